@@ -1,0 +1,1 @@
+"""Bayesian model comparison on extremely compressed data."""

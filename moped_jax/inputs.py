@@ -1,0 +1,73 @@
+"""Turn what users pass into float arrays, or say what is wrong with it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class ReliabilityWarning(UserWarning):
+    """A figure was computed, but there is a reason to doubt it."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a stand-in made by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def float_type() -> np.dtype:
+    """The working precision: float64 where JAX has it turned on, else float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_numbers(value: Any, argument: str) -> np.ndarray:
+    """A finite NumPy array in the working precision. It may share memory with ``value``."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"`{argument}` has masked entries. Remove those rows, or fill them.")
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind in "cmM" or value is None:
+            raise TypeError(f"got {'None' if value is None else given.dtype}")
+        with np.errstate(over="ignore"):
+            array = given.astype(float_type(), copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{argument}` must be a rectangular array of real numbers ({error})."
+        ) from None
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = not np.isfinite(array.sum())  # one pass and no temporary for a large batch
+    if suspect and len(bad := np.argwhere(~np.isfinite(array))):
+        first = tuple(bad[0].tolist())
+        if np.isfinite(float(given[first])):
+            raise ValueError(f"`{argument}` is too large for float32. {TURN_ON_FLOAT64}")
+        place = f", the first at index {list(first)}" if first else ""
+        raise ValueError(
+            f"`{argument}` has {len(bad)} NaN or infinite value(s){place}. Remove or replace them."
+        )
+    return array
+
+
+def as_array(value: Any, argument: str) -> Array:
+    """A JAX float array that later changes to ``value`` cannot reach.
+
+    Values are checked where they are known, which is outside ``jit``, ``vmap`` and ``grad``.
+    """
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float_type())
+    numbers = as_numbers(value, argument)
+    if isinstance(value, jax.Array) and value.dtype == numbers.dtype:
+        return value
+    return jax.device_put(numbers.copy())
+
+
+def as_count(value: Any, argument: str, least: int = 1) -> int:
+    """A whole number that is at least ``least``."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"`{argument}` must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+TURN_ON_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) at the start of the program.'

@@ -1,0 +1,55 @@
+"""The interface that every kind of noise implements."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Noise(eqx.Module):
+    """Zero-mean noise with covariance C = L L^T, for any square factor L.
+
+    A subclass gives ``size``, ``whiten``, ``colour`` and ``log_determinant``. The two maps take
+    one vector of shape ``(n,)`` and must be linear JAX functions: the library batches and
+    transposes them itself.
+    """
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of data points, n."""
+
+    @abc.abstractmethod
+    def whiten(self, vector: Array) -> Array:
+        """L^-1 v: turns this noise into independent unit normals."""
+
+    @abc.abstractmethod
+    def colour(self, vector: Array) -> Array:
+        """L v: turns independent unit normals into this noise."""
+
+    @abc.abstractmethod
+    def log_determinant(self) -> Array:
+        """ln |C|."""
+
+    @property
+    def simulations(self) -> int | None:
+        """The number of simulations behind a Sellentin-Heavens likelihood; None for a Gaussian."""
+        return None
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+        """Draw Gaussian realisations, of shape ``(*shape, n)``."""
+        return on_rows(self.colour, jax.random.normal(key, (*shape, self.size)))
+
+
+def on_rows(linear_map: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply a map of vectors along the last axis of ``(..., n)``."""
+    return jax.vmap(linear_map)(rows.reshape(-1, rows.shape[-1])).reshape(rows.shape)
+
+
+def transposed_on_rows(linear_map: Callable[[Array], Array], rows: Array) -> Array:
+    """Apply the transpose of a square linear map along the last axis of ``(..., n)``."""
+    _, pull_back = jax.vjp(lambda x: on_rows(linear_map, x), jnp.zeros_like(rows))
+    return pull_back(rows)[0]
