@@ -1,0 +1,156 @@
+"""Checks and factorisations that the noise types share.
+
+Concrete input stays on the host, in float64, until it is factored: that compiles nothing, and
+keeps digits that float32 would lose. Traced input has no values to check, only shapes.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.linalg import lapack
+
+from moped_jax.inputs import TURN_ON_FLOAT64, as_array, as_numbers, float_type, is_traced
+
+_ASYMMETRY = 1e-4  # of sqrt(C_ii C_jj): what a file printed to five digits can have
+_TILE = 256  # a tile and its mirror image stay in the cache
+
+
+def as_reals(value: Any, argument: str) -> Any:
+    """A traced array if ``value`` is traced, or else a finite float64 NumPy array."""
+    if is_traced(value):
+        return as_array(value, argument)
+    with jax.enable_x64(True):
+        return as_numbers(value, argument)
+
+
+def as_positive_vector(value: Any, argument: str) -> Any:
+    """Like ``as_reals``, for a vector of positive values."""
+    vector = as_reals(value, argument)
+    if vector.ndim != 1 or vector.size == 0:
+        raise ValueError(
+            f"`{argument}` must be a vector, got shape {vector.shape}. "
+            "If every entry is the same, pass numpy.full(length, value)."
+        )
+    if not is_traced(vector) and vector.min() <= 0:
+        raise ValueError(
+            f"`{argument}` must be positive, but is {vector.min():g} at index {vector.argmin()}. "
+            "Correct or remove that entry."
+        )
+    return vector
+
+
+def check_range(scales: Any, argument: str) -> None:
+    """Refuse positive scales that would overflow, or flush to zero, in the working precision."""
+    limits = np.finfo(float_type())
+    if not is_traced(scales) and not (limits.tiny <= scales.min() and scales.max() <= limits.max):
+        fix = f" Or: {TURN_ON_FLOAT64}" if limits.bits < 64 else ""
+        raise ValueError(f"`{argument}` is outside the range of {limits.dtype}. Rescale it.{fix}")
+
+
+def as_rows(rows: Any, size: int) -> np.ndarray:
+    """The distinct indices that a boolean mask, a list of indices or a slice picks, in order."""
+    if is_traced(rows):
+        raise TypeError("`rows` sets a shape, so it cannot be traced. Pass a NumPy array.")
+    if not isinstance(rows, slice):
+        rows = np.asarray(rows)
+        if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
+            raise TypeError(
+                "`rows` must be a boolean mask, a list of integer indices or a slice, "
+                f"got {rows.dtype} of shape {rows.shape}."
+            )
+        rows = rows if rows.size else slice(0)
+    try:
+        indices = np.arange(size)[rows]
+    except IndexError as error:
+        raise ValueError(f"`rows` does not fit noise of {size} data points ({error}).") from None
+    if indices.size == 0:
+        raise ValueError("`rows` selects nothing. Keep at least one row.")
+    if (counts := np.bincount(indices)).max() > 1:
+        raise ValueError(
+            f"`rows` has row {counts.argmax()} more than once, which makes the covariance "
+            "singular. If it is a mask of zeros and ones, convert it with .astype(bool)."
+        )
+    return indices
+
+
+def upper_cholesky(value: Any, argument: str) -> Array:
+    """The upper triangular R with R^T R = ``value``, a symmetric positive definite matrix."""
+    matrix = as_reals(value, argument)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(
+            f"`{argument}` must be a square matrix, got shape {matrix.shape}. Reshape a flattened "
+            "matrix to (n, n); for independent errors use DiagonalNoise."
+        )
+    if is_traced(matrix):
+        return jnp.linalg.cholesky(matrix).T
+    diagonal = matrix.diagonal()
+    if diagonal.min() <= 0:
+        raise ValueError(
+            f"`{argument}` is not positive definite: its diagonal is {diagonal.min():g} in row "
+            f"{diagonal.argmin()}. Correct or remove that row."
+        )
+    scales = np.sqrt(diagonal)
+    check_range(scales, argument)
+    # LAPACK reads the transpose of a row-major array where it lies.
+    lower = _symmetrised_upper(matrix, scales, argument).T
+    lower, failed_at = lapack.dpotrf(lower, lower=True, clean=False, overwrite_a=True)
+    if failed_at:
+        raise ValueError(
+            f"`{argument}` is not positive definite: the factorisation fails at row "
+            f"{failed_at - 1}. Look for correlations beyond 1, and remove rows that repeat or "
+            "combine others."
+        )
+    _check_conditioning(lower, scales, getattr(value, "dtype", None) == np.float32, argument)
+    return jax.device_put(lower.T.astype(float_type(), copy=False))
+
+
+def _symmetrised_upper(matrix: np.ndarray, scales: np.ndarray, argument: str) -> np.ndarray:
+    """The upper triangle of (M + M^T) / 2, checked for asymmetry in the same pass."""
+    size = len(matrix)
+    # JAX on a CPU takes over memory that is aligned to 64 bytes, and copies any other.
+    memory = np.zeros(size * size + 8)
+    upper = memory[-memory.ctypes.data % 64 // 8 :][: size * size].reshape(size, size)
+    for top in range(0, size, _TILE):
+        for left in range(top, size, _TILE):
+            rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)
+            tile, mirror = matrix[rows, columns], matrix[columns, rows].T.copy()
+            if not np.array_equal(tile, mirror):
+                gap = np.abs(tile - mirror) / scales[rows, None] / scales[columns]
+                if gap.max() > _ASYMMETRY:
+                    i, j = np.add(np.unravel_index(gap.argmax(), gap.shape), (top, left))
+                    raise ValueError(
+                        f"`{argument}` is asymmetric beyond rounding: [{i}, {j}] is "
+                        f"{matrix[i, j]:g} but [{j}, {i}] is {matrix[j, i]:g}. Pass the whole "
+                        "symmetric matrix, not a triangle or a factor of it."
+                    )
+                tile = (tile + mirror) / 2
+            upper[rows, columns] = np.triu(tile) if left == top else tile
+    return upper
+
+
+def _check_conditioning(lower: np.ndarray, scales: np.ndarray, single: bool, argument: str) -> None:
+    """Refuse a matrix whose factorisation passed only by the luck of rounding.
+
+    Small pivots miss most such matrices. Inverse iteration finds the least eigenvalue of the
+    correlation matrix, whatever the units of the rows, for a few triangular solves.
+    """
+    size = len(scales)
+    vector = np.random.default_rng(0).standard_normal(size)
+    for _ in range(2):
+        vector *= scales / np.linalg.norm(vector)
+        half, _ = lapack.dtrtrs(lower, vector, lower=True)
+        vector = scales * lapack.dtrtrs(lower, half, lower=True, trans=1)[0]
+    least = 1 / np.linalg.norm(vector)
+    rounding = size**0.5 * np.finfo(np.float32).eps if single else 4 * size * np.finfo(float).eps
+    if not least > rounding:
+        raise ValueError(
+            f"`{argument}` is not positive definite beyond rounding: it is numerically singular "
+            f"(an eigenvalue of {least:.1g} at unit diagonal). Remove rows that repeat or combine "
+            f"others, starting with row {np.abs(vector).argmax()}"
+            + (", or compute it in float64." if single else ".")
+        )
+    if np.finfo(float_type()).eps > 1e-2 * least**0.5:  # the relative error of whitening
+        raise ValueError(f"`{argument}` is too close to singular for float32. {TURN_ON_FLOAT64}")

@@ -1,0 +1,50 @@
+"""Noise with a full covariance matrix."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from moped_jax.inputs import is_traced
+from moped_jax.noise.base import Noise
+from moped_jax.noise.checks import as_reals, as_rows, upper_cholesky
+
+
+class DenseNoise(Noise):
+    """Gaussian noise with any positive definite ``covariance``, C, of shape ``(n, n)``.
+
+    Asymmetry from rounding is averaged out. Nothing is ever added to make C positive definite:
+    one that is not raises an error, or gives NaN under ``jit``, ``vmap`` and ``grad``.
+    """
+
+    # L^T in XLA's row-major order is L in LAPACK's column-major order, so solves need no copy.
+    upper: Array
+
+    def __init__(self, covariance: Any) -> None:
+        self.upper = upper_cholesky(covariance, "covariance")
+
+    @property
+    def size(self) -> int:
+        return self.upper.shape[-1]
+
+    def whiten(self, vector: Array) -> Array:
+        return solve_triangular(self.upper.T, vector, lower=True)
+
+    def colour(self, vector: Array) -> Array:
+        return jnp.matmul(vector, self.upper, precision="highest")
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.log(jnp.diagonal(self.upper)).sum()
+
+    def select(self, rows: Any) -> "DenseNoise":
+        """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
+        return DenseNoise(gram(as_reals(self.upper, "covariance")[:, as_rows(rows, self.size)]))
+
+
+def gram(columns: Any) -> Any:
+    """A^T A, on the host unless A is traced."""
+    if is_traced(columns):
+        return jnp.matmul(columns.T, columns, precision="highest")
+    return np.matmul(columns.T, columns)

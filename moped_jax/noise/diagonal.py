@@ -1,0 +1,43 @@
+"""Noise that is independent from one data point to the next."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.inputs import as_array
+from moped_jax.noise.base import Noise
+from moped_jax.noise.checks import as_positive_vector, as_reals, as_rows, check_range
+
+
+class DiagonalNoise(Noise):
+    """Independent Gaussian noise, from either ``sigma`` or ``variance``, of shape ``(n,)``."""
+
+    sigma: Array
+
+    def __init__(self, *, sigma: Any = None, variance: Any = None) -> None:
+        if (sigma is None) == (variance is None):
+            raise TypeError("Give exactly one of `sigma` (standard deviations) and `variance`.")
+        if variance is None:
+            argument, sigma = "sigma", as_positive_vector(sigma, "sigma")
+        else:
+            argument, sigma = "variance", as_positive_vector(variance, "variance") ** 0.5
+        check_range(sigma, argument)
+        self.sigma = as_array(sigma, argument)
+
+    @property
+    def size(self) -> int:
+        return self.sigma.shape[-1]
+
+    def whiten(self, vector: Array) -> Array:
+        return vector / self.sigma
+
+    def colour(self, vector: Array) -> Array:
+        return vector * self.sigma
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.log(self.sigma).sum()
+
+    def select(self, rows: Any) -> "DiagonalNoise":
+        """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
+        return DiagonalNoise(sigma=as_reals(self.sigma, "sigma")[as_rows(rows, self.size)])
