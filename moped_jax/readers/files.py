@@ -1,0 +1,79 @@
+"""From a path to bytes or text, within the limits on size."""
+
+import codecs
+import gzip
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+MAX_BYTES = 2**31
+MAX_SIZE = 16_000  # rows of a covariance: in float64 it just fits in MAX_BYTES
+
+FilePath = str | os.PathLike[str]
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Put the file's name in front of whatever is found wrong with it."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def check_bytes(count: int) -> None:
+    if count > MAX_BYTES:
+        raise ValueError(
+            f"the contents pass the limit of {MAX_BYTES:,} bytes. Load them with NumPy or pandas."
+        )
+
+
+def check_size(size: int) -> None:
+    if not 1 <= size <= MAX_SIZE:
+        raise ValueError(
+            f"the stated size, {size:,}, is outside the limits of 1 to {MAX_SIZE:,} rows. "
+            "Correct it, or load the matrix with NumPy."
+        )
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """The contents, unpacked if they are gzip, whatever the file is called."""
+    file = Path(path).expanduser()
+    check_bytes(file.stat().st_size)
+    with file.open("rb") as stream:
+        if not stream.peek(2).startswith(b"\x1f\x8b"):
+            return stream.read()
+        try:
+            with gzip.open(stream) as unpacked:
+                # The length that gzip states wraps at 4 GiB, so measure it first, keeping nothing.
+                while unpacked.read(2**20):
+                    check_bytes(unpacked.tell())
+                unpacked.seek(0)
+                return unpacked.read()
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(
+                f"the gzip data are truncated or damaged ({error}). Copy the file again."
+            ) from None
+
+
+def decode(content: bytes) -> str:
+    """Text with plain line ends. Bytes of an unknown code page become U+FFFD."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif content[:4].count(0) == 2:  # UTF-16 with no mark
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    text = content.decode(encoding, errors="replace")
+    if "\0" in text:
+        raise ValueError("this is a binary or damaged file. Save it as plain text, such as CSV.")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():  # what comes with text copied from a paper or a web page
+        text = text.replace("\u2212", "-").replace("\xa0", " ")
+        text = text.replace("\ufeff", "").replace("\u200b", "")
+    return text.removesuffix("\x1a")  # the end-of-file mark of DOS

@@ -1,0 +1,115 @@
+"""The numbers in a covariance's text, before their layout is known."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+
+from moped_jax.readers import cells
+from moped_jax.readers.files import check_size
+from moped_jax.readers.numerals import find_decimal, is_number, to_floats
+
+
+@dataclass(frozen=True)
+class Grid:
+    size: int | None  # as stated on a line of its own, above the values
+    values: np.ndarray  # in the order of the file
+    widths: np.ndarray  # how many of them each row holds
+    text: str
+    start: int  # the line of the first row
+
+    def line(self, row: int | np.integer) -> int:
+        """A row's line. Only messages need it, so it is not kept for millions of rows."""
+        return next(islice(_content(self.text, self.start), int(row), None)).number
+
+
+def read_grid(text: str, decimal: str | None) -> Grid:
+    sample = list(islice(_content(text), cells.SAMPLE))
+    # The start of each line tells the separator, and a line may hold thousands of values.
+    starts = [cells.Line(number, line[:500]) for number, line in sample]
+    separator = cells.find_separator(starts, decimal)
+    cells.check_ending(text, separator)
+    rows = (_row(line, separator) for line in _content(text))
+    titles: list[str] = []
+    for first in rows:
+        if not _is_title(first.cells) or (len(first.cells) > 1 and first.cells[0] in titles[:2]):
+            break
+        titles = first.cells
+    else:
+        raise ValueError("there are no rows of numbers. Check that this is the covariance.")
+
+    size = _stated_size(first)
+    if size is not None:
+        check_size(size)
+    body = rows if size else chain([first], rows)
+    if (top := next(body, None)) is None:
+        raise ValueError(f"line {first.line} states a size, but no values follow. Copy it again.")
+    labels = titles[1 - len(top.cells) :]
+    labelled = size is None and len(top.cells) > 1 and labels[:1] == top.cells[:1]
+    if decimal != "," and not labelled and (block := _read_fast(text, top, separator)) is not None:
+        return Grid(size, block.ravel(), np.full(len(block), block.shape[1]), text, top.line)
+
+    every = [top, *body]
+    if labelled:
+        if [row.cells[0] for row in every] != labels:
+            raise ValueError(
+                f"the labels of the rows from line {top.line} on differ from those of the "
+                "columns. Put both in the same order, or remove them."
+            )
+        every = [cells.Row(line, row[1:]) for line, row in every]
+    widths = np.array([len(row.cells) for row in every])
+    flat = [cell for row in every for cell in row.cells]
+    numbers = np.repeat([row.line for row in every], widths)
+    pairs = zip(numbers, flat, strict=True)
+    decimal = decimal or find_decimal(pair for pair in pairs if is_number(pair[1]))
+    return Grid(size, to_floats(flat, numbers, decimal), widths, text, top.line)
+
+
+def _content(text: str, start: int = 1) -> Iterator[cells.Line]:
+    return (line for line in cells.lines(text) if line.number >= start and not line.is_comment)
+
+
+def _row(line: cells.Line, separator: str | None) -> cells.Row:
+    return cells.Row(line.number, cells.trimmed(cells.split(line, separator).cells) or [""])
+
+
+def _is_title(row: list[str]) -> bool:
+    if row[0] == "" and row[1:] == [str(index) for index in range(len(row) - 1)]:
+        return True  # ",0,1,2" is the header that pandas writes
+    filled = [cell for cell in row if cell]
+    return not filled or (
+        not is_number(filled[0]) and 2 * sum(map(is_number, filled)) <= len(filled)
+    )
+
+
+def _stated_size(row: cells.Row) -> int | None:
+    try:
+        [value] = map(float, row.cells)
+    except ValueError:
+        return None
+    return int(value) if value.is_integer() else None
+
+
+def _read_fast(text: str, top: cells.Row, separator: str | None) -> np.ndarray | None:
+    """A clean block of numbers from a parser in C, or None if it needs reading cell by cell."""
+    import pandas as pd
+
+    body = text.encode().split(b"\n", top.line - 1)[-1]
+    try:
+        if _is_short_decimals(body):
+            frame = pd.read_csv(io.BytesIO(body), header=None, dtype=np.float64, na_filter=False)
+            return frame.to_numpy(copy=True)
+        stream = io.BytesIO(body.replace(b"D", b"E"))
+        return np.loadtxt(stream, delimiter=separator, comments=None, ndmin=2, encoding="ascii")
+    except ValueError:
+        return None
+
+
+def _is_short_decimals(body: bytes) -> bool:
+    """pandas parses three times faster than NumPy, but is exact only up to 15 plain digits."""
+    if body.translate(None, b"0123456789.-\n"):
+        return False
+    ends = np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n"))
+    return bool(np.diff(ends, prepend=-1, append=len(body)).max() <= 16)
