@@ -76,6 +76,12 @@ def as_rows(rows: Any, size: int) -> np.ndarray:
     return indices
 
 
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """Zeros aligned to 64 bytes: JAX on a CPU takes such memory over, and copies any other."""
+    memory = np.zeros(rows * columns + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
+
+
 def upper_cholesky(value: Any, argument: str) -> Array:
     """The upper triangular R with R^T R = ``value``, a symmetric positive definite matrix."""
     matrix = as_reals(value, argument)
@@ -110,9 +116,7 @@ def upper_cholesky(value: Any, argument: str) -> Array:
 def _symmetrised_upper(matrix: np.ndarray, scales: np.ndarray, argument: str) -> np.ndarray:
     """The upper triangle of (M + M^T) / 2, checked for asymmetry in the same pass."""
     size = len(matrix)
-    # JAX on a CPU takes over memory that is aligned to 64 bytes, and copies any other.
-    memory = np.zeros(size * size + 8)
-    upper = memory[-memory.ctypes.data % 64 // 8 :][: size * size].reshape(size, size)
+    upper = aligned_zeros(size, size)
     for top in range(0, size, _TILE):
         for left in range(top, size, _TILE):
             rows, columns = slice(top, top + _TILE), slice(left, left + _TILE)

@@ -20,6 +20,7 @@ class DenseNoise(Noise):
     """
 
     # L^T in XLA's row-major order is L in LAPACK's column-major order, so solves need no copy.
+    # JAX 0.10 sees that. JAX 0.12 copies the factor for each solve, whichever triangle is stored.
     upper: Array
 
     def __init__(self, covariance: Any) -> None:
