@@ -118,7 +118,7 @@ def _expansion_squared(parameters: Mapping[str, Array], redshift: np.ndarray) ->
 
 def _sinh_ratio(square: Array) -> Array:
     """sinh(x) / x as a series in x^2 = Omega_k chi^2: one form for open, flat and closed space."""
-    total = square / math.factorial(15)
+    total = square * (1 / math.factorial(15))
     for order in range(13, 1, -2):
         total = square * (total + 1 / math.factorial(order))
     return 1 + total
