@@ -1,1 +1,80 @@
 """Bayesian model comparison on extremely compressed data."""
+
+from moped_jax.bridges import CompressedNormal, sampler_functions
+from moped_jax.comparison.check import CompressionCheck
+from moped_jax.comparison.compare import check_compression, compare
+from moped_jax.comparison.fiducials import fit_fiducial
+from moped_jax.comparison.result import Comparison
+from moped_jax.compression.linear import Compression
+from moped_jax.compression.moped import moped
+from moped_jax.compression.score import ScoreCompression, score
+from moped_jax.compression.storage import load
+from moped_jax.external import external_mean
+from moped_jax.families import gaussian_model, poisson_model
+from moped_jax.inputs import ReliabilityWarning
+from moped_jax.integrators.base import Evidence, Integrator
+from moped_jax.integrators.importance import Importance
+from moped_jax.integrators.laplace import Laplace
+from moped_jax.integrators.linear import Linear
+from moped_jax.integrators.nested import Nested
+from moped_jax.integrators.numpyro_nested import NumPyroNested
+from moped_jax.integrators.smc import SMC
+from moped_jax.models import LikelihoodModel, Model
+from moped_jax.noise import (
+    BlockNoise,
+    DenseNoise,
+    DiagonalNoise,
+    EstimatedNoise,
+    LowRankNoise,
+    Noise,
+    PrecisionNoise,
+    StationaryNoise,
+)
+from moped_jax.posterior import Posterior
+from moped_jax.pure import evidence
+from moped_jax.readers import read_covariance, read_table
+from moped_jax.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SMC",
+    "BlockNoise",
+    "Comparison",
+    "CompressedNormal",
+    "Compression",
+    "CompressionCheck",
+    "DenseNoise",
+    "DiagonalNoise",
+    "EstimatedNoise",
+    "Evidence",
+    "Importance",
+    "Integrator",
+    "Laplace",
+    "LikelihoodModel",
+    "Linear",
+    "LowRankNoise",
+    "Model",
+    "Nested",
+    "Noise",
+    "NumPyroNested",
+    "Posterior",
+    "PrecisionNoise",
+    "ReliabilityWarning",
+    "ScoreCompression",
+    "StationaryNoise",
+    "Status",
+    "check_compression",
+    "compare",
+    "evidence",
+    "external_mean",
+    "fit_fiducial",
+    "gaussian_model",
+    "load",
+    "moped",
+    "poisson_model",
+    "read_covariance",
+    "read_table",
+    "sampler_functions",
+    "score",
+]

@@ -70,4 +70,21 @@ def as_count(value: Any, argument: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_tolerance(value: Any) -> float | None:
+    """A positive error in ln Z, or None for the default."""
+    if value is not None and not (np.isscalar(value) and np.isreal(value) and 0 < value < np.inf):
+        raise ValueError(f"`tolerance` must be a positive error in ln Z, got {value!r}.")
+    return None if value is None else float(value)
+
+
+def as_key(key: Any) -> Array:
+    """One JAX random key, of either kind."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+
+
 TURN_ON_FLOAT64 = 'Call jax.config.update("jax_enable_x64", True) at the start of the program.'

@@ -1,0 +1,1 @@
+"""``compare`` and its result: the layer that adapts, checks, warns and shows progress."""

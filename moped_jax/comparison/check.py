@@ -1,0 +1,143 @@
+"""How far a compression is from the full data."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.comparison.run import Run, row_of
+from moped_jax.compression.linear import Compression, named
+from moped_jax.compression.moped import mean_and_slopes
+from moped_jax.compression.score import Expansion
+from moped_jax.compression.views import Projection, over_rows
+from moped_jax.integrators.base import Target
+from moped_jax.noise.base import on_rows
+from moped_jax.prepared import Prepared
+from moped_jax.problem import target_of
+from moped_jax.tracing import compiled
+
+ALLOWED_SHIFT = 0.1
+_BETTER_BY = 3.0
+
+
+@dataclasses.dataclass(frozen=True)
+class CompressionCheck:
+    """A compression set against the full data. Each dict has an entry for each model.
+
+    For a batch, the shifts have its shape; the other figures are for the row that shifts most.
+    """
+
+    size: int
+    """The number of summaries that were checked."""
+    shift: dict[str, Any]
+    """ln Z from the full data, less ln Z from the summaries on the same scale."""
+    shift_error: dict[str, Any]
+    fisher_kept: dict[str, float]
+    """The least share of the Fisher information, in any direction, kept at the best fit."""
+    missed_fit: dict[str, float]
+    """How much higher the full ln L reaches than anywhere in the summaries' posterior."""
+
+    def log_bayes_factor_shift(self, a: str, b: str) -> tuple[Any, Any]:
+        """The shift in ln B of ``a`` over ``b``, and its error."""
+        shift = named(self.shift, a) - named(self.shift, b)
+        return shift, np.hypot(self.shift_error[a], self.shift_error[b])
+
+    @property
+    def better_fit_exists(self) -> bool:
+        """Whether some model has a fit, better by 3 in ln L, that the summaries do not lead to."""
+        return max(self.missed_fit.values()) > _BETTER_BY
+
+    @property
+    def passed(self) -> Any:
+        """Whether no ln Z shifts by more than 0.1 and three errors."""
+        limits = {k: np.maximum(ALLOWED_SHIFT, 3 * error) for k, error in self.shift_error.items()}
+        return np.all([np.abs(self.shift[name]) <= limit for name, limit in limits.items()], 0)
+
+    def __str__(self) -> str:
+        names = list(self.shift)
+        pairs = [self.log_bayes_factor_shift(a, b) for a in names for b in names if a < b]
+        parts = [f"ln Z {_typical([(self.shift[n], self.shift_error[n]) for n in names])}"]
+        parts += [f"ln B {_typical(pairs)}"] if pairs else []
+        better = f"missing a fit better by {max(self.missed_fit.values()):.1f} in ln L"
+        return (
+            f"The {self.size} summaries alone shift {' and '.join(parts)}, keeping "
+            f"{min(self.fisher_kept.values()):.1%} of the Fisher information and "
+            f"{better if self.better_fit_exists else 'missing no better fit'}."
+        )
+
+
+def _typical(shifts: list[tuple[Any, Any]]) -> str:
+    shift, error = max(shifts, key=lambda pair: np.mean(np.square(pair[0])))
+    if np.ndim(shift):
+        return f"by {np.sqrt(np.mean(shift**2)):.3f} rms"
+    return f"by {abs(shift):.3f} ± {error:.3f}"
+
+
+def check(run: Run) -> CompressionCheck:
+    """Set the starting compression of a checked run against that run's answer."""
+    plain = run.unchecked
+    assert run.constant is not None and plain.constant is not None and plain.start is not None
+    shift, error = {}, {}
+    for name, full in run.estimates.items():
+        rough = plain.estimates[name]
+        shift[name] = (full.log_integral + run.constant - rough.log_integral - plain.constant)[()]
+        error[name] = np.sqrt(full.error**2 + full.compression_error**2 + rough.error**2)
+    if np.ndim(run.constant):
+        worst = int(np.argmax(np.nan_to_num(np.abs(list(shift.values()))).max(0)))
+        run, plain = row_of(run, worst), row_of(plain, worst)
+
+    view, kept, missed = run.problem.full_view(), {}, {}
+    observed = over_rows(view.observe, run.problem.first)
+    for name, model in plain.problem.models.items():
+        target = target_of(view, name, model, observed)
+        best, height = _highest(target, run.estimates[name].draws)
+        missed[name] = max(
+            0.0, float(height) - float(_highest(target, plain.estimates[name].draws)[1])
+        )
+        moved = dataclasses.replace(model, fiducial=best)
+        if isinstance(plain.start, Compression):
+            kept[name] = _least_share(*_fisher_matrices(plain.start.projection, moved))
+        else:
+            kept[name] = _least_share(*_score_matrices(model, moved, run.problem.first))
+    return CompressionCheck(plain.start.size, shift, error, kept, missed)
+
+
+@compiled
+def _highest(target: Target, positions: Array) -> tuple[dict[str, Array], Array]:
+    values = target.map(target.log_likelihood, positions)
+    return target.prior(positions[jnp.argmax(values)]), values.max()
+
+
+@compiled
+def _fisher_matrices(projection: Projection, model: Prepared) -> tuple[Array, Array]:
+    """The Fisher matrices of the summaries and of the full data, at the model's fiducial."""
+    assert projection.noise is not None
+    slopes = mean_and_slopes(model)[1]
+    kept, full = slopes @ projection.weights.T, on_rows(projection.noise.whiten, slopes)
+    return kept @ kept.T, full @ full.T
+
+
+@compiled
+def _score_matrices(fiducial: Prepared, best: Prepared, data: Array) -> tuple[Array, Array]:
+    """The same for scores, from how those at the two points respond to the data.
+
+    The variance of each point is unknown here, so all count alike.
+    """
+    kept, full = (jax.jacrev(Expansion(m, None).score)(data) for m in (fiducial, best))
+    kept = jnp.nan_to_num(kept / jnp.linalg.norm(kept, axis=1, keepdims=True))
+    return full @ jnp.linalg.pinv(kept) @ kept @ full.T, full @ full.T
+
+
+def _least_share(kept: Any, full: Any) -> float:
+    """The least generalised eigenvalue, over the directions that the full data constrain."""
+    kept, full = np.asarray(kept), np.asarray(full)
+    if not np.isfinite(kept + full).all():
+        return np.nan
+    scale = np.sqrt(np.diagonal(full)) + np.finfo(full.dtype).tiny ** 0.25
+    levels, axes = np.linalg.eigh(full / np.outer(scale, scale))
+    constrained = levels > 1e3 * np.finfo(full.dtype).eps
+    frame = axes[:, constrained] / np.sqrt(levels[constrained]) / scale[:, None]
+    return float(np.clip(np.linalg.eigvalsh(frame.T @ kept @ frame).min(initial=1), 0, 1))

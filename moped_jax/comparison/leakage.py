@@ -1,0 +1,63 @@
+"""What a projection misses of a model, and the directions that would catch it.
+
+Let r be the whitened mean and e the whitened data, both projected off the summaries. Then
+ln L(full) = ln L(summaries) + constant + e.r - |r|^2 / 2. The leak is |r|^2.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.compression.views import Projection
+from moped_jax.integrators.base import WORKING_SIZE
+from moped_jax.prepared import Prepared
+from moped_jax.tracing import compiled
+
+
+@compiled
+def residuals(projection: Projection, model: Prepared, positions: Array) -> Array:
+    """r at each position: one evaluation of the full model and noise for each."""
+
+    def at(z: Array) -> Array:
+        return jnp.nan_to_num(
+            projection.residual(model.function(model.prior(z))), posinf=0, neginf=0
+        )
+
+    fitting = max(1, 2 * WORKING_SIZE // model.function.footprint)
+    if fitting >= len(positions):
+        return jax.vmap(at)(positions)
+    return jax.lax.map(at, positions, batch_size=2 ** (fitting.bit_length() - 1))
+
+
+@compiled
+def leaks(projection: Projection | None, model: Prepared, positions: Array) -> Array:
+    """The leak at each position, capped at one, where that point's likelihood is simply unknown.
+
+    For noise e, the root of its posterior mean bounds the standard deviation of the shift in ln Z.
+    """
+    if projection is None:
+        return jnp.zeros(len(positions))
+    return jnp.minimum(jnp.sum(residuals(projection, model, positions) ** 2, 1), 1)
+
+
+def leading_directions(rows: np.ndarray, aim: float, most: int) -> tuple[np.ndarray, float]:
+    """The fewest directions, up to ``most``, that bring the mean capped leak down to ``aim``.
+
+    Returns them with the leak that they leave in these same rows.
+    """
+    rows = np.asarray(rows, float)
+    # Large rows count for less than their square, or they would hide all the others.
+    damping = 1 / (1 + np.sum(rows**2, 1)) ** 0.25
+    damped = rows * damping[:, None]
+    if len(rows) > rows.shape[1]:
+        levels, axes = (x[..., ::-1] for x in np.linalg.eigh(damped.T @ damped))
+        vectors = damped @ axes / np.sqrt(np.maximum(levels, 1e-300))
+    else:
+        levels, vectors = (x[..., ::-1] for x in np.linalg.eigh(damped @ damped.T))
+    most = max(0, min(most, int(np.sum(levels > 1e-13 * levels[0]))))
+    caught = np.cumsum(vectors[:, :most] ** 2 * levels[:most], 1) / damping[:, None] ** 2
+    remaining = np.sum(rows**2, 1)[:, None] - np.pad(caught, ((0, 0), (1, 0)))
+    left = np.clip(remaining, 0, 1).mean(0)
+    count = int(np.argmax(left <= aim)) if left[-1] <= aim else most
+    return vectors[:, :count].T @ damped, float(left[count])

@@ -1,0 +1,54 @@
+"""Integrate every model in one view of the data, with no questions asked about that view."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from moped_jax.comparison.batch import BatchIntegrator, choose_pilots
+from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.single import Estimate, improve, run_once
+from moped_jax.compression.views import View
+from moped_jax.prepared import Prepared
+from moped_jax.problem import AnyCompression, target_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """The view in which to integrate, and how it came about."""
+
+    view: View
+    compression: AnyCompression | None = None
+    """What the view is made of. None for the full data."""
+    reason: str = ""
+    """Why the full data are used, if that was not asked for."""
+    checked: bool = False
+    fit_view: View | None = None
+    """The view less any direction taken from the data, which would bias the goodness of fit."""
+
+
+def solve(
+    choice: Choice, models: dict[str, Prepared], observed: Array, settings: Settings
+) -> dict[str, Estimate]:
+    if observed.ndim == 2:
+        rows = np.asarray(observed)
+        integrators = batch_integrators(choice, models, rows, settings)
+        return {name: run(rows, np.arange(len(rows))) for name, run in integrators.items()}
+    estimates = {}
+    for name in settings.track(list(models), "models"):
+        model, key = models[name], settings.key_for(name)
+        target = target_of(choice.view, name, model, observed)
+        first = run_once(settings.first_method(model, target), target, key)
+        estimates[name] = improve(first, model, target, key, settings)
+    return estimates
+
+
+def batch_integrators(
+    choice: Choice, models: dict[str, Prepared], observed: Any, settings: Settings
+) -> dict[str, BatchIntegrator]:
+    pilots = observed[choose_pilots(observed)]
+    return {
+        name: BatchIntegrator(choice.view, name, model, pilots, settings, choice.checked)
+        for name, model in models.items()
+    }

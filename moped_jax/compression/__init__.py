@@ -1,0 +1,1 @@
+"""From models and noise to summaries, and to the likelihood of those summaries."""

@@ -1,0 +1,230 @@
+"""A linear compression: its summaries, the paper's coefficients, and what can be done with it."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from moped_jax.compression.views import Projection, over_rows
+from moped_jax.likelihood import whitened_log_normaliser
+from moped_jax.noise import EstimatedNoise, Noise
+from moped_jax.noise.base import on_rows, transposed_on_rows
+from moped_jax.prepared import as_data, as_rows
+from moped_jax.tracing import compiled
+
+
+class Metadata(Mapping):
+    """Text and arrays saved with a compression. A plain dict of text could not pass ``jit``."""
+
+    def __init__(self, entries: Mapping[str, Any] | None = None):
+        self._entries = dict(entries or {})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Metadata) and not self and not other)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+
+class Compression(eqx.Module):
+    """Made by ``moped``. Called on data ``(..., n)``, it gives summaries ``(..., k)``.
+
+    The summaries, y, have unit covariance: they are the Gram-Schmidt form of Heavens, Jimenez &
+    Lahav (2000). The paper's coefficients are the linear map Y = y @ ``loading`` + ``offset``.
+    """
+
+    projection: Projection
+    loading: Any
+    offset: Any
+    responses: dict[str, Any]
+    """For each model, the derivatives of the summaries in its parameters: ``(k, p)``."""
+    labels: tuple[str, ...] = eqx.field(static=True)
+    """What each coefficient is: ``"model: parameter"``, or a direction that was added."""
+    observed: Any = None
+    """The summaries of one data set, if ``with_data`` attached it."""
+    constant: Any = None
+    """What puts the evidences of ``observed`` on the scale of the full data."""
+    metadata: Metadata = eqx.field(static=True, default_factory=Metadata)
+    simulated: bool = eqx.field(static=True, default=False)
+    """Whether the covariance of the summaries came from ``with_simulations``."""
+
+    def __call__(self, data: Any) -> Array:
+        return over_rows(self.projection.observe, as_rows(data, self.weights.shape[1]))
+
+    def __repr__(self) -> str:
+        return f"Compression({self.weights.shape[1]} points to {self.size}: {list(self.labels)})"
+
+    @property
+    def size(self) -> int:
+        """The number of summaries, k."""
+        return len(self.labels)
+
+    @property
+    def weights(self) -> Array:
+        """The Gram-Schmidt weight vectors, ``(k, n)``."""
+        return self.projection.weights
+
+    def coefficients(self, data: Any = None) -> Array:
+        """The paper's Y, for these data or for those attached."""
+        if data is None and self.observed is None:
+            raise ValueError("This compression carries no data. Pass `data`.")
+        summaries = self.observed if data is None else self(data)
+        return jnp.matmul(summaries, self.loading, precision="highest") + self.offset
+
+    @property
+    def coefficient_covariance(self) -> Array:
+        """The paper's Lambda."""
+        return jnp.matmul(self.loading.T, self.loading, precision="highest")
+
+    def fisher_matrix(self, name: str = "model") -> Array:
+        """A model's Fisher matrix at its fiducial, in the order of its prior."""
+        response = named(self.responses, name)
+        return jnp.matmul(response.T, response, precision="highest")
+
+    def with_data(self, data: Any) -> "Compression":
+        """Attach one data set, so that ``compare`` needs neither it nor the noise again."""
+        data = as_data(data, self.weights.shape[1], batch=False)
+        known = self.projection.noise is not None
+        constant = over_rows(self.projection.constant, data) if known else None
+        return dataclasses.replace(self, observed=self(data), constant=constant)
+
+    def with_simulations(
+        self,
+        simulations: Any,
+        *,
+        likelihood: Literal["sellentin-heavens", "hartlap"] = "sellentin-heavens",
+    ) -> "Compression":
+        """Keep these directions, but take the summaries' covariance from simulations ``(N, n)``.
+
+        N need only exceed k, however large n is. The full data then have no known covariance,
+        so evidences are those of the summaries alone; Bayes factors keep their meaning.
+        """
+        estimate = EstimatedNoise(self(simulations), likelihood=likelihood)
+        root = on_rows(estimate.colour, jnp.eye(self.size)).T
+        weights = solve_triangular(root, self.weights, lower=True)
+        projection = Projection(weights, self.projection.origin, simulations=estimate.simulations)
+        return dataclasses.replace(_rescaled(self, projection, root), simulated=True)
+
+    def save(self, path: str | os.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
+        """Write one file, atomically, for ``load``. ``metadata`` may hold text and arrays."""
+        from moped_jax.compression.storage import save  # which imports this class
+
+        save(self, path, {**self.metadata, **(metadata or {})})
+
+
+def named(entries: Mapping[str, Any], name: str) -> Any:
+    if name not in entries:
+        raise KeyError(f"No model {name!r}; the models are {list(entries)}.")
+    return entries[name]
+
+
+def log_coefficient_scale(compression: Compression) -> float:
+    """What turns the integral of exp(-chi^2 / 2) over the summaries into the paper's ln Z(Y)."""
+    normaliser = whitened_log_normaliser(compression.size, compression.projection.simulations)
+    return normaliser - np.linalg.slogdet(np.asarray(compression.loading, float))[1]
+
+
+def under_noise(compression: Compression, noise: Noise | None) -> Compression:
+    """The same directions, with unit covariance under this noise, which may not be their own."""
+    if noise is None or noise is compression.projection.noise:
+        return compression
+    if compression.simulated:
+        raise ValueError(
+            "This compression takes its covariance from simulations, so `noise` would be "
+            "ignored. Leave it out."
+        )
+    if noise.size != compression.weights.shape[1] or noise.simulations is not None:
+        raise ValueError(
+            f"`noise` must be Gaussian and describe the {compression.weights.shape[1]} points "
+            f"that the compression was made for; it describes {noise.size}."
+        )
+    projection, root = _reproject(compression.weights, compression.projection.origin, noise)
+    return _rescaled(compression, dataclasses.replace(projection, noise=noise), root)
+
+
+@compiled
+def _reproject(weights: Array, origin: Array, noise: Noise) -> tuple[Projection, Array]:
+    rows = transposed_on_rows(noise.colour, weights)
+    root = jnp.linalg.cholesky(rows @ rows.T + jnp.diag(~jnp.any(weights, 1)))
+    weights, basis = (solve_triangular(root, x, lower=True) for x in (weights, rows))
+    return Projection(weights, origin, basis), root
+
+
+def _rescaled(compression: Compression, projection: Projection, root: Array) -> Compression:
+    """For new summaries that are the old ones divided by ``root``. Y stays as it is."""
+    return dataclasses.replace(
+        compression,
+        projection=projection,
+        loading=root.T @ compression.loading,
+        responses={
+            name: solve_triangular(root, response, lower=True)
+            for name, response in compression.responses.items()
+        },
+        observed=None,
+        constant=None,
+    )
+
+
+def extended(compression: Compression, directions: np.ndarray, label: str) -> Compression:
+    """Add whitened directions, after making them orthonormal to the basis and to each other."""
+    old = compression.projection
+    assert old.noise is not None
+    basis = np.asarray(old.basis, float)
+    for direction in directions:
+        for _ in range(2):
+            direction = direction - (basis @ direction) @ basis
+            direction = direction / np.linalg.norm(direction)
+        basis = np.concatenate([basis, direction[None]])
+    basis = basis.astype(old.origin.dtype)
+    size, count = compression.size, len(directions)
+    added = _to_weights(old.noise, _padded_rows(basis[size:]))
+    weights = np.concatenate([old.weights, np.asarray(added)[:count]])
+    loading = np.eye(size + count, dtype=basis.dtype)
+    loading[:size, :size] = compression.loading
+    return dataclasses.replace(
+        compression,
+        projection=Projection(
+            jax.device_put(weights), old.origin, jax.device_put(basis), old.noise
+        ),
+        loading=loading,
+        offset=np.pad(compression.offset, (0, count)),
+        responses={k: np.pad(v, ((0, count), (0, 0))) for k, v in compression.responses.items()},
+        labels=compression.labels + (label,) * count,
+        observed=None,
+        constant=None,
+    )
+
+
+def padded(projection: Projection) -> Projection:
+    """With rows of zeros up to a power of two, so that a few more summaries compile nothing."""
+    weights, basis = (_padded_rows(np.asarray(x)) for x in (projection.weights, projection.basis))
+    return dataclasses.replace(projection, weights=weights, basis=basis)
+
+
+def _padded_rows(rows: np.ndarray) -> Array:
+    size = max(8, 2 ** (len(rows) - 1).bit_length())
+    return jax.device_put(np.pad(rows, ((0, size - len(rows)), (0, 0))))
+
+
+@compiled
+def _to_weights(noise: Noise, basis: Array) -> Array:
+    return transposed_on_rows(noise.whiten, basis)

@@ -1,0 +1,74 @@
+"""Save and load a compression. The format is described in ``docs/saved-files.md``."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from moped_jax.archive import read_archive, write_archive
+from moped_jax.compression.linear import Compression, Metadata
+from moped_jax.compression.views import Projection
+from moped_jax.inputs import as_array, as_numbers
+
+_VERSION = 1
+
+
+def save(compression: Compression, path: str | os.PathLike, metadata: Mapping[str, Any]) -> None:
+    arrays = {
+        "weights": compression.weights,
+        "origin": compression.projection.origin,
+        "loading": compression.loading,
+        "offset": compression.offset,
+        "observed": compression.observed,
+        "constant": compression.constant,
+        **{f"response_{i}": value for i, value in enumerate(compression.responses.values())},
+    }
+    for index, (name, value) in enumerate(metadata.items()):
+        arrays[f"metadata_{index}"] = np.asarray(value)
+        if not isinstance(name, str) or arrays[f"metadata_{index}"].dtype.hasobject:
+            raise TypeError(f"`metadata[{name!r}]` must be text, a number or an array of them.")
+    header = {
+        "labels": compression.labels,
+        "models": list(compression.responses),
+        "metadata": list(metadata),
+        "simulated": compression.simulated,
+        "simulations": compression.projection.simulations,
+    }
+    present = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+    write_archive(path, "compression", _VERSION, header, present)
+
+
+def load(path: str | os.PathLike) -> Compression:
+    """Read what ``Compression.save`` wrote."""
+    header, arrays = read_archive(path, "compression", _VERSION)
+    try:
+        size, points = len(header["labels"]), len(arrays["origin"])
+        expected = {"weights": (size, points), "loading": (size, size), "offset": (size,)}
+        expected |= {"observed": (size,), "constant": ()}
+        for name, shape in expected.items():
+            if name in arrays and arrays[name].shape != shape:
+                raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
+        metadata = [arrays[f"metadata_{i}"] for i in range(len(header["metadata"]))]
+        return Compression(
+            Projection(
+                as_array(arrays["weights"], "weights"),
+                as_array(arrays["origin"], "origin"),
+                simulations=header["simulations"],
+            ),
+            loading=arrays["loading"],
+            offset=arrays["offset"],
+            responses={name: arrays[f"response_{i}"] for i, name in enumerate(header["models"])},
+            labels=tuple(header["labels"]),
+            observed=as_numbers(arrays["observed"], "observed") if "observed" in arrays else None,
+            constant=arrays.get("constant"),
+            metadata=Metadata(
+                {
+                    name: value if value.ndim else value.item()
+                    for name, value in zip(header["metadata"], metadata, strict=True)
+                }
+            ),
+            simulated=header["simulated"],
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is a damaged moped-jax compression ({error}).") from None

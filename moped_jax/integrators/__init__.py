@@ -1,0 +1,1 @@
+"""Ways to integrate a likelihood over a prior. They know nothing of compression."""

@@ -1,0 +1,126 @@
+"""What an integrator takes and what it gives."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.likelihood import Likelihood
+from moped_jax.posterior import Posterior
+from moped_jax.priors import Parameters, Prior
+from moped_jax.status import Status
+from moped_jax.transforms import normal_log_density
+
+WORKING_SIZE = 2**21
+"""How many numbers a batched evaluation may hold in one array."""
+TAIL_SHARE = 0.02
+"""How much of a posterior may lie where the prior's map is no longer accurate."""
+
+
+class Evidence(eqx.Module):
+    """One model's evidence. A pytree, so under ``vmap`` each field gains the batch's axes."""
+
+    log_evidence: Array
+    error: Array
+    """The standard error of ``log_evidence``."""
+    status: Array
+    """``Status`` flags."""
+    posterior: Posterior
+    invalid_share: Array | None = None
+    """The share of the prior where the likelihood is NaN, which counts as zero."""
+    scale: str = eqx.field(static=True, default="full data")
+    """What this is the density of: ``"full data"``, or ``"summaries"`` where only they have one."""
+
+    @property
+    def reliable(self) -> Array:
+        return self.status == 0
+
+
+class Target(eqx.Module):
+    """The integral of ``exp(log_likelihood(z))`` over a standard normal z of ``dimension``."""
+
+    likelihood: Likelihood
+    prior: Prior
+    observed: Array
+    guess: Parameters | None = None
+    """Parameters that may fit well, as one more place to start a search."""
+
+    @property
+    def dimension(self) -> int:
+        return self.prior.dimension
+
+    def raw_log_likelihood(self, z: Array) -> Array:
+        return self.likelihood(self.prior(z), self.observed) + self.prior.log_weight(z)
+
+    def log_likelihood(self, z: Array) -> Array:
+        """ln L at one position. Where it is NaN, the likelihood is zero."""
+        return zero_where_invalid(self.raw_log_likelihood(z))
+
+    def log_posterior(self, z: Array) -> Array:
+        """ln(likelihood x prior) at one position."""
+        return self.log_likelihood(z) + normal_log_density(z)
+
+    def map(self, function: Callable[[Array], Any], positions: Array, copies: int = 1) -> Any:
+        """``vmap`` a function that evaluates the model, in pieces that bound its memory."""
+        fitting = max(1, WORKING_SIZE // (self.likelihood.footprint * copies))
+        if fitting >= len(positions):
+            return jax.vmap(function)(positions)
+        # A power of two divides the usual counts, so no remainder is compiled.
+        return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
+
+    def evidence(
+        self,
+        log_evidence: Array,
+        error: Array,
+        positions: Array,
+        log_weights: Array,
+        status: Array | int = 0,
+        invalid_share: Array | None = None,
+    ) -> Evidence:
+        """Package an integrator's estimate and its weighted posterior positions."""
+        log_weights = jax.nn.log_softmax(log_weights)
+        flags = jnp.asarray(status, jnp.int32)
+        flags |= Status.NOT_FINITE.where(~jnp.isfinite(log_evidence + error))
+        if not self.prior.is_gaussian:
+            beyond = jnp.sum(jnp.exp(log_weights), where=self.prior.is_beyond_reach(positions))
+            flags |= Status.PRIOR_TAIL.where(beyond > TAIL_SHARE)
+        samples = jax.vmap(self.prior)(positions)
+        posterior = Posterior(samples, log_weights, positions, self.prior.names)
+        return Evidence(log_evidence, jnp.asarray(error), flags, posterior, invalid_share)
+
+
+class Integrator(eqx.Module):
+    """A way to integrate. Subclass it, and hold the settings as fields, to write another."""
+
+    gradient: ClassVar[str | None] = None
+    """How ln Z is differentiated: ``"posterior"`` averages over the samples returned, ``"direct"``
+    differentiates the code itself, and ``None`` makes ``jax.grad`` raise an error."""
+
+    @abc.abstractmethod
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        """Integrate, in pure JAX, and return ``target.evidence(...)``."""
+
+    def footprint(self, target: Target) -> int:
+        """About how many numbers one run holds, which sets how many of a batch run at once."""
+        return WORKING_SIZE
+
+
+def zero_where_invalid(log_likelihood: Array) -> Array:
+    return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)
+
+
+def pool_replicates(log_estimates: Array) -> tuple[Array, Array]:
+    """ln of the mean of independent estimates along the last axis, and its standard error."""
+    count = log_estimates.shape[-1]
+    log_mean = jax.nn.logsumexp(log_estimates, -1) - jnp.log(count)
+    ratios = jnp.exp(log_estimates - log_mean[..., None])
+    return log_mean, jnp.sqrt(jnp.sum((ratios - 1) ** 2, -1) / (count * (count - 1)))
+
+
+def default_tolerance(dimension: int) -> float:
+    """The error in ln Z to aim for: 0.02, growing beyond four parameters as the cost does."""
+    return 0.02 * max(1.0, dimension / 4) ** 0.5

@@ -1,0 +1,62 @@
+"""The Gaussian approximation at the posterior's peak."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.linear import matched_normals
+from moped_jax.integrators.modes import Peaks, find_modes, precision_root, second_order
+from moped_jax.status import Status
+from moped_jax.transforms import normal_log_density
+
+_DRAWS = 512
+
+
+class Laplace(Integrator):
+    """Laplace's approximation, in the coordinates where the prior is a standard normal.
+
+    The error is measured: the approximation is used as an importance proposal, and the mass of
+    any other mode is added. Above 0.1, or with uneven weights, it sets the status.
+    """
+
+    gradient: ClassVar[str] = "posterior"
+
+    def footprint(self, target: Target) -> int:
+        return 512**2
+
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        search_key, sample_key = jax.random.split(key)
+        search = find_modes(target, search_key, _DRAWS)
+        best = jnp.argmax(search.peaks.log_mass)
+        mode = search.peaks.position[best]
+
+        value, gradient, hessian = second_order(target, mode)
+        precision = jnp.eye(target.dimension) - hessian
+        root = precision_root(precision)
+        # One Newton step, taken on the quadratic, removes what the search left.
+        pull = solve_triangular(root, gradient - mode, lower=True)
+        log_density = value + normal_log_density(mode) + 0.5 * pull @ pull
+        log_evidence = Peaks(mode, log_density, root).log_mass
+        normals = matched_normals(sample_key, target.dimension)
+        positions = mode + solve_triangular(root.T, (normals + pull).T).T
+
+        half = len(normals) // 2
+        probes = jnp.r_[:_DRAWS, half : half + _DRAWS]
+        log_ratios = target.map(target.log_posterior, positions[probes]) - log_density
+        ratios = jnp.exp(log_ratios + 0.5 * jnp.sum(normals[probes] ** 2, 1))
+        spread = ratios.std() / ratios.mean()
+        elsewhere = jax.nn.logsumexp(search.peaks.log_mass) - search.peaks.log_mass[best]
+        error = jnp.hypot(jnp.abs(jnp.log(ratios.mean())) + elsewhere, spread / math.sqrt(_DRAWS))
+
+        gaussian = (error <= 0.1) & (spread <= 0.5) & (jnp.linalg.eigvalsh(precision)[0] > 0)
+        status = Status.NOT_GAUSSIAN.where(~gaussian)
+        status |= Status.MODES_UNCERTAIN.where(~search.confirmed)
+        weights = jnp.zeros(len(positions))
+        return target.evidence(
+            log_evidence, error, positions, weights, status, search.invalid_share
+        )

@@ -1,0 +1,155 @@
+"""The proposal of importance sampling: a heavy-tailed mixture that adapts to weighted points."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from moped_jax.integrators.modes import Peaks
+from moped_jax.integrators.qmc import random_shifts, unit_points
+from moped_jax.transforms import normal_quantile
+
+PRIOR_SHARE = 1 / 16
+"""Of every draw, from a component as wide as the prior. It bounds the weights."""
+_MAX_ROUNDS = 24
+
+
+class Mixture(NamedTuple):
+    """Elliptical components with power-law tails. The first stays fixed, on the prior."""
+
+    weight: Array
+    centre: Array
+    factor: Array
+    """A triangular square root of each component's covariance."""
+    inverse: Array
+
+    def shares(self) -> Array:
+        """How often each component is drawn: flatter than ``weight``, to keep minor modes."""
+        flattened = self.weight[1:] ** 0.75
+        return jnp.append(PRIOR_SHARE, (1 - PRIOR_SHARE) * flattened / flattened.sum())
+
+    def draw(self, cube: Array) -> tuple[Array, Array]:
+        """Map points ``(M, d + 1)`` of the unit cube to positions, with ln(share x density)."""
+        shares = self.shares()
+        chosen = jnp.sum(cube[:, :1] > jnp.cumsum(shares)[:-1], 1)
+        offsets = stretch(normal_quantile(cube[:, 1:]))
+        positions = self.centre[chosen] + self._coloured(offsets, chosen)
+        whitened = (positions - self.centre[:, None]) @ self.inverse.mT
+        log_scale = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(self.inverse, axis1=1, axis2=2))), 1)
+        shape = stretched_log_density(jnp.sum(whitened**2, -1), positions.shape[1])
+        return positions, shape + (jnp.log(shares) + log_scale)[:, None]
+
+    def _coloured(self, offsets: Array, chosen: Array) -> Array:
+        if offsets.shape[1] <= len(self.weight):
+            return jnp.sum(self.factor[chosen] * offsets[:, None], -1)
+        return (offsets @ self.factor.mT)[chosen, jnp.arange(len(chosen))]
+
+
+def _tail(dimension: int) -> tuple[float, float]:
+    """The tail's degrees of freedom, and the scale that keeps the typical radius about right."""
+    freedom = 6.0 + 2 * dimension
+    return freedom, 1.1 ** (2 / dimension) * dimension / math.expm1(dimension / freedom)
+
+
+def stretch(normal: Array) -> Array:
+    """Give standard normals a Student-like tail by a smooth map of the radius alone.
+
+    A true Student draw needs a further coordinate and a chi-squared quantile, which would spoil
+    the even spread of quasi-random points.
+    """
+    freedom, scale = _tail(normal.shape[-1])
+    square = jnp.sum(normal**2, -1, keepdims=True) + 1e-20
+    return normal * jnp.sqrt(scale * jnp.expm1(square / freedom) / square)
+
+
+def stretched_log_density(square: Array, dimension: int) -> Array:
+    """The density of ``stretch`` at a point of this squared radius."""
+    freedom, scale = _tail(dimension)
+    ratio = square / scale + 1e-20
+    growth = jnp.log1p(ratio)
+    constant = 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
+    return constant - (freedom / 2 + 1) * growth + (dimension / 2 - 1) * jnp.log(growth / ratio)
+
+
+def from_peaks(peaks: Peaks, size: int) -> Mixture:
+    """A component on each peak, one broad one, and empty slots up to ``size``."""
+    count, dimension = peaks.position.shape
+    identity = jnp.broadcast_to(jnp.eye(dimension), (size, dimension, dimension))
+    weight = jnp.nan_to_num(jax.nn.softmax(peaks.log_mass))
+    weight = jnp.zeros(size).at[1].set(0.01).at[2 : 2 + count].set(weight)
+    centre = jnp.zeros((size, dimension)).at[2 : 2 + count].set(peaks.position)
+    inverse = identity.at[2 : 2 + count].set(peaks.root.mT)
+    return Mixture(weight, centre, solve_triangular(inverse, identity), inverse)
+
+
+def adapt(
+    mixture: Mixture, weigh: Callable[[Array, Array], Array], key: Array, size: int
+) -> Mixture:
+    """Refit a mixture to its own weighted draws until the weights are even or stop improving.
+
+    ``weigh(positions, log_proposal)`` gives the importance weights, which sum to one.
+    """
+    shifts = random_shifts(key, _MAX_ROUNDS, mixture.centre.shape[1] + 1)
+
+    def one_round(state: tuple) -> tuple:
+        index, mixture, best, stalled, _ = state
+        positions, parts = mixture.draw(unit_points(shifts[index], size))
+        log_proposal = jax.nn.logsumexp(parts, 0)
+        weights = jnp.nan_to_num(weigh(positions, log_proposal))
+        efficiency = 1 / (size * jnp.sum(weights**2) + 1e-30)
+        even = (efficiency > 0.6) & (size * weights.max() < 8)
+        mixture = _refit(mixture, positions, weights, parts, jnp.exp(parts - log_proposal))
+        stalled = jnp.where((efficiency > 1.05 * best) | (efficiency < 0.1), 0, stalled + 1)
+        return index + 1, mixture, jnp.maximum(best, efficiency), stalled, even
+
+    def unfinished(state: tuple) -> Array:
+        index, _, _, stalled, even = state
+        return (index < _MAX_ROUNDS) & (stalled < 4) & ~even
+
+    return jax.lax.while_loop(unfinished, one_round, (0, mixture, jnp.zeros(()), 0, False))[1]
+
+
+def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: Array) -> Mixture:
+    """One step of expectation-maximisation, and new components where the weights are high."""
+    size, dimension = positions.shape
+    credit = duty * weights
+    mass = credit.sum(1)
+    credit = credit / (mass[:, None] + 1e-30)
+    effective = jnp.where(mass > 1e-20, 1 / (jnp.sum(credit**2, 1) + 1e-30), 0)
+
+    # The old component counts as some points, or a few heavy ones would collapse the new one.
+    # Moments are taken in its frame, where they are of order one in any precision.
+    trust = (effective / (effective + 2 + dimension * (dimension + 3) / 2)).at[0].set(0)
+    whitened = (positions - old.centre[:, None]) @ old.inverse.mT
+    weighted = credit[..., None] * whitened
+    move = trust[:, None] * weighted.sum(1)
+    spread = (
+        trust[:, None, None] * (weighted.mT @ whitened)
+        + (1 - trust[:, None, None]) * jnp.eye(dimension)
+        - move[:, None] * move[..., None]
+    )
+    root = jnp.linalg.cholesky(spread[:, ::-1, ::-1])[:, ::-1, ::-1]  # upper, like the factors
+    failed = jnp.isnan(root).any((1, 2), keepdims=True)
+    factor = jnp.where(failed, old.factor, old.factor @ root)
+    centre = old.centre + jnp.matvec(old.factor, move)
+    weight = 0.25 * old.weight + 0.75 * mass
+
+    # The heaviest point of each half takes over a spare slot. One copies the nearest fitted
+    # component, to follow ridges; one shrinks whichever drew it, to fill out broad regions.
+    halves = weights.reshape(2, -1)
+    heaviest = jnp.argmax(halves, 1) + jnp.array([0, size // 2])
+    parents = jnp.stack([2 + jnp.argmax(parts[2:, heaviest[0]]), jnp.argmax(parts[:, heaviest[1]])])
+    slots = 1 + jax.lax.top_k(-weight[1:], 2)[1]
+    claim = jnp.minimum(10 * weights[heaviest], 0.2)
+    needed = (size * weights[heaviest] > 6) & (claim > weight[slots])
+    slots = jnp.where(needed, slots, len(weight))  # out of range, so nothing is set
+    shrink = jnp.array([1.0, 0.6 ** (2 / dimension)])[:, None, None]
+    factor = factor.at[slots].set(shrink * factor[parents])
+    inverse = solve_triangular(factor, jnp.broadcast_to(jnp.eye(dimension), factor.shape))
+    return Mixture(
+        weight.at[slots].set(claim), centre.at[slots].set(positions[heaviest]), factor, inverse
+    )

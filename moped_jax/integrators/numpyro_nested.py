@@ -1,0 +1,85 @@
+"""NumPyro's nested sampler, which is built on JAXNS."""
+
+import functools
+import logging
+import warnings
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from moped_jax.inputs import TURN_ON_FLOAT64, as_count
+from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.posterior import thin
+from moped_jax.status import Status
+
+
+class NumPyroNested(Integrator):
+    """``numpyro.contrib.nested_sampling``. It needs the ``jaxns`` extra, and float64.
+
+    Args:
+        live_points: The default is 500, or 50 for each parameter if that is more.
+        max_steps: The most halvings of the volume. The default is 60 plus 10 for each parameter.
+    """
+
+    live_points: int | None
+    max_steps: int | None
+    gradient: ClassVar[str] = "posterior"
+
+    def __init__(self, live_points: int | None = None, max_steps: int | None = None):
+        self.live_points = None if live_points is None else as_count(live_points, "live_points", 16)
+        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+        if not jax.config.read("jax_enable_x64"):
+            raise RuntimeError(f"NumPyroNested() works only in float64. {TURN_ON_FLOAT64}")
+        _sampler_class()
+
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        dimension = target.dimension
+        live_points = self.live_points or max(500, 50 * dimension)
+        max_samples = live_points * (self.max_steps or 60 + 10 * dimension)
+
+        def model() -> None:
+            z = numpyro.sample("z", dist.Normal(0.0, 1.0).expand([dimension]).to_event(1))
+            numpyro.factor("likelihood", target.log_likelihood(z))
+
+        sampler = _sampler_class()(
+            model,
+            constructor_kwargs={
+                "num_live_points": live_points,
+                "max_samples": max_samples,
+                "devices": jax.local_devices()[:1],
+            },
+            termination_kwargs={"dlogZ": 1e-3},
+        )
+        sampler.run(key)
+        results = sampler._results  # NumPyro has no public way to the evidence
+        chosen = thin(results.log_dp_mean, 4096)
+        return target.evidence(
+            results.log_Z_mean,
+            results.log_Z_uncert,
+            results.samples["z"][chosen],
+            jnp.zeros(len(chosen)),
+            Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0),
+        )
+
+
+@functools.cache
+def _sampler_class() -> Any:
+    root = logging.getLogger()
+    level, handlers = root.level, root.handlers[:]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            from numpyro.contrib.nested_sampling import NestedSampler
+    except ImportError as error:
+        raise ImportError(
+            "NumPyroNested() needs JAXNS 2.6. Install it with: pip install 'moped-jax[jaxns]' "
+            "(or pip install 'jaxns>=2.6.9,<3'). Nested() needs no extra."
+        ) from error
+    finally:  # JAXNS configures logging for the whole program when it is imported
+        root.setLevel(level)
+        root.handlers[:] = handlers
+    return NestedSampler

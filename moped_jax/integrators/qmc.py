@@ -1,0 +1,37 @@
+"""Randomised quasi-Monte Carlo points: a Sobol sequence under random digital shifts."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.inputs import float_type
+
+REPLICATES = 16
+"""Independently shifted copies in each draw. Their spread is the error of an estimate."""
+
+
+def random_shifts(key: Array, *shape: int) -> Array:
+    return jax.random.bits(key, shape, jnp.uint32)
+
+
+def unit_points(shift: Array, size: int, block: Array | int = 0, blocks: int = 1) -> Array:
+    """``size`` points in the open unit cube for each shift: ``(..., d)`` to ``(..., size, d)``.
+
+    Later blocks, up to ``blocks``, continue the sequence and so fill the gaps of earlier ones.
+    """
+    first, offsets = _sobol(shift.shape[-1], size, blocks)
+    bits = first ^ (shift ^ jnp.asarray(offsets)[block])[..., None, :]
+    digits = min(32, np.finfo(float_type()).nmant)
+    return ((bits >> (32 - digits)).astype(float_type()) + 0.5) * 2.0**-digits
+
+
+@functools.cache
+def _sobol(dimension: int, size: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.stats import qmc  # slow to import, and closed-form evidences never need it
+
+    sequence = qmc.Sobol(dimension, bits=32, rng=0).random_base2((size * blocks - 1).bit_length())
+    bits = (sequence * 2.0**32).astype(np.uint32)
+    return bits[:size], bits[::size][:blocks] ^ bits[0]

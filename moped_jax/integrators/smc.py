@@ -1,0 +1,137 @@
+"""Sequential Monte Carlo: BlackJAX's adaptive tempering, with Hamiltonian moves that self-tune."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.inputs import as_count
+from moped_jax.integrators.base import WORKING_SIZE, Evidence, Integrator, Target
+from moped_jax.integrators.modes import value_and_gradient
+from moped_jax.status import Status
+from moped_jax.transforms import normal_log_density
+
+_LEAPFROG_STEPS = 4
+_TARGET_ACCEPTANCE = 0.7
+_FEWEST_FAMILIES = 20
+
+
+class SMC(Integrator):
+    """Tempers particles from the prior to the posterior.
+
+    The moves take their mass matrix from the particles and their step from the last acceptance
+    rate. The error comes from the particles' family tree (Lee & Whiteley 2018), so it grows
+    where the moves do not mix, as between separate modes.
+
+    Args:
+        particles: The default is 2,048, or 128 for each parameter if that is more.
+        moves: Hamiltonian moves at each temperature. The default grows from 3 with the dimension.
+        max_steps: The most temperatures. The default is 100 plus 10 for each parameter.
+    """
+
+    particles: int | None
+    moves: int | None
+    max_steps: int | None
+    gradient: ClassVar[str] = "posterior"
+
+    def __init__(
+        self, particles: int | None = None, moves: int | None = None, max_steps: int | None = None
+    ):
+        self.particles = None if particles is None else as_count(particles, "particles", 16)
+        self.moves = None if moves is None else as_count(moves, "moves")
+        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+
+    def _count(self, dimension: int) -> int:
+        return self.particles or max(2048, 128 * dimension)
+
+    def footprint(self, target: Target) -> int:
+        return 8 * self._count(target.dimension) * (target.dimension + target.likelihood.footprint)
+
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        import blackjax  # a second to import, which most comparisons can do without
+
+        dimension = target.dimension
+        count = self._count(dimension)
+        max_steps = self.max_steps or 100 + 10 * dimension
+        fitting = max(1, WORKING_SIZE // target.likelihood.footprint)
+        hamiltonian = blackjax.hmc.build_kernel()
+
+        def move(key: Array, state: Any, log_density: Any, step: Array, covariance: Array) -> Any:
+            # Steps of many lengths serve posteriors with several scales, and break cycles.
+            length_key, key = jax.random.split(key)
+            step = step * jax.random.uniform(length_key, minval=0.2, maxval=1.5)
+            return hamiltonian(key, state, log_density, step, covariance, _LEAPFROG_STEPS)
+
+        temper = blackjax.adaptive_tempered_smc.build_kernel(
+            normal_log_density,
+            _with_gradient(target),
+            move,
+            blackjax.hmc.init,
+            blackjax.smc.resampling.multinomial,  # which the estimate of the error assumes
+            target_ess=0.7,
+            batch_size=fitting if fitting < count else 0,
+        )
+
+        def step(carry: tuple) -> tuple:
+            index, state, log_evidence, family, step_size, floor = carry
+            centred = state.particles - state.weights @ state.particles
+            covariance = (state.weights * centred.T) @ centred
+            tuning = {"step": step_size[None], "covariance": covariance[None]}
+            moves = self.moves or 3 + dimension // 16
+            state, info = temper(jax.random.fold_in(key, index), state, moves, tuning)
+            acceptance = jnp.nan_to_num(info.update_info.acceptance_rate).mean()
+            step_size = jnp.minimum(step_size * jnp.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 0.8)
+            return (
+                index + 1,
+                state,
+                log_evidence + info.log_likelihood_increment,
+                family[info.ancestors],
+                step_size,
+                floor + jnp.sum(state.weights**2) - 1 / count,
+            )
+
+        # The first weighting is to where the likelihood is not zero, which no temperature is.
+        start_key, key = jax.random.split(key)
+        particles = jax.random.normal(start_key, (count, dimension))
+        values = target.map(target.raw_log_likelihood, particles)
+        possible = values > -jnp.inf
+        share = possible.mean(dtype=values.dtype)
+        family = jnp.argsort(~possible)[jnp.arange(count) % jnp.maximum(possible.sum(), 1)]
+        state = blackjax.adaptive_tempered_smc.init(particles[family])
+        state = state._replace(tempering_param=jnp.zeros(()))
+
+        carry = (0, state, jnp.log(share), family, jnp.asarray(0.5), (1 / share - 1) / count)
+        steps, state, log_evidence, family, _, floor = jax.lax.while_loop(
+            lambda c: (c[0] < max_steps) & (c[1].tempering_param < 1 - 1e-6), step, carry
+        )
+
+        concentration = jnp.sum(jnp.zeros(count).at[family].add(state.weights) ** 2)
+        variance = 1 - jnp.exp(-(steps + 1) * math.log1p(-1 / count)) * (1 - concentration)
+        status = Status.OUT_OF_STEPS.where(~(state.tempering_param >= 1 - 1e-6))
+        status |= Status.POOR_MIXING.where(concentration > 1 / _FEWEST_FAMILIES)
+        return target.evidence(
+            log_evidence,
+            jnp.sqrt(jnp.maximum(variance, floor).clip(0)),
+            state.particles,
+            jnp.log(state.weights),
+            status,
+            jnp.isnan(values).mean(dtype=values.dtype),
+        )
+
+
+def _with_gradient(target: Target) -> Any:
+    """The log-likelihood, with a reverse-mode gradient even if the model has only forward mode."""
+
+    @jax.custom_jvp
+    def log_likelihood(z: Array) -> Array:
+        return target.log_likelihood(z)
+
+    @log_likelihood.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(target, *primals)
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value), gradient @ tangents[0]
+
+    return log_likelihood

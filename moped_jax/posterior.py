@@ -1,0 +1,76 @@
+"""Weighted posterior samples by parameter name."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.priors import Parameters, labels
+
+
+class Posterior(eqx.Module):
+    """Weighted samples. ``posterior["h"]`` has one row for each of ``posterior.weights``."""
+
+    samples: Parameters
+    log_weights: Array
+    """Normalised, so that the weights sum to one."""
+    positions: Array
+    """The samples in the coordinates in which the prior is a standard normal."""
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.samples:
+            raise KeyError(f"No parameter {name!r}; the model has {list(self.names)}.")
+        return self.samples[name]
+
+    @property
+    def weights(self) -> Array:
+        return jnp.exp(self.log_weights)
+
+    @property
+    def effective_size(self) -> Array:
+        """The number of independent samples that would be as informative."""
+        return 1 / jnp.sum(self.weights**2, -1)
+
+    def mean(self) -> Parameters:
+        return {name: self._average(self[name]) for name in self.names}
+
+    def std(self) -> Parameters:
+        axis = self.log_weights.ndim - 1
+        return {
+            name: jnp.sqrt(self._average((self[name] - jnp.expand_dims(mean, axis)) ** 2))
+            for name, mean in self.mean().items()
+        }
+
+    def resample(self, key: Array, size: int) -> Parameters:
+        """Equally weighted samples, drawn with replacement."""
+        chosen = jax.random.choice(key, len(self.log_weights), (size,), p=self.weights)
+        return {name: self[name][chosen] for name in self.names}
+
+    def columns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The samples of non-zero weight, one column for each number, and their weights."""
+        weights = np.exp(np.asarray(self.log_weights, float))
+        if weights.ndim != 1:
+            raise ValueError("This holds a batch of posteriors. Take one with jax.tree.map.")
+        columns: dict[str, Any] = {}
+        for name in self.names:
+            values = np.asarray(self[name])
+            flat = values.reshape(len(weights), -1)[weights > 0]
+            columns.update(zip(labels(name, values.shape[1:]), flat.T, strict=True))
+        return columns, weights[weights > 0]
+
+    def _average(self, values: Array) -> Array:
+        weights = self.weights
+        axis = weights.ndim - 1
+        weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
+        return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis)
+
+
+def thin(log_weights: Array, size: int) -> Array:
+    """Indices of ``size`` equally weighted samples, at even steps in cumulative weight."""
+    cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
+    steps = (jnp.arange(size) + 0.5) / size * cumulative[-1]
+    return jnp.minimum(jnp.searchsorted(cumulative, steps), len(log_weights) - 1)

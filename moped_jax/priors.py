@@ -1,0 +1,115 @@
+"""A joint prior, as a map from standard normal coordinates to named parameters."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from moped_jax.inputs import float_type
+from moped_jax.transforms import (
+    CorrelatedGaussian,
+    Gaussian,
+    Reweighted,
+    Transform,
+    transform_for,
+)
+
+Parameters = dict[str, Array]
+
+
+class Prior(eqx.Module):
+    """Independent named priors, seen from coordinates z in which they are a standard normal.
+
+    Integrators work in z: it has no edges, no units, and does not move when the prior's own
+    parameters do, so gradients with respect to those come out right.
+    """
+
+    transforms: tuple[Transform, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def __init__(self, distributions: Mapping[str, dist.Distribution]):
+        self.names = tuple(distributions)
+        self.shapes = tuple(tuple(d.shape()) for d in distributions.values())
+        self.transforms = tuple(
+            transform_for(jax.tree.map(_as_leaf, d), tuple(d.shape()), name)
+            for name, d in distributions.items()
+        )
+
+    def __call__(self, z: Array) -> Parameters:
+        """The parameters at one position, of shape ``(dimension,)``."""
+        return {name: t(part) for name, t, part in self._parts(z)}
+
+    def position(self, parameters: Parameters) -> Array:
+        """The z of these parameters, moved inside where they lie on an edge."""
+        pairs = zip(self.names, self.transforms, strict=True)
+        z = jnp.concatenate([jnp.zeros(0), *(t.inverse(parameters[n]).ravel() for n, t in pairs)])
+        return jnp.nan_to_num(z, posinf=3.0, neginf=-3.0)
+
+    def log_weight(self, z: Array) -> Array | float:
+        """What the integrand must be multiplied by where a map is inexact, as a logarithm."""
+        return sum(t.log_weight(part) for _, t, part in self._parts(z))
+
+    def _parts(self, z: Array) -> Iterator[tuple[str, Transform, Array]]:
+        start = 0
+        for name, transform in zip(self.names, self.transforms, strict=True):
+            size = math.prod(transform.shape)
+            yield name, transform, z[start : start + size].reshape(transform.shape)
+            start += size
+
+    @property
+    def dimension(self) -> int:
+        return sum(math.prod(t.shape) for t in self.transforms)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(isinstance(t, Gaussian | CorrelatedGaussian) for t in self.transforms)
+
+    @property
+    def is_weighted(self) -> bool:
+        nodes = jax.tree.leaves(self.transforms, is_leaf=lambda t: isinstance(t, Transform))
+        return any(isinstance(getattr(t, "base", t), Reweighted) for t in nodes)
+
+    def is_beyond_reach(self, z: Array) -> Array:
+        """Whether positions ``(..., dimension)`` lie too far out for the map to be accurate."""
+        reach = [t.reach for t in self.transforms for _ in range(math.prod(t.shape))]
+        return jnp.any(jnp.abs(z) > np.array(reach), axis=-1)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One name for each number among the parameters: ``a``, ``b[0]``, ``b[1]``."""
+        return tuple(
+            label for pair in zip(self.names, self.shapes, strict=True) for label in labels(*pair)
+        )
+
+    def flatten(self, parameters: Parameters) -> Array:
+        """The parameters as one vector, in the order of ``labels``."""
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(parameters[n]) for n in self.names)])
+
+    def unflatten(self, vector: Array) -> Parameters:
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes], dtype=int)
+        return {
+            name: vector[end - math.prod(shape) : end].reshape(shape)
+            for name, shape, end in zip(self.names, self.shapes, ends, strict=True)
+        }
+
+
+def labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    if not shape:
+        return [name]
+    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+def _as_leaf(value: Any) -> Any:
+    """Python numbers would be compiled in, and integers have no gradient."""
+    if isinstance(value, jax.Array) and value.dtype == float_type():
+        return value
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(float_type())
+    return np.array(value, float_type())

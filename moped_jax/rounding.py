@@ -1,0 +1,23 @@
+"""How far rounding in the data and the means can move ln Z."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.compression.basis import with_mixed_signs
+from moped_jax.noise import Noise
+from moped_jax.tracing import compiled
+
+
+@compiled
+def rounding_error(noise: Noise | None, data: Array | None) -> Array:
+    """Rounding a mean moves chi-squared by its product with the residual, in units of sigma.
+
+    That matters where the data are many orders of magnitude above their noise, as for times
+    given as Julian dates in float32.
+    """
+    if noise is None or data is None:
+        return jnp.zeros(())
+    row = data.reshape(-1, data.shape[-1])[0]
+    size = jnp.linalg.norm(noise.whiten(with_mixed_signs(row)))
+    return jax.lax.stop_gradient(0.5 * jnp.finfo(row.dtype).eps * size)

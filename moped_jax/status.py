@@ -1,0 +1,53 @@
+"""Why a figure may be in doubt, as flags that pass through ``jit``."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntFlag):
+    """Zero where every diagnostic passed. ``Status(int(flags)).message`` says what to try."""
+
+    OK = 0
+    NOT_FINITE = 1
+    OUT_OF_STEPS = 2
+    FEW_SAMPLES = 4
+    MODES_UNCERTAIN = 8
+    POOR_MIXING = 16
+    NOT_GAUSSIAN = 32
+    PRIOR_TAIL = 64
+    IMPRECISE = 128
+    LOSSY_COMPRESSION = 256
+    ROUNDING = 512
+
+    @property
+    def message(self) -> str:
+        return "; ".join(_MESSAGES[flag] for flag in self) or "ok"
+
+    def where(self, condition: Array | bool) -> Array:
+        """This flag where the condition holds, and zero elsewhere."""
+        return jnp.where(condition, jnp.int32(self.value), jnp.int32(0))
+
+
+_MESSAGES = {
+    Status.NOT_FINITE: "ln Z is not finite: look for NaN or infinity in the data and the model",
+    Status.OUT_OF_STEPS: "the integrator ran out of steps: raise its `max_steps`",
+    Status.FEW_SAMPLES: "a few samples carry the integral: use more, or another integrator",
+    Status.MODES_UNCERTAIN: (
+        "the search may have missed a better fit: narrow the prior or give more samples"
+    ),
+    Status.POOR_MIXING: "the sampler's chains did not mix: give it more steps or more points",
+    Status.NOT_GAUSSIAN: "the posterior is too far from a Gaussian for this method: use Importance()",
+    Status.PRIOR_TAIL: (
+        "the posterior lies further out in the prior's tail than can be resolved: widen the prior"
+    ),
+    Status.IMPRECISE: (
+        "no integrator reached `tolerance`: raise it, or pass a `method` with more samples"
+    ),
+    Status.LOSSY_COMPRESSION: "the summaries miss part of this signal: use compression='none'",
+    Status.ROUNDING: (
+        "rounding may exceed the error: turn on jax_enable_x64, or subtract a baseline from the "
+        "data and the means"
+    ),
+}
