@@ -34,6 +34,8 @@ from moped_jax.posterior import Posterior
 from moped_jax.pure import evidence
 from moped_jax.readers import read_covariance, read_table
 from moped_jax.status import Status
+from moped_jax.studies.result import Study
+from moped_jax.studies.study import study
 
 __version__ = "0.1.0"
 
@@ -64,6 +66,7 @@ __all__ = [
     "ScoreCompression",
     "StationaryNoise",
     "Status",
+    "Study",
     "check_compression",
     "compare",
     "evidence",
@@ -77,4 +80,5 @@ __all__ = [
     "read_table",
     "sampler_functions",
     "score",
+    "study",
 ]

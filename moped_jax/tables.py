@@ -5,6 +5,12 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +39,18 @@ class Table:
         return (
             f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{notes}"
         )
+
+
+def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":
+    """From ``columns[label][model]``: a row for each model, and for each realisation if any."""
+    import pandas
+
+    first = next(iter(columns.values()))
+    index: Any = pandas.Index(list(first), name="model")
+    if shape := np.shape(first[index[0]]):
+        index = pandas.MultiIndex.from_product([range(*shape), index], names=["realisation", "model"])
+    stacked = {key: np.stack(list(values.values()), -1).ravel() for key, values in columns.items()}
+    return pandas.DataFrame(stacked, index)
 
 
 def with_error(value: float, error: float) -> str:

@@ -71,7 +71,9 @@ class Snapshot(eqx.Module):
 
     def run(self, jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
         """Evaluate the program, or a part of it, with the arrays held."""
-        return jax.core.eval_jaxpr(jaxpr, self.arrays, *map(_as_float, inputs))
+        variables: list[Any] = list(jaxpr.invars)
+        typed = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, variables, strict=True)]
+        return jax.core.eval_jaxpr(jaxpr, self.arrays, *typed)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from moped_jax.comparison.fit import GoodnessOfFit
 from moped_jax.comparison.run import Run
 from moped_jax.status import Status
-from moped_jax.tables import Table, bayes_factor_in_words, with_error
+from moped_jax.tables import Table, bayes_factor_in_words, frame_by_model, with_error
 
 if TYPE_CHECKING:
     import pandas
@@ -100,8 +100,6 @@ def _evidences(result: "Comparison") -> dict[str, Any]:
 
 
 def frame(result: "Comparison") -> "pandas.DataFrame":
-    import pandas
-
     columns = {
         "log_evidence" if result.has_full_scale else "log_evidence_compressed": _evidences(result),
         "log_evidence_error": result.log_evidence_error,
@@ -110,9 +108,4 @@ def frame(result: "Comparison") -> "pandas.DataFrame":
         "status": result.status,
         "reliable": {name: flags == 0 for name, flags in result.status.items()},
     }
-    index: Any = pandas.Index(result.names, name="model")
-    if np.ndim(result.reliable):
-        levels = [range(len(result.reliable)), result.names]
-        index = pandas.MultiIndex.from_product(levels, names=["realisation", "model"])
-    stacked = {key: np.stack(list(values.values()), -1).ravel() for key, values in columns.items()}
-    return pandas.DataFrame(stacked, index)
+    return frame_by_model(columns)

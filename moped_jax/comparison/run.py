@@ -76,7 +76,7 @@ def run_checked(problem: Problem, start: AnyCompression | None, settings: Settin
     problem, choice, start = _obvious_choice(problem, start, settings)
     if choice is None and isinstance(start, Compression):
         choice, estimates = solve_checked(problem, start, settings)
-        return Run(problem, settings, choice, _with_rounding(problem, estimates, settings), start)
+        return Run(problem, settings, choice, with_rounding(problem, estimates, settings), start)
     reason = "for one data set, that costs no more than checking the scores would"
     choice = choice or Choice(problem.full_view(), reason=reason, checked=True)
     return _integrate(problem, settings, choice, start)
@@ -119,10 +119,10 @@ def _integrate(
 ) -> Run:
     observed = problem.observe(choice.view, choice.compression)
     estimates = solve(choice, problem.models, observed, settings)
-    return Run(problem, settings, choice, _with_rounding(problem, estimates, settings), start)
+    return Run(problem, settings, choice, with_rounding(problem, estimates, settings), start)
 
 
-def _with_rounding(
+def with_rounding(
     problem: Problem, estimates: dict[str, Estimate], settings: Settings
 ) -> dict[str, Estimate]:
     in_data = np.asarray(rounding_error(problem.noise, problem.data))

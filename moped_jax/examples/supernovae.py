@@ -48,21 +48,32 @@ def models(redshift: Any, *, heliocentric_redshift: Any = None) -> dict[str, Mod
             )
     hubble_law = 25 + 5 * np.log10(_HUBBLE_DISTANCE * redshift * (1 + observed))
     # Node counts are fitted to the worst corner of each prior. Phantom dark energy with little
-    # matter bends E(z) sharply, so it needs more. The first two models share their nodes, so
-    # that their Jacobians agree to rounding where they are nested.
+    # matter bends E(z) sharply, so it needs more.
     span = math.log1p(redshift.max())
-    built = {}
-    for name, extra, count in (
-        ("flat", (), 6 + 8 * span),
-        ("curved", ("Omega_Lambda",), 6 + 8 * span),
-        ("wcdm", ("w0",), 4 + 23 * span),
-        ("w0wa", ("w0", "wa"), 5 + 24 * span + 10 * span**2),
-    ):
+    coarse = _Grid(redshift, math.ceil(6 + 8 * span))
+    fine = _Grid(redshift, math.ceil(5 + 24 * span + 10 * span**2))
+
+    # The only steps of size n are affine and come last, so compression can absorb them.
+    def with_constant(parameters: Mapping[str, Array]) -> Array:
+        return hubble_law + coarse.magnitudes(coarse.distance_ratio(parameters) / parameters["h"])
+
+    def with_dark_energy(parameters: Mapping[str, Array]) -> Array:
+        # As a correction to the flat model, so that it is nested to rounding on another grid.
+        flat = {name: parameters[name] for name in ("Omega_m", "h")}
+        change = fine.distance_ratio(parameters) / fine.distance_ratio(flat)
+        return with_constant(flat) + fine.magnitudes(change)
+
+    def model(mean: Callable[[Mapping[str, Array]], Array], *extra: str) -> Model:
         names = ("Omega_m", "h", *extra)
-        mean = _distance_modulus(redshift, hubble_law, math.ceil(count))
-        prior = {key: dist.Uniform(*_PARAMETERS[key][:2]) for key in names}
-        built[name] = Model(mean, prior, {key: _PARAMETERS[key][2] for key in names})
-    return built
+        prior = {name: dist.Uniform(*_PARAMETERS[name][:2]) for name in names}
+        return Model(mean, prior, {name: _PARAMETERS[name][2] for name in names})
+
+    return {
+        "flat": model(with_constant),
+        "curved": model(with_constant, "Omega_Lambda"),
+        "wcdm": model(with_dark_energy, "w0"),
+        "w0wa": model(with_dark_energy, "w0", "wa"),
+    }
 
 
 def _as_redshift(value: Any, argument: str, above: float) -> np.ndarray:
@@ -77,29 +88,32 @@ def _as_redshift(value: Any, argument: str, above: float) -> np.ndarray:
     return redshift
 
 
-def _distance_modulus(
-    redshift: np.ndarray, hubble_law: np.ndarray, count: int
-) -> Callable[[Mapping[str, Array]], Array]:
-    """The mean of any of the four models, on ``count`` nodes."""
-    half_span = np.log1p(redshift.max()) / 2
-    points = chebyshev.chebpts1(count)  # these leave out z = 0, where distance over z is 0 / 0
-    nodes = np.expm1(half_span * (1 + points))
-    to_series = np.linalg.inv(chebyshev.chebvander(points, count - 1))
-    interpolate = chebyshev.chebvander(np.log1p(redshift) / half_span - 1, count - 1) @ to_series
-    primitive = chebyshev.chebint(to_series, lbnd=-1, scl=half_span)
-    # From 1 / E at the nodes to its average over (0, z), with dz = (1 + z) d ln(1 + z).
-    average = chebyshev.chebvander(points, count) @ primitive * (1 + nodes) / nodes[:, None]
+class _Grid:
+    """Chebyshev nodes in ln(1 + z), with the matrices that integrate and interpolate on them."""
 
-    def mean(parameters: Mapping[str, Array]) -> Array:
-        with jax.default_matmul_precision("highest"):
-            ratio = average @ jax.lax.rsqrt(_expansion_squared(parameters, nodes))
-            if "Omega_Lambda" in parameters:
-                curvature = 1 - parameters["Omega_m"] - parameters["Omega_Lambda"]
-                ratio = ratio * _sinh_ratio(curvature * (nodes * ratio) ** 2)
-            # The only step of size n is affine and comes last, so compression can absorb it.
-            return hubble_law + interpolate @ (5 / math.log(10) * jnp.log(ratio / parameters["h"]))
+    def __init__(self, redshift: np.ndarray, count: int):
+        half_span = np.log1p(redshift.max()) / 2
+        points = chebyshev.chebpts1(count)  # these leave out z = 0, where distance over z is 0 / 0
+        self.nodes = nodes = np.expm1(half_span * (1 + points))
+        to_series = np.linalg.inv(chebyshev.chebvander(points, count - 1))
+        places = np.log1p(redshift) / half_span - 1
+        self.interpolate = chebyshev.chebvander(places, count - 1) @ to_series
+        primitive = chebyshev.chebint(to_series, lbnd=-1, scl=half_span)
+        # From 1 / E at the nodes to its average over (0, z), with dz = (1 + z) d ln(1 + z).
+        self.average = chebyshev.chebvander(points, count) @ primitive * (1 + nodes) / nodes[:, None]
 
-    return mean
+    def distance_ratio(self, parameters: Mapping[str, Array]) -> Array:
+        """D_M over the Hubble law's c z / H0, at the nodes."""
+        inverse = jax.lax.rsqrt(_expansion_squared(parameters, self.nodes))
+        ratio = jnp.matmul(self.average, inverse, precision="highest")
+        if "Omega_Lambda" not in parameters:
+            return ratio
+        curvature = 1 - parameters["Omega_m"] - parameters["Omega_Lambda"]
+        return ratio * _sinh_ratio(curvature * (self.nodes * ratio) ** 2)
+
+    def magnitudes(self, ratio: Array) -> Array:
+        """From a ratio of distances at the nodes to magnitudes at every supernova."""
+        return jnp.matmul(self.interpolate, 5 / math.log(10) * jnp.log(ratio), precision="highest")
 
 
 def _expansion_squared(parameters: Mapping[str, Array], redshift: np.ndarray) -> Array:

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: the sampling distributions of ln Z and ln B, at any size."""

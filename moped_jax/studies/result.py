@@ -1,0 +1,117 @@
+"""What ``study`` returns."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from moped_jax.comparison.report import doubts
+from moped_jax.compression.linear import named
+from moped_jax.tables import Table, frame_by_model
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study:
+    """Sampling distributions. Each dict has, for each model, one value for each realisation.
+
+    Methods use the full data's evidences, or the paper's ln Z(Y) with ``compressed=True``.
+    """
+
+    truth: str | None
+    """The name of the true model, if it is among those compared."""
+    parameters: dict[str, np.ndarray]
+    """The true parameters of each realisation."""
+    log_evidence: dict[str, np.ndarray]
+    log_evidence_error: dict[str, np.ndarray]
+    log_evidence_compressed: dict[str, np.ndarray]
+    status: dict[str, np.ndarray]
+    checked: bool
+    """False if ``log_evidence`` was only restored from a compression that nothing checked."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.log_evidence)
+
+    @property
+    def reliable(self) -> np.ndarray:
+        return np.all([status == 0 for status in self.status.values()], 0)
+
+    def _evidences(self, compressed: bool) -> dict[str, np.ndarray]:
+        return self.log_evidence_compressed if compressed else self.log_evidence
+
+    def log_bayes_factor(self, a: str, b: str, *, compressed: bool = False) -> np.ndarray:
+        """ln Z_a - ln Z_b."""
+        return named(self._evidences(compressed), a) - named(self._evidences(compressed), b)
+
+    def quantiles(
+        self,
+        a: str,
+        b: str | None = None,
+        *,
+        levels: Sequence[float] = (0.025, 0.16, 0.5, 0.84, 0.975),
+        compressed: bool = False,
+    ) -> np.ndarray:
+        """Of ln Z for one model, or of ln B for two."""
+        if b is None:
+            return np.quantile(named(self._evidences(compressed), a), levels)
+        return np.quantile(self.log_bayes_factor(a, b, compressed=compressed), levels)
+
+    def win_rates(self, *, compressed: bool = False) -> dict[str, float]:
+        """How often each model has the highest evidence."""
+        winner = np.argmax(np.nan_to_num(list(self._evidences(compressed).values()), nan=-np.inf), 0)
+        return {name: float(np.mean(winner == index)) for index, name in enumerate(self.names)}
+
+    def false_positive_rate(self, rival: str, threshold: float, *, compressed: bool = False) -> float:
+        """How often ln B favours ``rival`` over the true model by more than ``threshold``."""
+        factors = self.log_bayes_factor(rival, self._truth(rival), compressed=compressed)
+        return float(np.mean(factors > threshold))
+
+    def power(self, rival: str, threshold: float, *, compressed: bool = False) -> float:
+        """How often ln B favours the true model over ``rival`` by more than ``threshold``."""
+        factors = self.log_bayes_factor(self._truth(rival), rival, compressed=compressed)
+        return float(np.mean(factors > threshold))
+
+    def p_value(self, a: str, b: str, observed: float, *, compressed: bool = False) -> float:
+        """The chance of ln B, of ``a`` over ``b``, being at least ``observed``.
+
+        The observation counts as one more realisation, so that the answer is never zero.
+        """
+        if np.isnan(observed):
+            raise ValueError("`observed` is NaN, but must be an observed ln B.")
+        factors = self.log_bayes_factor(a, b, compressed=compressed)
+        return float((1 + np.sum(factors >= observed)) / (1 + len(factors)))
+
+    def _truth(self, rival: str) -> str:
+        if self.truth is None or self.truth == rival:
+            raise ValueError("This rate needs the true model among those compared, and a `rival`.")
+        return self.truth
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """One row for each realisation and model."""
+        fields = ("log_evidence", "log_evidence_error", "log_evidence_compressed", "status")
+        columns: dict[str, Any] = {field: getattr(self, field) for field in fields}
+        return frame_by_model(columns | {"reliable": {k: v == 0 for k, v in self.status.items()}})
+
+    def _table(self) -> Table:
+        reference, rows = self.truth or self.names[0], []
+        for name in self.names:
+            for compressed, label in enumerate(("full" if self.checked else "restored", "compressed")):
+                factors = self.log_bayes_factor(name, reference, compressed=bool(compressed))
+                spreads = self._evidences(bool(compressed))[name], factors
+                figures = [f"{f(x):.3f}" for x in spreads for f in (np.mean, np.std)]
+                wins = self.win_rates(compressed=bool(compressed))[name]
+                rows.append([name, label, *figures, f"{wins:.1%}"])
+        header = ["model", "data", "mean ln Z", "sd", f"mean ln B vs {reference}", "sd", "wins"]
+        notes = [f"{len(self.reliable):,} realisations of {self.truth or 'the true model'}."]
+        notes += [] if self.checked else ["The compression was not checked against the full data."]
+        return Table(header, rows, notes + [f"WARNING: {d}" for d in doubts(self.status, None)])
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

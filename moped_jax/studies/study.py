@@ -1,0 +1,109 @@
+"""Simulate and compare any number of realisations, chunk by chunk."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.comparison.report import doubts
+from moped_jax.comparison.settings import Settings
+from moped_jax.compression.linear import named
+from moped_jax.inputs import ReliabilityWarning, as_count, as_key, as_tolerance, float_type
+from moped_jax.integrators.base import Integrator
+from moped_jax.models import AnyModel, Models, as_named
+from moped_jax.noise import Noise
+from moped_jax.problem import as_method
+from moped_jax.studies.checkpoint import Checkpoint
+from moped_jax.studies.plan import Columns, Plan
+from moped_jax.studies.processes import in_all_processes, joined, own_share
+from moped_jax.studies.result import Study
+from moped_jax.studies.truth import as_truth
+
+
+def study(
+    models: Models,
+    truth: str | AnyModel,
+    noise: Noise | None = None,
+    *,
+    realisations: int,
+    key: Array,
+    parameters: Mapping[str, Any] | None = None,
+    compression: str = "auto",
+    method: Integrator | str = "auto",
+    tolerance: float | None = None,
+    chunk_size: int = 32768,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> Study:
+    """The sampling distributions of ln Z and ln B, from the full data and from the compressed.
+
+    Realisation i is the same for any ``realisations``, ``chunk_size`` and number of devices. The
+    work spreads over all local devices, and over all processes after
+    ``jax.distributed.initialize()``; each process makes the same call and gets the whole result.
+
+    Args:
+        truth: The name of the model that makes the data, or a model of its own.
+        parameters: The true parameters. Without them, each realisation draws from the prior.
+        compression: How to get the evidences of the full data, as in ``compare``. ``"moped"`` and
+            ``"score"`` halve the work by restoring them from the compressed ones, unchecked.
+        chunk_size: Realisations between checkpoints and steps of the progress bar.
+        checkpoint: A folder for finished chunks. The same call resumes from it, or extends it.
+
+    The other arguments are those of ``compare``.
+    """
+    models = as_named(models)
+    if not isinstance(truth, str | AnyModel):
+        raise TypeError(f"`truth` must be one of {list(models)}, or a model; got {truth!r}.")
+    count, size = as_count(realisations, "realisations"), as_count(chunk_size, "chunk_size")
+    leads = jax.process_index() == 0
+    settings = Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress and leads)
+    name = truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
+    true_model = named(models, truth) if isinstance(truth, str) else truth
+    quiet = dataclasses.replace(settings, progress=False)
+    plan = Plan(models, as_truth(true_model, noise, parameters), noise, compression, quiet)
+
+    # The first process alone keeps the checkpoint, so no file system need be shared.
+    @functools.cache
+    def folder() -> Checkpoint | None:
+        if checkpoint is None or not leads:
+            return None
+        return Checkpoint(checkpoint, _identity(plan), plan.signature())
+
+    def run_share(start: int) -> list[Columns]:
+        indices = own_share(np.arange(start, min(start + size, count)))
+        return [plan.run(indices)] if len(indices) else []
+
+    chunks = in_all_processes(lambda: kept.read() if (kept := folder()) else [])
+    done = sum(len(chunk["full/0"]) for chunk in chunks)
+    for start in settings.track(range(done, count, size), "study"):
+        chunks.append(joined(in_all_processes(functools.partial(run_share, start))))
+        if kept := folder():
+            kept.write(start, chunks[-1])
+
+    columns = {label: values[:count] for label, values in joined(chunks).items()}
+    by_model = [
+        {model: columns[f"{kind}/{index}"] for index, model in enumerate(models)}
+        for kind in ("full", "error", "compressed", "status")
+    ]
+    drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
+    result = Study(name, drawn, *by_model, checked=compression in ("auto", "none"))
+    for doubt in doubts(result.status, None):
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    return result
+
+
+def _identity(plan: Plan) -> dict[str, Any]:
+    return {
+        "key": np.asarray(jax.random.key_data(plan.settings.key)).tolist(),
+        "model names": list(plan.problem.models),
+        "compression": plan.compression,
+        "method": repr(plan.settings.method),
+        "tolerance": plan.settings.tolerance,
+        "precision": float_type().name,
+    }

@@ -1,0 +1,103 @@
+"""Simulate realisations of the true model. Realisation i depends on the key and on i alone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from moped_jax.compression.views import Projection, View
+from moped_jax.inputs import float_type
+from moped_jax.models import AnyModel, Model, as_parameters
+from moped_jax.noise import Noise
+from moped_jax.prepared import log_normaliser, prepare, required
+from moped_jax.priors import Parameters
+from moped_jax.tracing import Snapshot, compiled
+
+
+class Truth(eqx.Module):
+    function: Snapshot
+    """The mean, of the parameters; or a simulator, of a key and the parameters."""
+    noise: Noise | None
+    """None for a simulator."""
+    fixed: Parameters | None
+    prior: dict[str, dist.Distribution]
+
+    @property
+    def size(self) -> int:
+        return self.function.shape[0]
+
+    def parameters(self, key: Array) -> Parameters:
+        if self.fixed is not None:
+            return self.fixed
+        keys = jax.random.split(key, len(self.prior))
+        return {name: self.prior[name].sample(k) for name, k in zip(self.prior, keys, strict=True)}
+
+    def data(self, key: Array, parameters: Parameters) -> Array:
+        if self.noise is None:
+            return self.function(jax.random.bits(key, (2,), jnp.uint32), parameters)
+        return self.function(parameters) + self.noise.sample(key)
+
+
+def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any] | None) -> Truth:
+    fixed = None
+    if parameters is not None or not model.prior:
+        fixed = as_parameters({} if parameters is None else parameters, model.prior, "parameters")
+    if isinstance(model, Model):
+        return Truth(prepare(model, "truth", required(noise).size).function, noise, fixed, model.prior)
+    if (simulate := model.simulate) is None:
+        raise ValueError("The true model is a LikelihoodModel, so it needs a `simulate` function.")
+    shapes = {k: jax.ShapeDtypeStruct(d.shape(), float_type()) for k, d in model.prior.items()}
+
+    def simulator(bits: Array, parameters: Parameters) -> Array:
+        return simulate(jax.random.wrap_key_data(bits, impl="threefry2x32"), parameters)
+
+    function = Snapshot(simulator, np.zeros(2, np.uint32), shapes)
+    if len(function.shape) != 1:
+        raise ValueError(f"`simulate` returns shape {function.shape}, but must return (n,).")
+    return Truth(function, None, fixed, model.prior)
+
+
+@compiled
+def simulate_data(truth: Truth, key: Array, indices: Array) -> Array:
+    def one(index: Array) -> Array:
+        parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        return truth.data(noise_key, truth.parameters(parameter_key))
+
+    return jax.vmap(one)(indices)
+
+
+@compiled
+def simulate_observed(
+    truth: Truth, views: tuple[View, ...], key: Array, indices: Array
+) -> tuple[Parameters, tuple[Array, ...], Array]:
+    """The true parameters, what each view sees, and the constant of the first view.
+
+    If the first is a projection, the rest are its leading rows, and no n-vector of noise is drawn:
+    the summaries are unit normals, and the discarded chi-squared has a known distribution.
+    """
+    first = views[0]
+
+    def one(index: Array) -> tuple[Parameters, tuple[Array, ...], Array]:
+        parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        parameters = truth.parameters(parameter_key)
+        if not isinstance(first, Projection) or truth.noise is None:
+            data = truth.data(noise_key, parameters)
+            return parameters, tuple(view.observe(data) for view in views), first.constant(data)
+
+        mean = truth.function(parameters)
+        summary_key, along_key, across_key = jax.random.split(noise_key, 3)
+        used = jnp.any(first.weights, 1)
+        summaries = first.observe(mean) + used * jax.random.normal(summary_key, used.shape)
+        freedom = truth.size - used.sum()
+        along = jnp.sqrt(first.discarded(mean)) + jax.random.normal(along_key)
+        across = jax.random.chisquare(across_key, jnp.maximum(freedom - 1, 1))
+        discarded = (freedom > 0) * along**2 + (freedom > 1) * across
+        observed = tuple(summaries[: len(view.weights)] for view in views)  # type: ignore[attr-defined]
+        return parameters, observed, log_normaliser(truth.noise) - 0.5 * discarded
+
+    return jax.vmap(one)(indices)
