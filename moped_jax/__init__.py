@@ -1,5 +1,6 @@
 """Bayesian model comparison on extremely compressed data."""
 
+from moped_jax import plots
 from moped_jax.bridges import CompressedNormal, sampler_functions
 from moped_jax.comparison.check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
@@ -9,6 +10,7 @@ from moped_jax.compression.linear import Compression
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
 from moped_jax.compression.storage import load
+from moped_jax.exports import to_anesthetic, to_arviz, to_getdist
 from moped_jax.external import external_mean
 from moped_jax.families import gaussian_model, poisson_model
 from moped_jax.inputs import ReliabilityWarning
@@ -75,10 +77,14 @@ __all__ = [
     "gaussian_model",
     "load",
     "moped",
+    "plots",
     "poisson_model",
     "read_covariance",
     "read_table",
     "sampler_functions",
     "score",
     "study",
+    "to_anesthetic",
+    "to_arviz",
+    "to_getdist",
 ]
