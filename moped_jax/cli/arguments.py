@@ -1,0 +1,141 @@
+"""The commands, their flags and their help."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import moped_jax as mj
+from moped_jax.cli import compare, compress, demo
+
+_MODELS_FILE = """\
+The models file is Python. Its table has the columns as NumPy arrays, after any cut:
+
+    import numpyro.distributions as dist
+    import moped_jax as mj
+
+    def keep(table):  # optional: cuts the rows of the table and of the covariance
+        return table["x"] > 0
+
+    def models(table):
+        x, wide = table["x"], dist.Normal(0, 10)
+        return {
+            "level": mj.Model(lambda p: p["a"] + 0 * x, {"a": wide}),
+            "line": mj.Model(lambda p: p["a"] + p["b"] * x, {"a": wide, "b": wide}),
+        }
+
+"""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "moped-jax",
+        description="Bayesian model comparison on extremely compressed data.",
+        epilog="Start with `moped-jax demo`. Each command has its own --help.",
+    )
+    top.add_argument("--version", action="version", version=f"moped-jax {mj.__version__}")
+    commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, run, add_flags, summary, example in (
+        ("demo", demo.run, _demo, "run the paper's two studies and save its five figures", None),
+        (
+            "compare",
+            compare.run,
+            _compare,
+            "find the evidences and Bayes factors of your models",
+            "models.py data.csv --column y --error-column sigma --json result.json",
+        ),
+        (
+            "compress",
+            compress.run,
+            _compress,
+            "save a small file that stands for the data and their covariance",
+            "models.py data.csv --column y --covariance cov.txt --output small.npz",
+        ),
+    ):
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=example and f"{_MODELS_FILE}Example:\n\n    moped-jax {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        command.set_defaults(run=run)
+        add_flags(command)
+        add = command.add_argument
+        add("--seed", type=_whole(0), default=0, metavar="N", help="random seed (default: 0)")
+        add("--no-cache", action="store_true", help="neither keep nor reuse compiled programs")
+        add("--traceback", action="store_true", help="show Python's traceback on an error")
+    return top
+
+
+def _demo(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--data-dir", type=Path, metavar="DIR", help="folder with the Pantheon+ release")
+    add("--download", action="store_true", help="fetch the release (34 MB) if it is missing")
+    add(
+        "--realisations",
+        type=_whole(2),
+        default=50_000,
+        metavar="N",
+        help="noise realisations of the toy problem (default: 50000)",
+    )
+    _figures(command.add_argument, Path("moped-jax-demo"))
+
+
+def _compare(command: argparse.ArgumentParser) -> None:
+    _inputs(command, "data table, or a saved compression in place of table and noise")
+    add = command.add_argument_group("the method").add_argument
+    add(
+        "--compression",
+        choices=("auto", "moped", "score", "none"),
+        help="auto (default) is checked against the full data; moped and score are not",
+    )
+    add("--method", choices=compare.METHODS, default="auto", help="integrator (default: auto)")
+    add("--tolerance", type=float, metavar="X", help="error wanted in ln Z (default: about 0.02)")
+    add = command.add_argument_group("what to save").add_argument
+    add("--json", type=Path, metavar="FILE", help="the results, for other programs")
+    add("--chains", type=Path, metavar="DIR", help="each model's weighted samples, as CSV")
+    _figures(add, None)
+
+
+def _compress(command: argparse.ArgumentParser) -> None:
+    _inputs(command, "data table")
+    add = command.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the .npz file to write")
+    add("--no-check", action="store_true", help="skip the check against the full data")
+
+
+def _inputs(command: argparse.ArgumentParser, data: str) -> None:
+    command.add_argument("models", type=Path, metavar="MODELS", help="Python file: see below")
+    command.add_argument("data", type=Path, metavar="DATA", help=data)
+    marks = {"choices": (".", ","), "metavar": "MARK"}
+    add: Callable[..., object] = command.add_argument_group("the table").add_argument
+    add("--column", metavar="NAME", help="the column that the models predict")
+    add("--names", type=_names, metavar="A,B,...", help="supply or replace the header")
+    add("--decimal", **marks, help="decimal mark, '.' or ',', where the file leaves it in doubt")
+    noise = command.add_argument_group("the noise")
+    add = noise.add_mutually_exclusive_group().add_argument
+    add("--covariance", type=Path, metavar="FILE", help="covariance matrix: text, .npy or .npz")
+    add("--error-column", metavar="NAME", help="column of independent standard deviations")
+    add = noise.add_argument
+    add("--array", metavar="NAME", help="which array of an .npz is the covariance")
+    add("--covariance-decimal", **marks, help="as --decimal, for the covariance")
+
+
+def _figures(add: Callable[..., object], default: Path | None) -> None:
+    where = "folder for the figures" + (f" (default: {default})" if default else "")
+    add("--figures", type=Path, default=default, metavar="DIR", help=where)
+    add("--format", choices=("png", "pdf", "svg"), default="png", help="of figures (default: png)")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) < 2**32):
+            raise argparse.ArgumentTypeError(f"must be a whole number from {least} to 2^32 - 1")
+        return int(text)
+
+    return convert

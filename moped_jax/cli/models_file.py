@@ -1,0 +1,107 @@
+"""The user's Python file of models, and the table as that file sees it."""
+
+import difflib
+import sys
+import types
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from moped_jax.models import AnyModel, as_named
+
+
+class Columns:
+    """A table whose columns are NumPy arrays: JAX cannot compute with those of pandas."""
+
+    def __init__(self, columns: Mapping[str, Any], rows: int, source: Path):
+        arrays = {name: np.asarray(values) for name, values in columns.items()}
+        self._arrays = {k: v.astype(str) if v.dtype.hasobject else v for k, v in arrays.items()}
+        self._rows, self._source = rows, source
+        self.used: dict[str, np.ndarray] = {}
+        """The columns read so far, which are all that a saved compression need carry."""
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def __contains__(self, name: str) -> bool:
+        return len(self._matches(name)) == 1
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if not isinstance(name, str):
+            raise TypeError("`table[...]` takes a column's name. To cut rows, define keep(table).")
+        if len(matches := self._matches(name)) != 1:
+            close = matches or difflib.get_close_matches(name, self._arrays, 1)
+            hint = f" Did you mean {' or '.join(map(repr, close))}?" if close else ""
+            # Not a KeyError, which inside a mean would be taken for a misspelt parameter.
+            raise ValueError(
+                f"{self._source} has no column {name!r}.{hint} It has {list(self._arrays)}."
+            )
+        self.used[matches[0]] = self._arrays[matches[0]]
+        return self._arrays[matches[0]].copy()
+
+    def _matches(self, name: str) -> list[str]:
+        if name in self._arrays:
+            return [name]
+        return [column for column in self._arrays if column.casefold() == name.casefold()]
+
+    def select(self, rows: np.ndarray) -> "Columns":
+        return Columns({k: v[rows] for k, v in self._arrays.items()}, len(rows), self._source)
+
+
+class ModelsFile:
+    """A file that defines ``models(table)`` and, if it likes, ``keep(table)`` and ``credit``."""
+
+    def __init__(self, path: Path):
+        if path.suffix != ".py":
+            raise ValueError(
+                f"{path} is not a .py file. The models file comes first, then the data."
+            )
+        code = compile(path.read_bytes(), str(path), "exec")
+        module = sys.modules["moped_jax_models"] = types.ModuleType("moped_jax_models")
+        module.__file__ = str(path)
+        sys.path.insert(0, str(path.resolve().parent))  # like a script, it may import neighbours
+        exec(code, vars(module))
+        self.path, self._names = path, vars(module)
+        if "models" not in self._names:
+            raise ValueError(
+                f"{path} must define a function models(table) that returns a dict such as "
+                "{'line': mj.Model(...)}."
+            )
+        self.credit = str(self._names.get("credit", ""))
+        self.cuts_rows = "keep" in self._names
+
+    def rows(self, table: Columns) -> np.ndarray:
+        """The indices of the rows to use."""
+        if not self.cuts_rows:
+            return np.arange(len(table))
+        mask = np.asarray(self._call("keep", table))
+        if mask.dtype != bool or mask.shape != (len(table),):
+            raise ValueError(
+                f"{self.path}: keep(table) must return True or False for each of the {len(table)} "
+                f"rows, like table['z'] > 0.01; it returned {mask.dtype} of shape {mask.shape}."
+            )
+        if not mask.any():
+            raise ValueError(f"{self.path}: keep(table) keeps no rows. Loosen the cut.")
+        return np.flatnonzero(mask)
+
+    def models(self, table: Columns) -> dict[str, AnyModel]:
+        models = self._names["models"]
+        if not isinstance(models, Mapping | AnyModel):
+            models = self._call("models", table)
+        try:
+            return as_named(models)
+        except TypeError as error:
+            raise TypeError(f"{self.path}: {error} It gave {type(models).__name__}.") from None
+
+    def _call(self, name: str, table: Columns) -> Any:
+        function = self._names[name]
+        try:
+            return function(table)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # the call itself was right
+                raise
+            raise TypeError(
+                f"{self.path}: `{name}` must be a function of one argument, {name}(table)."
+            ) from None

@@ -1,0 +1,35 @@
+"""Chains and figures as files."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from moped_jax.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def file_stems(names: list[str]) -> dict[str, str]:
+    """For each model, a name that is safe for a file and distinct where case is ignored."""
+    stems = [re.sub(r"[^\w+-]+", "_", name).strip("_")[:60] or "model" for name in names]
+    if len({stem.casefold() for stem in stems}) < len(stems):
+        stems = [f"{number}-{stem}" for number, stem in enumerate(stems, 1)]
+    return dict(zip(names, stems, strict=True))
+
+
+def save_chain(posterior: Posterior, path: Path) -> None:
+    import pandas
+
+    columns, weights = posterior.columns()
+    heading = "weight"
+    while heading in columns:
+        heading = f"sample_{heading}"
+    pandas.DataFrame({heading: weights, **columns}).to_csv(path, index=False)
+    print(f"Saved {path}")
+
+
+def save_figure(figure: "Figure", stem: str, options: Namespace) -> None:
+    figure.savefig(path := options.figures / f"{stem}.{options.format}", dpi=200)
+    print(f"Saved {path}")
