@@ -33,10 +33,14 @@ class Likelihood(eqx.Module):
     def __call__(self, parameters: Parameters, observed: Array) -> Array:
         return self.log_density(self.predict(parameters), observed)
 
-    def table(self, predictions: Any, observed: Array) -> Array:
-        """ln L of shape ``(R, M)``, for R rows of ``observed`` and M predictions."""
+    def table(self, predictions: Any, observed: Array, centre: Array, offsets: Array) -> Array:
+        """ln L + ``offsets``, of shape ``(R, M)``, for R rows near ``centre`` and M predictions."""
         against_all = jax.vmap(self.log_density, (0, None))
-        return jax.vmap(against_all, (None, 0))(predictions, observed)
+        return jax.vmap(against_all, (None, 0))(predictions, observed) + offsets
+
+    def table_rounding(self, observed: Array, centre: Array) -> Array:
+        """For each row, the rounding error that ``table`` adds to that of ``log_density``."""
+        return jnp.zeros(len(observed))
 
 
 class WhitenedLikelihood(Likelihood):
@@ -47,21 +51,18 @@ class WhitenedLikelihood(Likelihood):
     def log_density(self, prediction: Array, observed: Array) -> Array:
         return whitened_log_density(jnp.sum((observed - prediction) ** 2), self.simulations)
 
-    def table(self, predictions: Array, observed: Array) -> Array:
-        size = observed.shape[1]
-        if size <= 8:  # one fused pass beats a thin matrix product, and nothing cancels
-            columns = predictions.T
-            squares = [(observed[:, i, None] - columns[i]) ** 2 for i in range(size)]
-            chi_squared = sum(squares, jnp.zeros((len(observed), len(predictions))))
-        else:
-            centre = observed.mean(0)
-            observed, predictions = observed - centre, predictions - centre
-            chi_squared = (
-                jnp.sum(observed**2, 1)[:, None]
-                + jnp.sum(predictions**2, 1)
-                - 2 * observed @ predictions.T
-            )
-        return whitened_log_density(chi_squared, self.simulations)
+    def table(self, predictions: Array, observed: Array, centre: Array, offsets: Array) -> Array:
+        # Centred first, so that few digits cancel in the expanded square.
+        observed, predictions = observed - centre, predictions - centre
+        row, column = -0.5 * jnp.sum(observed**2, 1), -0.5 * jnp.sum(predictions**2, 1)
+        products = observed @ predictions.T
+        if self.simulations is None:
+            return products + (column + offsets) + row[:, None]
+        chi_squared = -2 * (products + column + row[:, None])
+        return whitened_log_density(chi_squared, self.simulations) + offsets
+
+    def table_rounding(self, observed: Array, centre: Array) -> Array:
+        return jnp.finfo(observed.dtype).eps * jnp.sum((observed - centre) ** 2, 1)
 
 
 class GeneralLikelihood(Likelihood):

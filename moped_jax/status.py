@@ -18,8 +18,7 @@ class Status(enum.IntFlag):
     NOT_GAUSSIAN = 32
     PRIOR_TAIL = 64
     IMPRECISE = 128
-    LOSSY_COMPRESSION = 256
-    ROUNDING = 512
+    ROUNDING = 256
 
     @property
     def message(self) -> str:
@@ -45,7 +44,6 @@ _MESSAGES = {
     Status.IMPRECISE: (
         "no integrator reached `tolerance`: raise it, or pass a `method` with more samples"
     ),
-    Status.LOSSY_COMPRESSION: "the summaries miss part of this signal: use compression='none'",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract a baseline from the "
         "data and the means"

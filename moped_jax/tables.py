@@ -48,7 +48,9 @@ def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":
     first = next(iter(columns.values()))
     index: Any = pandas.Index(list(first), name="model")
     if shape := np.shape(first[index[0]]):
-        index = pandas.MultiIndex.from_product([range(*shape), index], names=["realisation", "model"])
+        index = pandas.MultiIndex.from_product(
+            [range(*shape), index], names=["realisation", "model"]
+        )
     stacked = {key: np.stack(list(values.values()), -1).ravel() for key, values in columns.items()}
     return pandas.DataFrame(stacked, index)
 

@@ -1,14 +1,54 @@
-from pathlib import Path
+import contextlib
+import os
 
 import jax
 import pytest
 
+from tests.problems import SHARED
+
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for this run's workers and subprocesses, as compiling is most of the time."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if base.name.startswith("popen-gw") else base) / "compiled"
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", folder)
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.2,
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
+        yield
 
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
+    if not SHARED.is_dir():
         pytest.skip("the reference data are not in ../shared/data")
-    return folder
+    return SHARED
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists the names of the programs compiled inside it."""
+
+    @contextlib.contextmanager
+    def record():
+        names = []
+
+        def listen(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                names.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return record

@@ -25,7 +25,8 @@ from moped_jax.tracing import compiled
 
 PILOTS = 128
 _DRAWS = 16
-_FIELDS = ("log_integral", "error", "status", "method", "mean_log_likelihood", "compression_error")
+_BANK_SIZE = 2**26
+"""The most numbers in a bank's predictions."""
 
 
 class BatchIntegrator:
@@ -66,26 +67,24 @@ class BatchIntegrator:
         return drawn
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
-        shared = isinstance(self.method, Importance) and self.pilots.dimension > 0
-        if shared and self.proposal.confirmed:
+        pending = np.ones(len(observed), bool)
+        if not isinstance(self.method, Importance) or not self.pilots.dimension:
+            rows = self._by_method(observed, indices)
+            rows = rows.flagged(Status.IMPRECISE, rows.error > (self.settings.tolerance or np.inf))
+            pending = (rows.status != 0) & (self.settings.method is None)
+        elif self.samples * observed.shape[1] <= _BANK_SIZE and self.proposal.confirmed:
             rows = self._by_banks(observed)
-            invalid = float(self.proposal.invalid_share)
-            pending = ~(rows["error"] <= self._bank_goal) | (rows["status"] != 0)
-        elif shared:
-            rows, invalid, pending = _blank(len(observed)), np.nan, np.ones(len(observed), bool)
+            pending = ~(rows.error <= self._bank_goal) | (rows.status != 0)
         else:
-            rows, invalid = self._by_method(observed, indices)
-            pending = (rows["status"] != 0) & (self.settings.method is None)
-            if self.settings.tolerance:
-                rows["status"][rows["error"] > self.settings.tolerance] |= Status.IMPRECISE
+            rows = _blank(len(observed), np.nan)
 
         description = f"{self.name}: hard realisations"
         for row in self.settings.track(list(np.flatnonzero(pending)), description):
-            estimate = self._alone(observed[row], indices[row])
-            invalid = estimate.invalid_share if np.isnan(invalid) else invalid
-            for field in _FIELDS:
-                rows[field][row] = getattr(estimate, field)
-        return Estimate(**rows, invalid_share=invalid)
+            alone = self._alone(observed[row], indices[row])
+            rows.overwrite(row, alone)
+            if np.isnan(rows.invalid_share):
+                rows = dataclasses.replace(rows, invalid_share=alone.invalid_share)
+        return rows
 
     @property
     def _bank_goal(self) -> float:
@@ -96,35 +95,33 @@ class BatchIntegrator:
     def _values(self) -> Array:
         return _point_values(self.projection, self.model, self.bank(0).positions)
 
-    def _by_banks(self, observed: np.ndarray) -> dict[str, np.ndarray]:
-        rows = _blank(len(observed))
-        rows["method"][:] = "Importance"
+    def _by_banks(self, observed: np.ndarray) -> Estimate:
+        rows = _blank(len(observed), float(self.proposal.invalid_share), "Importance")
         size = bank.rows_at_once(self.pilots.likelihood, self.bank(0).log_weights.shape[1])
         track = functools.partial(self.settings.track, description=self.name)
         active = np.arange(len(observed))
         for block in range(MAX_BLOCKS):
-            step = functools.partial(
-                bank.sum_bank, self.pilots.likelihood, self.bank(block), self._values
-            )
+            step = functools.partial(bank.sum_bank, self.pilots, self.bank(block), self._values)
             sums, mean, values = map_chunks(step, (observed[active],), size, track)
             if block == 0:
                 totals = sums.astype(float)
-                rows["mean_log_likelihood"][:] = mean
-                rows["compression_error"][:] = np.sqrt(values[:, 0])
-                rows["status"][values[:, 1] > TAIL_SHARE] = Status.PRIOR_TAIL
+                rows.mean_log_likelihood[:] = mean
+                rows.compression_error[:] = np.sqrt(values[:, 0])
+                rows.status[values[:, 1] > TAIL_SHARE] = Status.PRIOR_TAIL
             else:
                 totals = np.logaddexp(totals, sums)
             log_sum, error = _pool(totals)
-            rows["log_integral"][active], rows["error"][active] = log_sum - np.log(block + 1), error
+            rows.log_integral[active], rows.error[active] = log_sum - np.log(block + 1), error
             # Go on with the rows that the remaining banks can be expected to bring to the goal.
             reachable = error * np.sqrt((block + 1) / MAX_BLOCKS) < 2 * self._bank_goal
-            going = (error > self._bank_goal / 2) & reachable
+            # Early banks are cheap, so they aim lower: a batch is judged by its typical error too.
+            going = (error > self._bank_goal * min(1, 0.5 + block / 8)) & reachable
             if not going.any():
                 break
             active, totals = active[going], totals[going]
         return rows
 
-    def _by_method(self, observed: np.ndarray, indices: np.ndarray) -> tuple[dict, float]:
+    def _by_method(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         one = dataclasses.replace(self.pilots, observed=observed[0])
         cost = self.method.footprint(one) if one.dimension else one.likelihood.footprint
         size = int(np.clip(WORKING_SIZE // cost, 1, 1024))
@@ -133,12 +130,10 @@ class BatchIntegrator:
         )
         track = functools.partial(self.settings.track, description=self.name)
         *figures, invalid, leak = map_chunks(step, (observed, indices), size, track)
-        rows = _blank(len(observed))
-        rows["method"][:] = method_name(self.method, one)
-        for field, values in zip((*_FIELDS[:3], "mean_log_likelihood"), figures, strict=True):
-            rows[field][:] = values
-        rows["compression_error"][:] = np.sqrt(leak)
-        return rows, float(invalid.mean())
+        rows = _blank(len(observed), float(invalid.mean()), method_name(self.method, one))
+        rows.log_integral[:], rows.error[:], rows.status[:], rows.mean_log_likelihood[:] = figures
+        rows.compression_error[:] = np.sqrt(leak)
+        return rows
 
     def _alone(self, observed: np.ndarray, index: int) -> Estimate:
         target = dataclasses.replace(self.pilots, observed=jax.device_put(observed))
@@ -163,9 +158,10 @@ def choose_pilots(observed: np.ndarray) -> np.ndarray:
     return np.concatenate([spread[chosen], even])
 
 
-def _blank(count: int) -> dict[str, np.ndarray]:
-    kinds = {"status": np.int32, "method": object}
-    return {field: np.zeros(count, kinds.get(field, float)) for field in _FIELDS}
+def _blank(count: int, invalid_share: float, method: str = "") -> Estimate:
+    log_integral, error, mean, leak = np.zeros((4, count))
+    status, methods = np.zeros(count, np.int32), np.full(count, method, object)
+    return Estimate(log_integral, error, status, methods, mean, invalid_share, leak)
 
 
 def _pool(log_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

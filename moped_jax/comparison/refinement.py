@@ -27,6 +27,7 @@ from moped_jax.prepared import Prepared
 from moped_jax.problem import Problem, target_of
 
 ROUNDS = 4
+_FEW_POINTS = 32
 _GIVING_UP = "no small set of summaries holds these models"
 
 
@@ -52,6 +53,9 @@ def solve_checked(
 def choose_for_batch(problem: Problem, compression: Compression, settings: Settings) -> Choice:
     """The smallest view in which the posteriors of a batch leak next to nothing."""
     assert problem.data is not None
+    if len(problem.first) <= _FEW_POINTS:
+        reason = "a bank handles so few points as fast as their summaries"
+        return Choice(problem.full_view(), reason=reason, checked=True)
     sample = problem.data if len(problem.data) <= 4096 else _spread(problem.data)
     observed = np.asarray(over_rows(padded(compression.projection).observe, sample))
     centre, pilots = _centre_and_rows(sample, choose_pilots(observed))

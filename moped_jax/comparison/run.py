@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from moped_jax.comparison.chunks import map_chunks
 from moped_jax.comparison.fiducials import with_fiducials
 from moped_jax.comparison.refinement import choose_for_batch, solve_checked
 from moped_jax.comparison.scores import choose_scores
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.single import Estimate
-from moped_jax.comparison.solving import Choice, solve
+from moped_jax.comparison.solving import Choice, batch_integrators, solve
 from moped_jax.compression.linear import Compression, padded
 from moped_jax.compression.score import ScoreCompression
+from moped_jax.compression.views import over_rows
+from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, Problem, view_of
 from moped_jax.pure import full_scale
 from moped_jax.rounding import rounding_error
@@ -137,25 +140,27 @@ def with_rounding(
     return flagged
 
 
+def leaking_rows(
+    models: dict[str, Prepared], estimates: dict[str, Estimate], settings: Settings
+) -> np.ndarray:
+    """The rows of a batch that its summaries serve too badly, so that they need the full data."""
+    leaking = [e.compression_error > settings.goal(models[name]) for name, e in estimates.items()]
+    return np.flatnonzero(np.any(leaking, 0))
+
+
 def _redo_leaking_rows(batch: Run) -> None:
-    """Rows that the batch's summaries serve badly get summaries of their own."""
     problem, settings = batch.problem, batch.settings
-    if not isinstance(batch.choice.compression, Compression):
+    if not len(rows := leaking_rows(problem.models, batch.estimates, settings)):
         return
-    leaking = [
-        ~(estimate.compression_error <= settings.goal(problem.models[name]))
-        & (estimate.status & Status.NOT_FINITE == 0)
-        for name, estimate in batch.estimates.items()
-    ]
-    for row in settings.track(list(np.flatnonzero(np.any(leaking, 0))), "refining"):
-        alone = row_of(batch, row)
-        shift = alone.constant - np.asarray(full_scale(alone.problem, batch.choice.view, None))
-        for name, estimate in batch.estimates.items():
-            new = alone.estimates[name]
-            estimate.log_integral[row] = new.log_integral + shift
-            estimate.mean_log_likelihood[row] = new.mean_log_likelihood + shift
-            for field in ("error", "status", "method", "compression_error"):
-                getattr(estimate, field)[row] = getattr(new, field)
+    full, data = Choice(problem.full_view()), np.asarray(problem.data)[rows]
+
+    def apply(method: Any) -> np.ndarray:
+        return map_chunks(functools.partial(over_rows, method), (data,), 16)
+
+    observed = apply(full.view.observe)
+    shift = apply(full.view.constant).astype(float) - apply(batch.choice.view.constant)
+    for name, integrate in batch_integrators(full, problem.models, observed, settings).items():
+        batch.estimates[name].overwrite(rows, integrate(observed, rows), shift)
 
 
 def row_of(batch: Run, row: int) -> Run:

@@ -42,6 +42,13 @@ class Estimate:
     def flagged(self, flag: Status, where: Any = True) -> "Estimate":
         return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))
 
+    def overwrite(self, rows: Any, other: "Estimate", shift: Any = 0.0) -> None:
+        """Put another's figures in these rows, from a view whose constant is ``shift`` higher."""
+        self.log_integral[rows] = other.log_integral + shift
+        self.mean_log_likelihood[rows] = other.mean_log_likelihood + shift
+        for field in ("error", "status", "method", "compression_error"):
+            getattr(self, field)[rows] = getattr(other, field)
+
 
 def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
     figures, posterior, draws = summarised(method, target, key, DRAWS)

@@ -9,7 +9,7 @@ from jax import Array
 
 from moped_jax.integrators.base import WORKING_SIZE, Target, zero_where_invalid
 from moped_jax.integrators.importance import COMPONENTS, MAX_BLOCKS
-from moped_jax.integrators.mixture import Mixture, adapt, from_peaks
+from moped_jax.integrators.mixture import Mixture, adapt, from_peaks, tempering
 from moped_jax.integrators.modes import Peaks, distinct, find_modes
 from moped_jax.integrators.qmc import REPLICATES, random_shifts, unit_points
 from moped_jax.likelihood import Likelihood, WhitenedLikelihood
@@ -59,7 +59,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int) -> Proposal:
 
     mixture = from_peaks(distinct(pooled, COMPONENTS - 4, 3.0), COMPONENTS)
     return Proposal(
-        adapt(mixture, weigh, adapt_key, samples // 4),
+        adapt(mixture, weigh, adapt_key, samples // 2),
         random_shifts(shift_key, REPLICATES, pilots.dimension + 1),
         searches.confirmed.all(),
         searches.invalid_share.mean(),
@@ -84,28 +84,29 @@ def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
 
 
 @compiled
-def sum_bank(
-    likelihood: Likelihood, bank: Bank, values: Array, observed: Array
-) -> tuple[Array, Array, Array]:
+def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tuple[Array, ...]:
     """For each row of ``observed``: ln Z by replicate, and the posterior means of ln L and of
-    ``values``, which has one row for each point of the first replicate."""
+    ``values``, which has a row for each point of the first replicate. NaN where it cannot tell."""
+    likelihood, centre = pilots.likelihood, pilots.observed[0]
+
+    def logits(part: Bank) -> Array:
+        table = likelihood.table(part.predictions, observed, centre, part.log_weights)
+        # A Gaussian's invalid points are dealt with once, when they are drawn.
+        return table if isinstance(likelihood, WhitenedLikelihood) else zero_where_invalid(table)
+
     first = jax.tree.map(lambda x: x[0], bank)
-    log_likelihoods = zero_where_invalid(likelihood.table(first.predictions, observed))
-    logits = log_likelihoods + first.log_weights
+    table = logits(first)
     # One replicate's peak serves for all, which saves a pass. Overflow only makes the error NaN.
-    peak = logits.max(1, keepdims=True)
-    weights = jnp.exp(logits - peak)
+    peak = table.max(1, keepdims=True)
+    weights = jnp.exp(table - peak)
     total = weights.sum(1)
-
-    def replicate(part: Bank) -> Array:
-        logits = likelihood.table(part.predictions, observed) + part.log_weights - peak
-        return jnp.exp(zero_where_invalid(logits)).sum(1)
-
-    others = jax.lax.map(replicate, jax.tree.map(lambda x: x[1:], bank))
-    sums = jnp.concatenate([total[None], others]).T
+    others = jax.lax.map(
+        lambda part: jnp.exp(logits(part) - peak).sum(1), jax.tree.map(lambda x: x[1:], bank)
+    )
+    log_sums = jnp.log(jnp.concatenate([total[None], others]).T / table.shape[1]) + peak
     return (
-        jnp.log(sums / logits.shape[1]) + peak,
-        jnp.sum(jnp.where(weights > 0, weights * log_likelihoods, 0), 1) / total,
+        jnp.where(likelihood.table_rounding(observed, centre)[:, None] < 2e-3, log_sums, jnp.nan),
+        jnp.sum(jnp.where(weights > 0, weights * (table - first.log_weights), 0), 1) / total,
         weights @ values / total[:, None],
     )
 
@@ -123,18 +124,22 @@ def _predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any
         return target.likelihood.predict(target.prior(z)), log_prior
 
     predictions, log_prior = target.map(at, positions)
-    return predictions, log_prior - log_proposal
+    if not isinstance(target.likelihood, WhitenedLikelihood):
+        return predictions, log_prior - log_proposal
+    valid = jnp.isfinite(jnp.sum(predictions**2, 1))
+    return (
+        jnp.where(valid[:, None], predictions, 0),
+        jnp.where(valid, log_prior - log_proposal, -jnp.inf),
+    )
 
 
 def _pooled_weights(pilots: Target, predictions: Any, log_weights: Array) -> Array:
-    """The mean over the pilots of their normalised importance weights."""
+    """The mean over the pilots of their normalised importance weights, a little tempered."""
+    power = tempering(pilots.dimension)
 
     def weights(row: Array) -> Array:
-        logits = pilots.likelihood.table(predictions, row[None])[0] + log_weights
-        return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(logits)))
+        table = pilots.likelihood.table(predictions, row[None], pilots.observed[0], jnp.zeros(()))
+        return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(power * table[0] + log_weights)))
 
     rows = rows_at_once(pilots.likelihood, len(log_weights))
-    if isinstance(pilots.likelihood, WhitenedLikelihood):
-        logits = pilots.likelihood.table(predictions, pilots.observed) + log_weights
-        return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(logits), 1)).mean(0)
     return jax.lax.map(weights, pilots.observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)

@@ -15,12 +15,13 @@ from moped_jax.integrators.base import (
     default_tolerance,
     pool_replicates,
 )
-from moped_jax.integrators.mixture import Mixture, adapt, from_peaks
+from moped_jax.integrators.mixture import Mixture, adapt, from_peaks, tempering
 from moped_jax.integrators.modes import find_modes
 from moped_jax.integrators.qmc import REPLICATES, random_shifts, unit_points
 from moped_jax.status import Status
+from moped_jax.transforms import normal_log_density
 
-COMPONENTS = 20
+COMPONENTS = 24
 MAX_BLOCKS = 32
 FEWEST_EFFECTIVE = 100
 """Below this effective sample size, the spread of the replicates is no guide to the error."""
@@ -55,7 +56,8 @@ class Importance(Integrator):
         search = find_modes(target, search_key, self.samples // 4)
 
         def weigh(positions: Array, log_proposal: Array) -> Array:
-            return jax.nn.softmax(target.map(target.log_posterior, positions) - log_proposal)
+            tempered = tempering(target.dimension) * target.map(target.log_likelihood, positions)
+            return jax.nn.softmax(tempered + normal_log_density(positions) - log_proposal)
 
         mixture = adapt(from_peaks(search.peaks, COMPONENTS), weigh, adapt_key, self.samples // 4)
         log_evidence, error, effective, positions, log_weights = self._sample(
@@ -72,7 +74,7 @@ class Importance(Integrator):
         shifts = random_shifts(key, REPLICATES, dimension + 2)
 
         def add_block(state: tuple) -> tuple:
-            index, kept, totals, log_squares = state
+            index, kept, totals, log_squares, log_largest = state
             cube = unit_points(shifts, size, index, MAX_BLOCKS).reshape(self.samples, -1)
             positions, parts = mixture.draw(cube[:, :-1])
             log_weights = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
@@ -80,12 +82,16 @@ class Importance(Integrator):
             totals = jnp.logaddexp(totals, log_weights)
             replace = (index == 0) | (cube[:, -1] < jnp.exp(log_weights - totals))
             log_squares = jnp.logaddexp(log_squares, jax.nn.logsumexp(2 * log_weights))
-            return index + 1, jnp.where(replace[:, None], positions, kept), totals, log_squares
+            kept = jnp.where(replace[:, None], positions, kept)
+            return index + 1, kept, totals, log_squares, jnp.maximum(log_largest, log_weights.max())
 
         def summarise(state: tuple) -> tuple[Array, Array, Array]:
-            blocks, _, totals, log_squares = state
+            blocks, _, totals, log_squares, log_largest = state
             log_sum, error = pool_replicates(jax.nn.logsumexp(totals.reshape(REPLICATES, -1), 1))
-            effective = jnp.exp(2 * (log_sum + math.log(REPLICATES)) - log_squares)
+            log_total = log_sum + math.log(REPLICATES)
+            # The replicates cannot show a rare heavy point that none of them drew.
+            error = jnp.hypot(error, 2 * jnp.exp(log_largest - log_total))
+            effective = jnp.exp(2 * log_total - log_squares)
             return log_sum - jnp.log(blocks * size), error, effective
 
         def unfinished(state: tuple) -> Array:
@@ -95,6 +101,6 @@ class Importance(Integrator):
             return (state[0] < MAX_BLOCKS) & ~met
 
         nothing = jnp.full(self.samples, -jnp.inf)
-        state = (0, jnp.zeros((self.samples, dimension)), nothing, nothing[0])
+        state = (0, jnp.zeros((self.samples, dimension)), nothing, nothing[0], nothing[0])
         state = jax.lax.while_loop(unfinished, add_block, state)
         return (*summarise(state), state[1], state[2])

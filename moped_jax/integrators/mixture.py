@@ -13,13 +13,16 @@ from moped_jax.integrators.modes import Peaks
 from moped_jax.integrators.qmc import random_shifts, unit_points
 from moped_jax.transforms import normal_quantile
 
-PRIOR_SHARE = 1 / 16
-"""Of every draw, from a component as wide as the prior. It bounds the weights."""
-_MAX_ROUNDS = 24
+_GUARD_SHARES = (1 / 16, 1 / 8)
+"""Of every draw: from a component as wide as the prior, which bounds the weights, and from a halo
+around all the fitted ones, which finds the tails that they have not reached."""
+_MAX_ROUNDS = 32
+_UNEVEN = 6.0
+"""A weight this many times the mean marks a place that needs a component."""
 
 
 class Mixture(NamedTuple):
-    """Elliptical components with power-law tails. The first stays fixed, on the prior."""
+    """Elliptical components with power-law tails. The first two are the guards."""
 
     weight: Array
     centre: Array
@@ -29,8 +32,10 @@ class Mixture(NamedTuple):
 
     def shares(self) -> Array:
         """How often each component is drawn: flatter than ``weight``, to keep minor modes."""
-        flattened = self.weight[1:] ** 0.75
-        return jnp.append(PRIOR_SHARE, (1 - PRIOR_SHARE) * flattened / flattened.sum())
+        flattened = self.weight[2:] ** 0.75
+        return jnp.append(
+            jnp.array(_GUARD_SHARES), (1 - sum(_GUARD_SHARES)) * flattened / flattened.sum()
+        )
 
     def draw(self, cube: Array) -> tuple[Array, Array]:
         """Map points ``(M, d + 1)`` of the unit cube to positions, with ln(share x density)."""
@@ -52,7 +57,7 @@ class Mixture(NamedTuple):
 def _tail(dimension: int) -> tuple[float, float]:
     """The tail's degrees of freedom, and the scale that keeps the typical radius about right."""
     freedom = 6.0 + 2 * dimension
-    return freedom, 1.1 ** (2 / dimension) * dimension / math.expm1(dimension / freedom)
+    return freedom, dimension / math.expm1(dimension / freedom)
 
 
 def stretch(normal: Array) -> Array:
@@ -75,42 +80,68 @@ def stretched_log_density(square: Array, dimension: int) -> Array:
     return constant - (freedom / 2 + 1) * growth + (dimension / 2 - 1) * jnp.log(growth / ratio)
 
 
+def tempering(dimension: int) -> float:
+    """The power of the likelihood to which a proposal is fitted.
+
+    Below one, it draws components out along curved tails, which would otherwise hold a percent of
+    the evidence and seldom be sampled. This power costs about a quarter of the efficiency.
+    """
+    return 1 - min(0.5, (0.6 / dimension) ** 0.5)
+
+
 def from_peaks(peaks: Peaks, size: int) -> Mixture:
-    """A component on each peak, one broad one, and empty slots up to ``size``."""
+    """After the guards: one broad component, one on each peak, and empty slots up to ``size``."""
     count, dimension = peaks.position.shape
-    identity = jnp.broadcast_to(jnp.eye(dimension), (size, dimension, dimension))
+    identity = jnp.broadcast_to(jnp.eye(dimension), (count, dimension, dimension))
+    factor = solve_triangular(peaks.root.mT, identity) / tempering(dimension) ** 0.5
     weight = jnp.nan_to_num(jax.nn.softmax(peaks.log_mass))
-    weight = jnp.zeros(size).at[1].set(0.01).at[2 : 2 + count].set(weight)
-    centre = jnp.zeros((size, dimension)).at[2 : 2 + count].set(peaks.position)
-    inverse = identity.at[2 : 2 + count].set(peaks.root.mT)
-    return Mixture(weight, centre, solve_triangular(inverse, identity), inverse)
+    spare = size - count - 3
+    return _with_halo(
+        jnp.concatenate([jnp.array([0, 0, 1e-3]), weight, jnp.zeros(spare)]),
+        jnp.pad(peaks.position, ((3, spare), (0, 0))),
+        jnp.concatenate([identity[:1].repeat(3, 0), factor, identity[:1].repeat(spare, 0)]),
+    )
+
+
+def _with_halo(weight: Array, centre: Array, factor: Array) -> Mixture:
+    dimension = centre.shape[1]
+    # Cubed, so that broad components which are dying out do not set the halo's size.
+    share = jnp.where(weight > 0.01, weight, weight**3).at[:2].set(0)
+    share = share / share.sum()
+    middle = share @ centre
+    parts = jnp.concatenate([factor, (centre - middle)[..., None]], 2)
+    root = _upper_root(jnp.einsum("k,kia,kja->ij", share, parts, parts)) * (1 + 4 / dimension)
+    factor = factor.at[1].set(jnp.where(jnp.isnan(root).any(), factor[0], root))
+    inverse = solve_triangular(factor, jnp.broadcast_to(jnp.eye(dimension), factor.shape))
+    return Mixture(weight, centre.at[1].set(middle), factor, inverse)
+
+
+def _upper_root(covariance: Array) -> Array:
+    """U with U U^T = covariance. Upper triangular factors multiply and invert among themselves."""
+    return jnp.linalg.cholesky(covariance[..., ::-1, ::-1])[..., ::-1, ::-1]
 
 
 def adapt(
     mixture: Mixture, weigh: Callable[[Array, Array], Array], key: Array, size: int
 ) -> Mixture:
-    """Refit a mixture to its own weighted draws until the weights are even or stop improving.
+    """Refit a mixture to its own weighted draws until the weights are even.
 
     ``weigh(positions, log_proposal)`` gives the importance weights, which sum to one.
     """
     shifts = random_shifts(key, _MAX_ROUNDS, mixture.centre.shape[1] + 1)
 
     def one_round(state: tuple) -> tuple:
-        index, mixture, best, stalled, _ = state
+        index, mixture, owed = state
         positions, parts = mixture.draw(unit_points(shifts[index], size))
         log_proposal = jax.nn.logsumexp(parts, 0)
         weights = jnp.nan_to_num(weigh(positions, log_proposal))
-        efficiency = 1 / (size * jnp.sum(weights**2) + 1e-30)
-        even = (efficiency > 0.6) & (size * weights.max() < 8)
+        even = (size * jnp.sum(weights**2) < 2.5) & (size * weights.max() < _UNEVEN)
         mixture = _refit(mixture, positions, weights, parts, jnp.exp(parts - log_proposal))
-        stalled = jnp.where((efficiency > 1.05 * best) | (efficiency < 0.1), 0, stalled + 1)
-        return index + 1, mixture, jnp.maximum(best, efficiency), stalled, even
+        # A tail shows only now and then, so each uneven round asks for more even ones after it.
+        return index + 1, mixture, jnp.where(even, owed - 1, jnp.minimum(owed + 1, 4))
 
-    def unfinished(state: tuple) -> Array:
-        index, _, _, stalled, even = state
-        return (index < _MAX_ROUNDS) & (stalled < 4) & ~even
-
-    return jax.lax.while_loop(unfinished, one_round, (0, mixture, jnp.zeros(()), 0, False))[1]
+    state = (0, mixture, 1)
+    return jax.lax.while_loop(lambda s: (s[0] < _MAX_ROUNDS) & (s[2] > 0), one_round, state)[1]
 
 
 def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: Array) -> Mixture:
@@ -123,7 +154,7 @@ def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: A
 
     # The old component counts as some points, or a few heavy ones would collapse the new one.
     # Moments are taken in its frame, where they are of order one in any precision.
-    trust = (effective / (effective + 2 + dimension * (dimension + 3) / 2)).at[0].set(0)
+    trust = (effective / (effective + 2 + dimension * (dimension + 3) / 2)).at[:2].set(0)
     whitened = (positions - old.centre[:, None]) @ old.inverse.mT
     weighted = credit[..., None] * whitened
     move = trust[:, None] * weighted.sum(1)
@@ -132,7 +163,7 @@ def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: A
         + (1 - trust[:, None, None]) * jnp.eye(dimension)
         - move[:, None] * move[..., None]
     )
-    root = jnp.linalg.cholesky(spread[:, ::-1, ::-1])[:, ::-1, ::-1]  # upper, like the factors
+    root = _upper_root(spread)
     failed = jnp.isnan(root).any((1, 2), keepdims=True)
     factor = jnp.where(failed, old.factor, old.factor @ root)
     centre = old.centre + jnp.matvec(old.factor, move)
@@ -143,13 +174,12 @@ def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: A
     halves = weights.reshape(2, -1)
     heaviest = jnp.argmax(halves, 1) + jnp.array([0, size // 2])
     parents = jnp.stack([2 + jnp.argmax(parts[2:, heaviest[0]]), jnp.argmax(parts[:, heaviest[1]])])
-    slots = 1 + jax.lax.top_k(-weight[1:], 2)[1]
+    slots = 2 + jax.lax.top_k(-weight[2:], 2)[1]
     claim = jnp.minimum(10 * weights[heaviest], 0.2)
-    needed = (size * weights[heaviest] > 6) & (claim > weight[slots])
+    needed = (size * weights[heaviest] > _UNEVEN) & (claim > weight[slots])
     slots = jnp.where(needed, slots, len(weight))  # out of range, so nothing is set
     shrink = jnp.array([1.0, 0.6 ** (2 / dimension)])[:, None, None]
     factor = factor.at[slots].set(shrink * factor[parents])
-    inverse = solve_triangular(factor, jnp.broadcast_to(jnp.eye(dimension), factor.shape))
-    return Mixture(
-        weight.at[slots].set(claim), centre.at[slots].set(positions[heaviest]), factor, inverse
+    return _with_halo(
+        weight.at[slots].set(claim), centre.at[slots].set(positions[heaviest]), factor
     )

@@ -1,5 +1,6 @@
 """Find the modes of a posterior: scan the prior, then climb by damped Fisher scoring."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -7,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.integrators.base import Target, zero_where_invalid
+from moped_jax.integrators.base import Evidence, Target, zero_where_invalid
 from moped_jax.integrators.qmc import random_shifts, unit_points
 from moped_jax.likelihood import WhitenedLikelihood, whitened_log_density
+from moped_jax.posterior import thin
+from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density, normal_quantile
 
 _MAX_ITERATIONS = 100
@@ -55,7 +58,9 @@ def find_modes(
     def one_round(state: tuple) -> tuple:
         index, peaks, best_two, invalid = state
         cube = unit_points(shift, draws, index, max_rounds)
-        points = normal_quantile(cube)
+        # Every fourth round looks further out, where a mode can still hold a thousandth.
+        widened = index % 4 == 3
+        points = normal_quantile(cube) * jnp.where(widened, 2.0, 1.0)
         values = target.map(target.raw_log_likelihood, points)
         origins = points[_choose_starts(cube, zero_where_invalid(values), starts)]
         if guess is not None:
@@ -63,7 +68,7 @@ def find_modes(
         found = _climb(target, origins)
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), peaks, found)
         best_two = jax.lax.top_k(jnp.concatenate([best_two, found.log_density]), 2)[0]
-        invalid = invalid + jnp.mean(jnp.isnan(values), dtype=invalid.dtype)
+        invalid = invalid + jnp.mean(jnp.isnan(values) & ~widened, dtype=invalid.dtype)
         return index + 1, distinct(both, starts, 0.5), best_two, invalid
 
     def is_confirmed(best_two: Array) -> Array:
@@ -82,7 +87,21 @@ def find_modes(
     )
     state = (0, empty, jnp.full(2, -jnp.inf), jnp.zeros(()))
     rounds, peaks, best_two, invalid = jax.lax.while_loop(unfinished, one_round, state)
-    return Search(peaks, is_confirmed(best_two), invalid / rounds)
+    return Search(peaks, is_confirmed(best_two), invalid / (rounds - rounds // 4))
+
+
+def review(target: Target, key: Array, result: Evidence) -> Evidence:
+    """Flag a sampler's result if a search finds a mode of weight that its samples never visit."""
+    search = find_modes(target, key, 1024, max_rounds=8)
+    peaks, positions = search.peaks, result.posterior.positions
+    positions = positions[thin(result.posterior.log_weights, 1024)]
+    squares = jnp.sum(((positions - peaks.position[:, None]) @ peaks.root) ** 2, -1)
+    unvisited = squares.min(1) > 10 + 4 * target.dimension
+    lost = jnp.sum(jnp.exp(peaks.log_mass - result.log_evidence), where=unvisited)
+    status = result.status | Status.MODES_UNCERTAIN.where(
+        lost > jnp.maximum(result.error / 2, 0.02)
+    )
+    return dataclasses.replace(result, status=status, invalid_share=search.invalid_share)
 
 
 def distinct(peaks: Peaks, count: int, separation: float) -> Peaks:

@@ -8,6 +8,7 @@ from jax import Array
 
 from moped_jax.inputs import as_count
 from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.modes import review
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
@@ -31,8 +32,8 @@ class Nested(Integrator):
     as it is when modes are separate. Plateaus in the likelihood are counted exactly.
 
     Args:
-        live_points: In all runs together. The default is 512, or 16 for each parameter.
-        slices: Slice moves for each new point. The default is 3 for each parameter, at least 6.
+        live_points: In all runs together. The default is 1,024, or 16 for each parameter.
+        slices: Slice moves for each new point. The default is 2 for each parameter, at least 5.
         max_steps: The most steps, each of which halves the volume. The default is 100 plus 10
             for each parameter.
     """
@@ -54,7 +55,7 @@ class Nested(Integrator):
 
     def _sizes(self, dimension: int) -> tuple[int, int, int]:
         """The number of runs, half the live points of each, and the most steps."""
-        total = self.live_points or max(512, 16 * dimension)
+        total = self.live_points or max(1024, 16 * dimension)
         runs = min(8, max(1, total // max(128, 16 * dimension)))
         return runs, total // runs // 2, self.max_steps or 100 + 10 * dimension
 
@@ -64,6 +65,7 @@ class Nested(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         count, half, _ = self._sizes(target.dimension)
+        review_key, key = jax.random.split(key)
         runs = jax.vmap(lambda key: self._run(target, key))(jax.random.split(key, count))
         variance = runs.variance.mean() / count
         log_evidence = runs.log_evidence.mean()
@@ -75,7 +77,8 @@ class Nested(Integrator):
             variance = jnp.maximum(variance, spread)
         positions = runs.positions.reshape(-1, target.dimension)
         weights = jnp.zeros(len(positions))
-        return target.evidence(log_evidence, jnp.sqrt(variance), positions, weights, status)
+        result = target.evidence(log_evidence, jnp.sqrt(variance), positions, weights, status)
+        return review(target, review_key, result)
 
     def _run(self, target: Target, key: Array) -> _Run:
         import blackjax  # a second to import, which most comparisons can do without
@@ -85,7 +88,7 @@ class Nested(Integrator):
         sampler = blackjax.nss(
             normal_log_density,
             target.log_likelihood,
-            num_inner_steps=self.slices or max(6, 3 * dimension),
+            num_inner_steps=self.slices or max(5, 2 * dimension),
             num_delete=half,
         )
 

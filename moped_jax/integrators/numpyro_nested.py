@@ -13,6 +13,7 @@ from jax import Array
 
 from moped_jax.inputs import TURN_ON_FLOAT64, as_count
 from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.modes import review
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 
@@ -54,16 +55,18 @@ class NumPyroNested(Integrator):
             },
             termination_kwargs={"dlogZ": 1e-3},
         )
+        review_key, key = jax.random.split(key)
         sampler.run(key)
         results = sampler._results  # NumPyro has no public way to the evidence
         chosen = thin(results.log_dp_mean, 4096)
-        return target.evidence(
+        result = target.evidence(
             results.log_Z_mean,
             results.log_Z_uncert,
             results.samples["z"][chosen],
             jnp.zeros(len(chosen)),
             Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0),
         )
+        return review(target, review_key, result)
 
 
 @functools.cache

@@ -69,7 +69,7 @@ def _log_likelihood_change(target: Target, positions: Array, method: Integrator)
 
     def log_likelihoods(arrays: Any) -> Array:
         target, positions = eqx.combine(arrays, rest)
-        return target.map(jax.checkpoint(target.raw_log_likelihood), positions)
+        return target.map(jax.checkpoint(lambda z: target.raw_log_likelihood(z)), positions)
 
     @change.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

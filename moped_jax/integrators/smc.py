@@ -9,7 +9,7 @@ from jax import Array
 
 from moped_jax.inputs import as_count
 from moped_jax.integrators.base import WORKING_SIZE, Evidence, Integrator, Target
-from moped_jax.integrators.modes import value_and_gradient
+from moped_jax.integrators.modes import review, value_and_gradient
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 
@@ -93,9 +93,9 @@ class SMC(Integrator):
             )
 
         # The first weighting is to where the likelihood is not zero, which no temperature is.
-        start_key, key = jax.random.split(key)
+        start_key, review_key, key = jax.random.split(key, 3)
         particles = jax.random.normal(start_key, (count, dimension))
-        values = target.map(target.raw_log_likelihood, particles)
+        values = target.map(target.log_likelihood, particles)
         possible = values > -jnp.inf
         share = possible.mean(dtype=values.dtype)
         family = jnp.argsort(~possible)[jnp.arange(count) % jnp.maximum(possible.sum(), 1)]
@@ -111,14 +111,11 @@ class SMC(Integrator):
         variance = 1 - jnp.exp(-(steps + 1) * math.log1p(-1 / count)) * (1 - concentration)
         status = Status.OUT_OF_STEPS.where(~(state.tempering_param >= 1 - 1e-6))
         status |= Status.POOR_MIXING.where(concentration > 1 / _FEWEST_FAMILIES)
-        return target.evidence(
-            log_evidence,
-            jnp.sqrt(jnp.maximum(variance, floor).clip(0)),
-            state.particles,
-            jnp.log(state.weights),
-            status,
-            jnp.isnan(values).mean(dtype=values.dtype),
+        error = jnp.sqrt(jnp.maximum(variance, floor).clip(0))
+        result = target.evidence(
+            log_evidence, error, state.particles, jnp.log(state.weights), status
         )
+        return review(target, review_key, result)
 
 
 def _with_gradient(target: Target) -> Any:

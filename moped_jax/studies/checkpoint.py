@@ -21,10 +21,14 @@ class Checkpoint:
         if not identity.exists() and not any(self.folder.glob("chunk-*.npz")):
             write_archive(identity, "study", _VERSION, {"settings": settings}, {"probe": signature})
         header, arrays = read_archive(identity, "study", _VERSION)
-        changed = [name for name, value in settings.items() if header["settings"].get(name) != value]
+        changed = [
+            name for name, value in settings.items() if header["settings"].get(name) != value
+        ]
         closeness = 1e-9 if settings["precision"] == "float64" else 1e-4
         same_size = arrays["probe"].shape == signature.shape
-        if not changed and not (same_size and np.allclose(arrays["probe"], signature, closeness, 0)):
+        if not changed and not (
+            same_size and np.allclose(arrays["probe"], signature, closeness, 0)
+        ):
             changed = ["models, priors, noise or true parameters"]
         if changed:
             raise ValueError(

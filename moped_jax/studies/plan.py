@@ -1,15 +1,15 @@
 """All that a study adapts, settled once on pilot realisations and then held fixed."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.comparison.batch import BatchIntegrator
 from moped_jax.comparison.chunks import map_chunks
 from moped_jax.comparison.fiducials import with_fiducials
-from moped_jax.comparison.run import choose_checked, with_rounding
+from moped_jax.comparison.run import choose_checked, leaking_rows, with_rounding
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.solving import Choice, batch_integrators
 from moped_jax.compression.linear import Compression, log_coefficient_scale
@@ -18,8 +18,7 @@ from moped_jax.integrators.base import WORKING_SIZE, Target
 from moped_jax.models import Models
 from moped_jax.noise import Noise
 from moped_jax.problem import pose, target_of, view_of
-from moped_jax.status import Status
-from moped_jax.studies.truth import Truth, simulate_data, simulate_observed
+from moped_jax.studies.truth import Truth, complete_observed, simulate_data, simulate_observed
 from moped_jax.tracing import compiled
 
 Columns = dict[str, np.ndarray]
@@ -28,7 +27,12 @@ Columns = dict[str, np.ndarray]
 
 class Plan:
     def __init__(
-        self, models: Models, truth: Truth, noise: Noise | None, compression: str, settings: Settings
+        self,
+        models: Models,
+        truth: Truth,
+        noise: Noise | None,
+        compression: str,
+        settings: Settings,
     ):
         count = int(np.clip(WORKING_SIZE // truth.size, 32, 1024))
         pilots = simulate_data(truth, settings.key_for("pilots"), np.arange(count, dtype=np.uint32))
@@ -52,13 +56,17 @@ class Plan:
         _, choice, _, errors = choose_checked(self.problem, self.start, self.settings)
         return [choice, plain], errors
 
+    def _integrators_in(self, choice: Choice) -> dict[str, BatchIntegrator]:
+        pilots = np.asarray(self.problem.observe(choice.view))
+        return batch_integrators(choice, self.problem.models, pilots, self.settings)
+
     @functools.cached_property
-    def _integrators(self) -> list[dict[str, Any]]:
-        problem = self.problem
-        return [
-            batch_integrators(c, problem.models, np.asarray(problem.observe(c.view)), self.settings)
-            for c in self._choices[0]
-        ]
+    def _integrators(self) -> list[dict[str, BatchIntegrator]]:
+        return [self._integrators_in(choice) for choice in self._choices[0]]
+
+    @functools.cached_property
+    def _in_full(self) -> dict[str, BatchIntegrator]:
+        return self._integrators_in(Choice(self.problem.full_view()))
 
     def run(self, indices: np.ndarray) -> Columns:
         choices, score_errors = self._choices
@@ -73,18 +81,24 @@ class Plan:
             {name: integrate(rows, indices) for name, integrate in integrators.items()}
             for rows, integrators in zip(observed, self._integrators, strict=True)
         ]
+        if len(rows := leaking_rows(self.problem.models, estimates[0], self.settings)):
+            complete = functools.partial(
+                complete_observed, self.truth, views[0], self.problem.full_view(), self.settings.key
+            )
+            whole, constant[rows] = map_chunks(complete, (indices[rows], observed[0][rows]), 16)
+            for name, integrate in self._in_full.items():
+                estimates[0][name].overwrite(rows, integrate(whole, indices[rows]))
+
         scale = log_coefficient_scale(self.start) if isinstance(self.start, Compression) else 0.0
         columns = {f"parameters/{name}": value for name, value in parameters.items()}
         fulls = with_rounding(self.problem, estimates[0], self.settings)
         for index, (name, full) in enumerate(fulls.items()):
             plain = estimates[-1][name]
             leak = np.maximum(full.compression_error, np.max(score_errors.get(name, 0.0)))
-            lossy = ~(leak <= self.settings.goal(self.problem.models[name]))
             columns[f"full/{index}"] = full.log_integral + constant
             columns[f"compressed/{index}"] = plain.log_integral + scale
             columns[f"error/{index}"] = np.hypot(full.error, leak)
-            status = full.flagged(Status.LOSSY_COMPRESSION, lossy).status | plain.status
-            columns[f"status/{index}"] = status.astype(np.int32)
+            columns[f"status/{index}"] = (full.status | plain.status).astype(np.int32)
         return columns
 
     def signature(self) -> np.ndarray:

@@ -62,10 +62,14 @@ class Study:
 
     def win_rates(self, *, compressed: bool = False) -> dict[str, float]:
         """How often each model has the highest evidence."""
-        winner = np.argmax(np.nan_to_num(list(self._evidences(compressed).values()), nan=-np.inf), 0)
+        winner = np.argmax(
+            np.nan_to_num(list(self._evidences(compressed).values()), nan=-np.inf), 0
+        )
         return {name: float(np.mean(winner == index)) for index, name in enumerate(self.names)}
 
-    def false_positive_rate(self, rival: str, threshold: float, *, compressed: bool = False) -> float:
+    def false_positive_rate(
+        self, rival: str, threshold: float, *, compressed: bool = False
+    ) -> float:
         """How often ln B favours ``rival`` over the true model by more than ``threshold``."""
         factors = self.log_bayes_factor(rival, self._truth(rival), compressed=compressed)
         return float(np.mean(factors > threshold))
@@ -99,7 +103,9 @@ class Study:
     def _table(self) -> Table:
         reference, rows = self.truth or self.names[0], []
         for name in self.names:
-            for compressed, label in enumerate(("full" if self.checked else "restored", "compressed")):
+            for compressed, label in enumerate(
+                ("full" if self.checked else "restored", "compressed")
+            ):
                 factors = self.log_bayes_factor(name, reference, compressed=bool(compressed))
                 spreads = self._evidences(bool(compressed))[name], factors
                 figures = [f"{f(x):.3f}" for x in spreads for f in (np.mean, np.std)]

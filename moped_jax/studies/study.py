@@ -63,7 +63,9 @@ def study(
     count, size = as_count(realisations, "realisations"), as_count(chunk_size, "chunk_size")
     leads = jax.process_index() == 0
     settings = Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress and leads)
-    name = truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
+    name = (
+        truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
+    )
     true_model = named(models, truth) if isinstance(truth, str) else truth
     quiet = dataclasses.replace(settings, progress=False)
     plan = Plan(models, as_truth(true_model, noise, parameters), noise, compression, quiet)

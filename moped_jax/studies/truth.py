@@ -48,7 +48,9 @@ def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any]
     if parameters is not None or not model.prior:
         fixed = as_parameters({} if parameters is None else parameters, model.prior, "parameters")
     if isinstance(model, Model):
-        return Truth(prepare(model, "truth", required(noise).size).function, noise, fixed, model.prior)
+        return Truth(
+            prepare(model, "truth", required(noise).size).function, noise, fixed, model.prior
+        )
     if (simulate := model.simulate) is None:
         raise ValueError("The true model is a LikelihoodModel, so it needs a `simulate` function.")
     shapes = {k: jax.ShapeDtypeStruct(d.shape(), float_type()) for k, d in model.prior.items()}
@@ -101,3 +103,22 @@ def simulate_observed(
         return parameters, observed, log_normaliser(truth.noise) - 0.5 * discarded
 
     return jax.vmap(one)(indices)
+
+
+@compiled
+def complete_observed(
+    truth: Truth, projection: Projection, full: View, key: Array, indices: Array, summaries: Array
+) -> tuple[Array, Array]:
+    """What the full view sees of realisations with these summaries, and its constant.
+
+    The discarded noise is independent of the summaries, so it may be drawn afterwards.
+    """
+
+    def one(index: Array, summaries: Array) -> tuple[Array, Array]:
+        assert projection.noise is not None
+        parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        data = truth.data(noise_key, truth.parameters(parameter_key))
+        data += projection.noise.colour((summaries - projection.observe(data)) @ projection.basis)
+        return full.observe(data), full.constant(data)
+
+    return jax.vmap(one)(indices, summaries)

@@ -1,0 +1,119 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import moped_jax as mj
+from moped_jax.comparison import settings, single
+from tests.problems import (
+    TIMES,
+    decay,
+    decay_data,
+    decay_truth,
+    linear_truth,
+    polynomials,
+    unit_noise,
+)
+
+KEY = jax.random.key(0)
+
+
+def test_probabilities_follow_from_the_evidences_and_the_prior_odds():
+    models, data, noise, designs = polynomials()
+    batch = np.stack([data, -data, data[::-1]])
+    result = mj.compare(models, batch, noise, key=KEY)
+    line, parabola = (
+        np.exp(linear_truth(batch, np.eye(40), design)) for design in designs.values()
+    )
+    odds = result.probabilities({"line": 1, "parabola": 3})
+    np.testing.assert_allclose(odds["line"], line / (line + 3 * parabola))
+    np.testing.assert_allclose(
+        result.to_pandas().loc[2, "log_evidence"], np.log([line[2], parabola[2]])
+    )
+    covariance = np.linalg.inv(designs["line"].T @ designs["line"] + np.eye(2))
+    expected = covariance @ designs["line"].T @ batch[1]
+    np.testing.assert_allclose(result.posterior("line", 1).mean()["x"], expected)
+    with pytest.raises(ValueError, match="`prior_odds` must be a dict with a number for each"):
+        result.probabilities({"line": 1})
+    with pytest.raises(KeyError, match="the models are"):
+        result.log_bayes_factor("line", "cubic")
+
+
+def test_the_table_escapes_names_and_puts_the_bayes_factor_in_words():
+    models, _, noise, _ = polynomials()
+    named = {"<b>line</b>": models["line"], "flat & bent": mj.Model(lambda p: 0 * TIMES, {})}
+    result = mj.compare(named, 2 * TIMES, noise, key=KEY)
+    assert "<b>" not in result._repr_html_() and "flat &amp; bent" in result._repr_html_()
+    assert "favour <b>line</b> over flat & bent" in str(result) and "strong evidence" in str(result)
+
+
+def test_the_fit_is_the_chi_squared_of_what_is_discarded():
+    models, data, noise, designs = polynomials()
+    fit = mj.compare(models, data, noise, key=KEY).fit
+    truth = np.linalg.lstsq(designs["parabola"], data)[1][0]
+    assert (fit.chi_squared, fit.degrees_of_freedom) == pytest.approx((truth, 37))
+    assert fit.p_value == pytest.approx(stats.chi2(37).sf(truth)) and not fit.poor
+
+
+@pytest.mark.parametrize("extra", [2 * np.sin(40 * TIMES), 30 * TIMES], ids=["discarded", "kept"])
+def test_there_is_a_warning_when_no_model_fits(extra):
+    models, data, noise, _ = polynomials()
+    with pytest.warns(mj.ReliabilityWarning, match="No model fits"):
+        assert "WARNING: No model fits" in str(mj.compare(models, data + extra, noise, key=KEY))
+
+
+def test_the_same_key_gives_the_same_figures_and_later_edits_to_the_data_do_not_reach_them():
+    data = decay_data()
+    first, second = (mj.compare(decay(), data, unit_noise(), key=KEY) for _ in range(2))
+    expected = first.log_evidence
+    data += 1
+    assert second.log_evidence == expected
+
+
+def test_float32_warns_where_rounding_swamps_the_noise():
+    with jax.enable_x64(False), pytest.warns(mj.ReliabilityWarning, match="rounding"):
+        model = mj.Model(lambda p: 2.4e6 + p["a"] * TIMES, {"a": dist.Normal(0, 1)})
+        assert not mj.compare(model, 2.4e6 + TIMES, unit_noise(), key=KEY).reliable
+
+
+def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
+    monkeypatch.setattr(settings, "first_choice", lambda *arguments: mj.SMC(max_steps=1))
+    monkeypatch.setattr(single, "_stronger", lambda *arguments: [mj.Importance()])
+    data = decay_data(2)
+    noise = mj.DiagonalNoise(sigma=np.ones(40))
+    result = mj.compare(decay(0.5, 40.0), data, noise, key=KEY, compression="none")
+    assert list(result.method["model"]) == ["Importance"] * 2 and result.reliable.all()
+    np.testing.assert_allclose(result.log_evidence["model"], decay_truth(data, high=40), atol=0.01)
+
+
+def test_a_tolerance_is_met_or_flagged(monkeypatch):
+    monkeypatch.setattr(single, "_stronger", lambda *arguments: [])
+    options = {"key": KEY, "compression": "none"}
+    result = mj.compare(decay(), decay_data(), unit_noise(), tolerance=1e-4, **options)
+    assert result.log_evidence["model"] == pytest.approx(decay_truth(decay_data()), abs=3e-4)
+    assert result.reliable and result.log_evidence_error["model"] <= 1e-4
+    with pytest.warns(mj.ReliabilityWarning, match="reached `tolerance`"):
+        mj.compare(decay(), decay_data(), unit_noise(), tolerance=1e-9, **options)
+
+
+@pytest.mark.parametrize(("progress", "terminal"), [(True, True), (False, True), (True, False)])
+def test_the_progress_bar_shows_only_when_wanted_and_watched(progress, terminal, monkeypatch):
+    bars = []
+    monkeypatch.setattr(settings, "tqdm", lambda items, *a, **k: bars.append(a) or items)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    mj.compare(*polynomials()[:3], key=KEY, progress=progress)
+    assert bool(bars) == (progress and terminal)
+
+
+def test_importing_changes_no_setting_and_leaves_heavy_libraries_out():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import moped_jax;"
+        "assert all(jax.config.values[k] == v for k, v in before.items());"
+        "assert not {'blackjax', 'matplotlib', 'pandas', 'pooch', 'optax'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,127 @@
+"""One table of problems over every integrator. ``benchmarks/calibration.py`` runs all of it."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import moped_jax as mj
+from tests.problems import NEED_DATA, PROBLEMS, decay, decay_data, decay_truth, unit_noise
+
+KEY = jax.random.key(0)
+QUICK = {
+    "auto": list(PROBLEMS),
+    "SMC": ["curved", "modes", "ridge", "edge", "wide", "plateau", "linear 30"],
+    "Nested": ["modes", "edge", "wide", "plateau", "linear 10"],
+}
+
+
+@pytest.mark.parametrize(("method", "name"), [(m, n) for m, names in QUICK.items() for n in names])
+def test_the_error_is_true(method, name, request):
+    if name in NEED_DATA:
+        request.getfixturevalue("shared_data")
+    problem, integrator = PROBLEMS[name](), method if method == "auto" else getattr(mj, method)()
+    count = 3 if name in ("linear 10", "linear 30", "curved") else 10
+    runs = [problem.solve(jax.random.key(i), method=integrator) for i in range(count)]
+    estimates, errors, reliable = np.transpose(runs)
+    # The references are given to four decimals, and the closed forms agree to rounding.
+    pulls = (estimates - problem.truth) / np.hypot(errors, 3e-5 if name in NEED_DATA else 1e-9)
+    assert reliable.all() and errors.max() < (0.02 if method == "auto" else 0.3)
+    assert np.abs(pulls).max() < 4 and abs(pulls.mean()) < 4 / np.sqrt(count)
+
+
+@pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
+def test_the_error_is_calibrated_over_many_keys(method):
+    problem = PROBLEMS["edge"]()
+    runs = np.array([problem.solve(jax.random.key(i), method=method) for i in range(60)])
+    pulls = (runs[:, 0] - problem.truth) / runs[:, 1]
+    assert abs(pulls.mean()) < 0.5 and 0.6 < pulls.std() < 1.4
+
+
+def test_numpyros_nested_sampler_gives_the_evidence():
+    pytest.importorskip("jaxns")
+    problem = PROBLEMS["edge"]()
+    estimate, error, reliable = problem.solve(KEY, method=mj.NumPyroNested())
+    assert reliable and abs(estimate - problem.truth) < 4 * error < 0.6
+
+
+def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
+    from moped_jax.integrators import numpyro_nested
+
+    monkeypatch.setitem(__import__("sys").modules, "numpyro.contrib.nested_sampling", None)
+    numpyro_nested._sampler_class.cache_clear()
+    with pytest.raises(ImportError, match=r"pip install 'moped-jax\[jaxns\]'"):
+        mj.NumPyroNested()
+
+
+@pytest.mark.parametrize("method", [mj.SMC(max_steps=2), mj.Nested(max_steps=2)], ids=type)
+def test_running_out_of_steps_is_a_status(method):
+    with pytest.warns(mj.ReliabilityWarning, match="ran out of steps"):
+        assert not PROBLEMS["wide"]().solve(KEY, method=method)[2]
+
+
+def test_laplace_is_exact_for_a_gaussian_and_owns_up_elsewhere():
+    problem = PROBLEMS["linear 10"]()
+    estimate, error, reliable = problem.solve(KEY, method=mj.Laplace())
+    assert reliable and abs(estimate - problem.truth) < 1e-8 and error < 1e-8
+    for name in ("modes", "ridge"):
+        with pytest.warns(mj.ReliabilityWarning, match="too far from a Gaussian"):
+            assert not PROBLEMS[name]().solve(KEY, method=mj.Laplace())[2]
+
+
+def test_linear_owns_up_to_a_nonlinear_mean_and_refuses_other_priors():
+    with pytest.warns(mj.ReliabilityWarning, match="too far from a Gaussian"):
+        assert not PROBLEMS["ridge"]().solve(KEY, method=mj.Linear())[2]
+    with pytest.raises(ValueError, match="Normal or MultivariateNormal priors"):
+        PROBLEMS["edge"]().solve(KEY, method=mj.Linear())
+
+
+@pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
+def test_a_batch_counts_nan_as_zero_likelihood_and_reports_its_share(method):
+    defined = decay()
+    model = mj.Model(
+        lambda p: defined.mean(p) + 0 * jnp.sqrt(2.25 - p["rate"]), defined.prior, defined.fiducial
+    )
+    data = decay_data(5)
+    result = mj.compare(model, data, unit_noise(), key=KEY, method=method, compression="none")
+    misses = result.log_evidence["model"] - decay_truth(data, high=2.25) - np.log(0.5)
+    assert np.all(np.abs(misses) < 4 * result.log_evidence_error["model"]) and result.reliable.all()
+    assert result.invalid_share["model"] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_sampler_that_misses_a_narrow_mode_says_so():
+    def log_likelihood(p, data):
+        broad = dist.Normal(-1.0, 0.5).log_prob(p["x"]).sum()
+        # The narrow mode's tails lead a climb to it, but hold next to none of its mass.
+        narrow = dist.MultivariateStudentT(1.0, jnp.full(3, 2.0), 1e-6 * jnp.eye(3)).log_prob(
+            p["x"]
+        )
+        return jnp.logaddexp(broad, narrow)
+
+    model = mj.LikelihoodModel(log_likelihood, {"x": dist.Uniform(-5, 5).expand([3])})
+    with warnings.catch_warnings(action="ignore", category=mj.ReliabilityWarning):
+        result = mj.evidence(model, [0], key=KEY, method=mj.SMC())
+    assert result.log_evidence < np.log(2e-3) - 0.4
+    assert mj.Status.MODES_UNCERTAIN in mj.Status(int(result.status))
+
+
+class Grid(mj.Integrator):
+    def __call__(self, target, key):
+        z = jnp.linspace(-6, 6, 601)[:, None]
+        log_weights = jax.vmap(target.log_posterior)(z) + np.log(0.02)
+        return target.evidence(jax.nn.logsumexp(log_weights), 0.0, z, log_weights)
+
+
+def test_a_users_integrator_runs_batches_and_gives_no_false_gradient():
+    data = decay_data(3)
+    result = mj.compare(decay(), data, unit_noise(), key=KEY, method=Grid(), compression="none")
+    np.testing.assert_allclose(result.log_evidence["model"], decay_truth(data), atol=1e-6)
+
+    def log_evidence(data):
+        return mj.evidence(decay(), data, unit_noise(), key=KEY, method=Grid()).log_evidence
+
+    with pytest.raises(TypeError, match=r"Grid\(\) gives no gradient"):
+        jax.grad(log_evidence)(data[0])
