@@ -56,30 +56,19 @@ def posteriors(
         raise ValueError("A posterior has no samples of any weight. See the result's `status`.")
     ranges = [_span([(columns[name], mass) for columns, mass in samples]) for name in names]
 
-    side = 1.6 + 1.5 * len(names)
+    side = max(3.8, 1.4 + 1.6 * len(names))
     figure = _figure(side, side, layout=None)
+    grid = figure.subplots(len(names), len(names), squeeze=False)
     for index, (columns, mass) in enumerate(samples):
         colour, dashes = _style(index)
         points = np.column_stack([columns[name] for name in names])
         common = {"weights": mass, "color": colour, "plot_datapoints": False, "plot_density": False}
-        corner.corner(
-            points,
-            fig=figure,
-            range=ranges,
-            bins=25,
-            labels=[_text((labels or {}).get(name, name)) for name in names],
-            labelpad=0.12,
-            max_n_ticks=4,
-            plot_contours=False,
-            hist_kwargs={"linestyle": dashes, "linewidth": 1.3},
-            **common,
-        )
         # Panel by panel, as bins that suit a round posterior would fatten a narrow ridge.
         for column, row in itertools.combinations(range(len(names)), 2):
             pair, limits = points.T[[column, row]], [ranges[column], ranges[row]]
             corner.hist2d(
                 *pair,
-                ax=figure.axes[row * len(names) + column],
+                ax=grid[row, column],
                 range=limits,
                 bins=_bins(pair, mass, limits),
                 smooth=1.0,
@@ -91,20 +80,26 @@ def posteriors(
                 contour_kwargs={"linestyles": dashes, "linewidths": 1.3},
                 **common,
             )
-    for axes in figure.axes:
-        axes.tick_params(labelsize="small")
-    for axes in figure.axes[:: len(names) + 1]:  # corner scales them to the last posterior alone
-        axes.set_ylim(0, 1.1 * axes.dataLim.ymax)
-    margin = (1.2 if len(names) == 1 else 1.05) / side
-    figure.subplots_adjust(margin, margin, 1 - margin / 5, 1 - margin / 5)
+        corner.corner(
+            points,
+            fig=figure,
+            range=ranges,
+            bins=25,
+            labels=[_text((labels or {}).get(name, name)) for name in names],
+            max_n_ticks=4,
+            plot_contours=False,
+            hist_kwargs={"linestyle": dashes, "linewidth": 1.3},
+            **common,
+        )
+    _tidy_corner(figure, grid)
     if isinstance(labelled, Mapping):
         from matplotlib.lines import Line2D
 
         lines = [
             Line2D([], [], color=p.get_edgecolor(), linestyle=p.get_linestyle())
-            for p in figure.axes[0].patches
+            for p in grid[0, 0].patches
         ]
-        _legend(figure.axes[len(names) - 1], lines, list(given), headroom=len(names) == 1)
+        _legend(grid[0, -1], lines, list(given), headroom=len(names) == 1)
     return figure
 
 
@@ -260,6 +255,21 @@ def _span(samples: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
 
+def _tidy_corner(figure: "Figure", grid: np.ndarray) -> None:
+    for axes in grid.flat:
+        axes.tick_params(labelsize="small")
+    for axes in grid.diagonal():  # corner scales them to the last posterior alone
+        axes.set_ylim(0, 1.1 * axes.dataLim.ymax)
+    # corner puts the labels at a fixed distance, which long numbers overrun.
+    longest = max(len(tick.get_text()) for axes in grid[-1] for tick in axes.get_xticklabels())
+    gap, side = 0.22 + 0.055 * longest, figure.get_figwidth()  # in inches
+    figure.subplots_adjust(*[(gap + 0.3) / side] * 2, *[1 - 0.2 / side] * 2)
+    offset = -gap / (side * grid[0, 0].get_position().width)
+    for bottom, left in zip(grid[-1], grid[:, 0], strict=True):
+        bottom.xaxis.set_label_coords(0.5, offset)
+        left.yaxis.set_label_coords(offset, 0.5)
+
+
 def _bins(pair: np.ndarray, mass: np.ndarray, limits: list[tuple[float, float]]) -> list[int]:
     """Bins a quarter as wide as each parameter's spread when the other is held fixed."""
     with np.errstate(all="ignore"):
@@ -279,7 +289,7 @@ def _histograms(axes: "Axes", values: Mapping[str, np.ndarray], label: str) -> N
     for index, (kept, given) in enumerate(zip(finite, values.values(), strict=True)):
         colour, dashes = _style(index)
         density = np.histogram(kept, edges)[0] / len(given) / np.diff(edges)
-        style = {"facecolor": (colour, 0.15), "edgecolor": colour, "linestyle": dashes}
-        handles.append(axes.stairs(density, edges, fill=True, linewidth=1.3, **style))
+        style: dict[str, Any] = {"facecolor": (colour, 0.15), "edgecolor": colour}
+        handles.append(axes.stairs(density, edges, fill=True, ls=dashes, lw=1.3, **style))
     axes.set_xlabel(label)
     _legend(axes, handles, list(values), headroom=True)

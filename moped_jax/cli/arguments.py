@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import moped_jax as mj
 from moped_jax.cli import compare, compress, demo
@@ -108,8 +109,8 @@ def _compress(command: argparse.ArgumentParser) -> None:
 def _inputs(command: argparse.ArgumentParser, data: str) -> None:
     command.add_argument("models", type=Path, metavar="MODELS", help="Python file: see below")
     command.add_argument("data", type=Path, metavar="DATA", help=data)
-    marks = {"choices": (".", ","), "metavar": "MARK"}
-    add: Callable[..., object] = command.add_argument_group("the table").add_argument
+    marks: dict[str, Any] = {"choices": (".", ","), "metavar": "MARK"}
+    add = command.add_argument_group("the table").add_argument
     add("--column", metavar="NAME", help="the column that the models predict")
     add("--names", type=_names, metavar="A,B,...", help="supply or replace the header")
     add("--decimal", **marks, help="decimal mark, '.' or ',', where the file leaves it in doubt")

@@ -1,5 +1,6 @@
 """Keep compiled programs between runs, since compiling takes longer than most comparisons."""
 
+import os
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,7 +12,9 @@ def keep_compilations(wanted: bool) -> None:
     """Turn on JAX's persistent cache if it is wanted and can be written; else turn it off."""
     import pooch
 
-    folder = Path(jax.config.jax_compilation_cache_dir or pooch.os_cache("moped-jax") / "jax")
+    folder = Path(
+        os.environ.get("JAX_COMPILATION_CACHE_DIR") or pooch.os_cache("moped-jax") / "jax"
+    )
     if not (wanted and _is_writable(folder)):
         jax.config.update("jax_enable_compilation_cache", False)
         return

@@ -147,10 +147,11 @@ def _example_data(seed: int) -> "Figure":
 
     times = np.linspace(toy.TIMES[0], toy.TIMES[-1], 200)
     sine, quadratic = toy.models(times).values()
-    data = np.random.default_rng(seed).normal(toy.models()["sine"].mean(toy.TRUTH))
+    truth = jax.tree.map(np.asarray, toy.TRUTH)
+    data = np.random.default_rng(seed).normal(toy.models()["sine"].mean(truth))
     assert quadratic.fiducial is not None
     axes = (figure := Figure((3.8, 3.0), layout="constrained")).subplots()
-    axes.plot(times, sine.mean(toy.TRUTH), color="#0072B2", label="sine, true")
+    axes.plot(times, sine.mean(truth), color="#0072B2", label="sine, true")
     fiducial = quadratic.mean(quadratic.fiducial)
     axes.plot(times, fiducial, "--", color="#D55E00", label="quadratic, fiducial")
     axes.errorbar(toy.TIMES, data, 1, fmt="o", color="0.2", markersize=3, elinewidth=0.8)
