@@ -1,0 +1,68 @@
+"""Two uses of the gradient of ln Z: to plan observations, and to fit a prior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+import optax
+from jax import Array
+
+from moped_jax.examples import toy
+from moped_jax.inputs import as_array
+from moped_jax.integrators.importance import Importance
+from moped_jax.models import Model
+from moped_jax.noise import Noise
+from moped_jax.pure import evidence
+
+
+def best_times(key: Array, *, steps: int = 300) -> Array:
+    """Times in [0, pi] that raise the expected ln B of the toy's true sine over its quadratic.
+
+    Each step draws fresh noise, so that the times cannot fit any one realisation.
+    """
+    noise, truth = toy.noise(), jax.tree.map(jnp.asarray, toy.TRUTH)
+    rough = Importance(samples=1024, tolerance=0.2)  # the noise of the data swamps this error
+
+    def log_bayes_factor(times: Array, key: Array) -> Array:
+        noise_key, key = jax.random.split(key)
+        models = toy.models(times)
+        data = models["sine"].mean(truth) + noise.sample(noise_key)
+        sine = evidence(models["sine"], data, noise, key=key, method=rough)
+        return sine.log_evidence - evidence(models["quadratic"], data, noise, key=key).log_evidence
+
+    return jnp.sort(_climb(log_bayes_factor, jnp.asarray(toy.TIMES), key, steps, 0.05, (0, jnp.pi)))
+
+
+def best_prior_width(data: Any, noise: Noise, key: Array, *, steps: int = 300) -> Array:
+    """The width with most evidence, where each point has its own effect from Normal(0, width).
+
+    This is empirical Bayes. The search starts at the root mean square of the data.
+    """
+    data = as_array(data, "data")
+
+    def log_evidence(log_width: Array, key: Array) -> Array:
+        prior = {"effects": dist.Normal(0, jnp.exp(log_width)).expand([len(data)])}
+        return evidence(Model(lambda p: p["effects"], prior), data, noise, key=key).log_evidence
+
+    return jnp.exp(_climb(log_evidence, 0.5 * jnp.log(jnp.mean(data**2)), key, steps, 0.1))
+
+
+def _climb(
+    objective: Callable[[Array, Array], Array],
+    start: Array,
+    key: Array,
+    steps: int,
+    rate: float,
+    bounds: tuple[float, float] = (-jnp.inf, jnp.inf),
+) -> Array:
+    """Maximise ``objective(point, key)`` by Adam, with a new key at each step."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))
+
+    def step(carry: tuple[Array, Any], key: Array) -> tuple[tuple[Array, Any], None]:
+        point, state = carry
+        change, state = optimiser.update(-jax.grad(objective)(point, key), state)
+        return (jnp.clip(point + change, *bounds), state), None
+
+    return jax.lax.scan(step, (start, optimiser.init(start)), jax.random.split(key, steps))[0][0]
