@@ -17,22 +17,28 @@ from moped_jax.noise import Noise
 from moped_jax.pure import evidence
 
 
-def best_times(key: Array, *, steps: int = 300) -> Array:
+def best_times(key: Array, *, steps: int = 150) -> Array:
     """Times in [0, pi] that raise the expected ln B of the toy's true sine over its quadratic.
 
-    Each step draws fresh noise, so that the times cannot fit any one realisation.
+    Each step draws fresh noise, so that the times cannot fit any one realisation. There are
+    several local maxima, and which is reached depends on the key.
     """
     noise, truth = toy.noise(), jax.tree.map(jnp.asarray, toy.TRUTH)
     rough = Importance(samples=1024, tolerance=0.2)  # the noise of the data swamps this error
 
-    def log_bayes_factor(times: Array, key: Array) -> Array:
-        noise_key, key = jax.random.split(key)
+    def log_bayes_factor(times: Array, deviation: Array, key: Array) -> Array:
         models = toy.models(times)
-        data = models["sine"].mean(truth) + noise.sample(noise_key)
+        data = models["sine"].mean(truth) + deviation
         sine = evidence(models["sine"], data, noise, key=key, method=rough)
         return sine.log_evidence - evidence(models["quadratic"], data, noise, key=key).log_evidence
 
-    return jnp.sort(_climb(log_bayes_factor, jnp.asarray(toy.TIMES), key, steps, 0.05, (0, jnp.pi)))
+    def expected(times: Array, key: Array) -> Array:
+        noise_key, key = jax.random.split(key)
+        # Most of the gradient's scatter is odd in the noise, so a mirrored pair cancels it.
+        pair = jnp.outer(jnp.array([1, -1]), noise.sample(noise_key))
+        return jax.lax.map(lambda deviation: log_bayes_factor(times, deviation, key), pair).mean()
+
+    return jnp.sort(_climb(expected, jnp.asarray(toy.TIMES), key, steps, 0.2, (0, jnp.pi)))
 
 
 def best_prior_width(data: Any, noise: Noise, key: Array, *, steps: int = 300) -> Array:
@@ -58,7 +64,8 @@ def _climb(
     bounds: tuple[float, float] = (-jnp.inf, jnp.inf),
 ) -> Array:
     """Maximise ``objective(point, key)`` by Adam, with a new key at each step."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps))
+    # Clipped, or one wild estimate of the gradient would shorten all of Adam's later steps.
+    optimiser = optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(rate, steps)))
 
     def step(carry: tuple[Array, Any], key: Array) -> tuple[tuple[Array, Any], None]:
         point, state = carry
