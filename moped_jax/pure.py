@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import View, over_rows
@@ -21,7 +22,6 @@ from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, Problem, as_method, pose, target_of, view_of
 from moped_jax.rounding import rounding_error
 from moped_jax.status import Status
-from moped_jax.tracing import compiled
 
 
 def evidence(

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.basis import with_mixed_signs
 from moped_jax.noise import Noise
-from moped_jax.tracing import compiled
 
 
 @compiled

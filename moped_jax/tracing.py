@@ -5,10 +5,9 @@ arrays it closes over into the executable and, worst, keeps using their old valu
 notebook cell has changed them. A snapshot taken at each call has none of these faults.
 """
 
-import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,20 +17,6 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal
 
 from moped_jax.inputs import float_type
-
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
-def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """``jit`` over the array leaves, with products in full precision, which GPUs otherwise round."""
-
-    @functools.wraps(function)
-    def precise(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return eqx.filter_jit(precise)
 
 
 class Program:
@@ -64,7 +49,9 @@ class Snapshot(eqx.Module):
             for held in closed.consts
         )
         jaxpr = closed.jaxpr
-        self.program = Program(jaxpr.replace(constvars=list(jaxpr.constvars)))
+        if hasattr(jaxpr, "consts"):  # in JAX 0.12 a jaxpr holds its arrays, which must not be kept
+            jaxpr = jaxpr.replace(consts=[None] * len(self.arrays))
+        self.program = Program(jaxpr)
 
     def __call__(self, *arguments: Any) -> Array:
         return self.run(self.program.jaxpr, jax.tree.leaves(arguments))[0]

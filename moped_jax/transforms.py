@@ -12,16 +12,20 @@ from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions.transforms import biject_to
 
+from moped_jax.compiling import compiled
 from moped_jax.inputs import float_type, is_traced
-from moped_jax.tracing import compiled
 
 
 def normal_cdf(z: Array) -> Array:
+    # XLA copies the long float64 series of erfc into every kernel that uses it, while erf is a call.
+    if z.dtype == jnp.float64:
+        return 0.5 + 0.5 * jax.lax.erf(z * math.sqrt(0.5))
     return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5))
 
 
 def normal_quantile(u: Array) -> Array:
-    return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+    """To float32 accuracy, which is ample for placing points and compiles far faster."""
+    return math.sqrt(2) * jax.lax.erf_inv((2 * u - 1).astype(jnp.float32)).astype(u.dtype)
 
 
 def normal_log_density(z: Array) -> Array:

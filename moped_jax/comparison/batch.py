@@ -13,6 +13,7 @@ from moped_jax.comparison.chunks import map_chunks
 from moped_jax.comparison.leakage import leaks
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.single import Estimate, improve, method_name, run_once, summarised
+from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
 from moped_jax.integrators import bank
 from moped_jax.integrators.base import TAIL_SHARE, WORKING_SIZE, Integrator, Target
@@ -21,7 +22,6 @@ from moped_jax.integrators.linear import Linear
 from moped_jax.prepared import Prepared
 from moped_jax.problem import target_of
 from moped_jax.status import Status
-from moped_jax.tracing import compiled
 
 PILOTS = 128
 _DRAWS = 16

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.comparison.run import Run, row_of
+from moped_jax.compiling import compiled
 from moped_jax.compression.linear import Compression, named
 from moped_jax.compression.moped import mean_and_slopes
 from moped_jax.compression.score import Expansion
@@ -17,7 +18,6 @@ from moped_jax.integrators.base import Target
 from moped_jax.noise.base import on_rows
 from moped_jax.prepared import Prepared
 from moped_jax.problem import target_of
-from moped_jax.tracing import compiled
 
 ALLOWED_SHIFT = 0.1
 _BETTER_BY = 3.0

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.views import over_rows
 from moped_jax.inputs import as_key
 from moped_jax.integrators.base import Target
@@ -16,7 +17,6 @@ from moped_jax.models import AnyModel, LikelihoodModel, Model
 from moped_jax.noise import Noise
 from moped_jax.priors import Parameters
 from moped_jax.problem import Problem, pose, target_of
-from moped_jax.tracing import compiled
 
 _Model = TypeVar("_Model", Model, LikelihoodModel)
 

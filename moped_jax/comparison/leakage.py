@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection
 from moped_jax.integrators.base import WORKING_SIZE
 from moped_jax.prepared import Prepared
-from moped_jax.tracing import compiled
 
 
 @compiled

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.comparison.settings import Settings
+from moped_jax.compiling import compiled
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.integrators.importance import Importance
 from moped_jax.integrators.nested import Nested
@@ -18,7 +19,6 @@ from moped_jax.integrators.smc import SMC
 from moped_jax.posterior import Posterior, thin
 from moped_jax.prepared import Prepared
 from moped_jax.status import Status
-from moped_jax.tracing import compiled
 
 DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""

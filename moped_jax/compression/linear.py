@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, over_rows
 from moped_jax.likelihood import whitened_log_normaliser
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
 from moped_jax.prepared import as_data, as_rows
-from moped_jax.tracing import compiled
 
 
 class Metadata(Mapping):

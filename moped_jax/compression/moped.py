@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import Projection
@@ -15,7 +16,6 @@ from moped_jax.models import Model, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
 from moped_jax.prepared import Prepared, prepare, required
-from moped_jax.tracing import compiled
 
 
 def moped(models: Models, noise: Noise) -> Compression:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.basis import orthonormalise
 from moped_jax.compression.linear import named
 from moped_jax.compression.views import View, over_rows
@@ -18,7 +19,6 @@ from moped_jax.models import LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.prepared import Prepared, as_data, as_rows, prepare, with_noise
 from moped_jax.priors import Parameters, Prior
-from moped_jax.tracing import compiled
 
 Curvature = Literal["auto", "observed", "fisher", "simulated"]
 

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.affine import AffineSplit
+from moped_jax.compiling import compiled
 from moped_jax.likelihood import GeneralLikelihood, Likelihood, WhitenedLikelihood
 from moped_jax.noise import Noise
 from moped_jax.prepared import Prepared, log_normaliser
 from moped_jax.priors import Parameters
-from moped_jax.tracing import Snapshot, compiled
+from moped_jax.tracing import Snapshot
 
 
 class View(eqx.Module):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.integrators.base import WORKING_SIZE, Target, zero_where_invalid
 from moped_jax.integrators.importance import COMPONENTS, MAX_BLOCKS
 from moped_jax.integrators.mixture import Mixture, adapt, from_peaks, tempering
@@ -14,7 +15,6 @@ from moped_jax.integrators.modes import Peaks, distinct, find_modes
 from moped_jax.integrators.qmc import REPLICATES, random_shifts, unit_points
 from moped_jax.likelihood import Likelihood, WhitenedLikelihood
 from moped_jax.posterior import thin
-from moped_jax.tracing import compiled
 from moped_jax.transforms import normal_log_density
 
 _SEARCHED = 4

@@ -24,8 +24,7 @@ def unit_points(shift: Array, size: int, block: Array | int = 0, blocks: int = 1
     """
     first, offsets = _sobol(shift.shape[-1], size, blocks)
     bits = first ^ (shift ^ jnp.asarray(offsets)[block])[..., None, :]
-    digits = min(32, np.finfo(float_type()).nmant)
-    return ((bits >> (32 - digits)).astype(float_type()) + 0.5) * 2.0**-digits
+    return ((bits >> 9).astype(float_type()) + 0.5) * 2.0**-23  # never 0 or 1, even in float32
 
 
 @functools.cache

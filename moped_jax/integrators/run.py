@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.integrators.base import Evidence, Integrator, Target
 from moped_jax.integrators.qmc import random_shifts, unit_points
-from moped_jax.tracing import compiled
 from moped_jax.transforms import normal_quantile
 
 
@@ -65,7 +65,7 @@ def _log_likelihood_change(target: Target, positions: Array, method: Integrator)
 
     @jax.custom_jvp
     def change(arrays: Any) -> Array:
-        return jnp.zeros(len(positions))
+        return 0 * arrays[1][:, 0]  # from the positions, so that under vmap it has their batch
 
     def log_likelihoods(arrays: Any) -> Array:
         target, positions = eqx.combine(arrays, rest)

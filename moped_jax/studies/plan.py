@@ -12,6 +12,7 @@ from moped_jax.comparison.fiducials import with_fiducials
 from moped_jax.comparison.run import choose_checked, leaking_rows, with_rounding
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.solving import Choice, batch_integrators
+from moped_jax.compiling import compiled
 from moped_jax.compression.linear import Compression, log_coefficient_scale
 from moped_jax.compression.views import over_rows
 from moped_jax.integrators.base import WORKING_SIZE, Target
@@ -19,7 +20,6 @@ from moped_jax.models import Models
 from moped_jax.noise import Noise
 from moped_jax.problem import pose, target_of, view_of
 from moped_jax.studies.truth import Truth, complete_observed, simulate_data, simulate_observed
-from moped_jax.tracing import compiled
 
 Columns = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""

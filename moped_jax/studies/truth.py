@@ -10,13 +10,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
 from moped_jax.inputs import float_type
 from moped_jax.models import AnyModel, Model, as_parameters
 from moped_jax.noise import Noise
 from moped_jax.prepared import log_normaliser, prepare, required
 from moped_jax.priors import Parameters
-from moped_jax.tracing import Snapshot, compiled
+from moped_jax.tracing import Snapshot
 
 
 class Truth(eqx.Module):
