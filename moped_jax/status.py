@@ -19,6 +19,7 @@ class Status(enum.IntFlag):
     PRIOR_TAIL = 64
     IMPRECISE = 128
     ROUNDING = 256
+    PLATEAU = 512
 
     @property
     def message(self) -> str:
@@ -44,6 +45,7 @@ _MESSAGES = {
     Status.IMPRECISE: (
         "no integrator reached `tolerance`: raise it, or pass a `method` with more samples"
     ),
+    Status.PLATEAU: "the likelihood is flat or zero in places, which misleads this sampler: use Nested()",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract a baseline from the "
         "data and the means"

@@ -58,8 +58,8 @@ def test_gradients_match_quadrature_where_a_bound_cuts_the_posterior(method):
 
     point = np.array([1.8, 2.6, 1.0, 1.0, 1.0])
     expected = np.array([(truth(point + h) - truth(point - h)) / 2e-5 for h in 1e-5 * np.eye(5)])
-    gradients = jax.jit(jax.vmap(jax.grad(ours), (None, 0)))(point, jax.random.split(KEY, 16))
-    error = gradients.std(0, ddof=1) / 4
+    gradients = jax.jit(jax.vmap(jax.grad(ours), (None, 0)))(point, jax.random.split(KEY, 64))
+    error = gradients.std(0, ddof=1) / 8
     assert abs(expected[0]) > 0.1 and np.all(error < 0.02)
     assert np.all(np.abs(gradients.mean(0) - expected) < 4 * error + 1e-4)
 

@@ -102,8 +102,9 @@ def _stronger(dimension: int, goal: float) -> Iterator[Integrator]:
 
 def _best(tried: list[Estimate]) -> Estimate:
     """Estimates seldom overshoot, so one that lies clearly below another has missed a mode."""
-    finite = [e for e in tried if not e.status & Status.NOT_FINITE]
-    floor = max((e.log_integral - 4 * e.error for e in finite), default=-np.inf)
+    unfounded = Status.NOT_FINITE | Status.OUT_OF_STEPS | Status.POOR_MIXING
+    founded = [e for e in tried if not e.status & unfounded]
+    floor = max((e.log_integral - 4 * e.error for e in founded), default=-np.inf)
     judged = [
         e.flagged(Status.MODES_UNCERTAIN, e.log_integral + 4 * e.error < floor) for e in tried
     ]

@@ -59,7 +59,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int) -> Proposal:
 
     mixture = from_peaks(distinct(pooled, COMPONENTS - 4, 3.0), COMPONENTS)
     return Proposal(
-        adapt(mixture, weigh, adapt_key, samples // 2),
+        adapt(mixture, weigh, adapt_key, samples // 2)[0],
         random_shifts(shift_key, REPLICATES, pilots.dimension + 1),
         searches.confirmed.all(),
         searches.invalid_share.mean(),

@@ -33,7 +33,7 @@ class Importance(Integrator):
     Args:
         samples: Points in each block, rounded up to a power of two. The search for modes and
             the adaptation take a quarter of this in each round.
-        tolerance: Blocks are added, up to 32, while the error of ln Z is above this. The
+        tolerance: Blocks are added, up to 32, while the error of ln Z is above half of this. The
             default is 0.02 for up to four parameters, and grows as the root of their number.
     """
 
@@ -59,9 +59,13 @@ class Importance(Integrator):
             tempered = tempering(target.dimension) * target.map(target.log_likelihood, positions)
             return jax.nn.softmax(tempered + normal_log_density(positions) - log_proposal)
 
-        mixture = adapt(from_peaks(search.peaks, COMPONENTS), weigh, adapt_key, self.samples // 4)
+        start = from_peaks(search.peaks, COMPONENTS)
+        mixture, rounds = adapt(start, weigh, adapt_key, self.samples // 4)
+        # A shape that took long to learn has rare heavy weights, which only more points reveal.
+        cheap = target.likelihood.footprint <= 2048
+        least_blocks = jnp.clip(rounds - 6, 3 if cheap else 1, 8)
         log_evidence, error, effective, positions, log_weights = self._sample(
-            target, mixture, sample_key
+            target, mixture, least_blocks, sample_key
         )
         status = Status.FEW_SAMPLES.where(~(effective >= FEWEST_EFFECTIVE))
         status |= Status.MODES_UNCERTAIN.where(~search.confirmed)
@@ -69,7 +73,7 @@ class Importance(Integrator):
             log_evidence, error, positions, log_weights, status, search.invalid_share
         )
 
-    def _sample(self, target: Target, mixture: Mixture, key: Array) -> tuple[Array, ...]:
+    def _sample(self, target: Target, mixture: Mixture, least_blocks: Array, key: Array) -> tuple[Array, ...]:
         dimension, size = target.dimension, self.samples // REPLICATES
         shifts = random_shifts(key, REPLICATES, dimension + 2)
 
@@ -98,7 +102,7 @@ class Importance(Integrator):
             _, error, effective = summarise(state)
             # Stopping at half the goal keeps a lucky small error from passing for the goal itself.
             met = (error <= self.goal(dimension) / 2) & (effective >= FEWEST_EFFECTIVE)
-            return (state[0] < MAX_BLOCKS) & ~met
+            return (state[0] < least_blocks) | ((state[0] < MAX_BLOCKS) & ~met)
 
         nothing = jnp.full(self.samples, -jnp.inf)
         state = (0, jnp.zeros((self.samples, dimension)), nothing, nothing[0], nothing[0])

@@ -123,10 +123,11 @@ def _upper_root(covariance: Array) -> Array:
 
 def adapt(
     mixture: Mixture, weigh: Callable[[Array, Array], Array], key: Array, size: int
-) -> Mixture:
+) -> tuple[Mixture, Array]:
     """Refit a mixture to its own weighted draws until the weights are even.
 
-    ``weigh(positions, log_proposal)`` gives the importance weights, which sum to one.
+    ``weigh(positions, log_proposal)`` gives the importance weights, which sum to one. The number of
+    rounds is returned too, as a measure of how far from Gaussian the posterior is.
     """
     shifts = random_shifts(key, _MAX_ROUNDS, mixture.centre.shape[1] + 1)
 
@@ -141,7 +142,10 @@ def adapt(
         return index + 1, mixture, jnp.where(even, owed - 1, jnp.minimum(owed + 1, 4))
 
     state = (0, mixture, 1)
-    return jax.lax.while_loop(lambda s: (s[0] < _MAX_ROUNDS) & (s[2] > 0), one_round, state)[1]
+    rounds, mixture, _ = jax.lax.while_loop(
+        lambda s: (s[0] < _MAX_ROUNDS) & (s[2] > 0), one_round, state
+    )
+    return mixture, rounds
 
 
 def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: Array) -> Mixture:
@@ -178,7 +182,7 @@ def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: A
     claim = jnp.minimum(10 * weights[heaviest], 0.2)
     needed = (size * weights[heaviest] > _UNEVEN) & (claim > weight[slots])
     slots = jnp.where(needed, slots, len(weight))  # out of range, so nothing is set
-    shrink = jnp.array([1.0, 0.6 ** (2 / dimension)])[:, None, None]
+    shrink = jnp.array([1.5 ** (1 / dimension), 0.6 ** (2 / dimension)])[:, None, None]
     factor = factor.at[slots].set(shrink * factor[parents])
     return _with_halo(
         weight.at[slots].set(claim), centre.at[slots].set(positions[heaviest]), factor

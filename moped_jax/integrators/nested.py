@@ -90,6 +90,11 @@ class Nested(Integrator):
             target.log_likelihood,
             num_inner_steps=self.slices or max(5, 2 * dimension),
             num_delete=half,
+            # A wide bracket that only shrinks: under vmap, every point waits for the longest loop.
+            max_steps=1,
+            inner_kernel_params=lambda *state: jax.tree.map(
+                lambda factor: 2.5 * factor, blackjax.ns.nss.live_covariance_factor(*state)
+            ),
         )
 
         def step(carry: tuple) -> tuple:

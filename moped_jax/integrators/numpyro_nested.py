@@ -1,9 +1,11 @@
 """NumPyro's nested sampler, which is built on JAXNS."""
 
 import functools
+import importlib
 import logging
 import warnings
 from typing import Any, ClassVar
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +37,7 @@ class NumPyroNested(Integrator):
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
         if not jax.config.read("jax_enable_x64"):
             raise RuntimeError(f"NumPyroNested() works only in float64. {TURN_ON_FLOAT64}")
-        _sampler_class()
+        _contrib()
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         dimension = target.dimension
@@ -46,7 +48,8 @@ class NumPyroNested(Integrator):
             z = numpyro.sample("z", dist.Normal(0.0, 1.0).expand([dimension]).to_event(1))
             numpyro.factor("likelihood", target.log_likelihood(z))
 
-        sampler = _sampler_class()(
+        contrib = _contrib()
+        sampler = contrib.NestedSampler(
             model,
             constructor_kwargs={
                 "num_live_points": live_points,
@@ -56,27 +59,42 @@ class NumPyroNested(Integrator):
             termination_kwargs={"dlogZ": 1e-3},
         )
         review_key, key = jax.random.split(key)
-        sampler.run(key)
+
+        class Untrimmed(contrib.DefaultNestedSampler):  # type: ignore[name-defined]
+            def to_results(self, **arguments: Any) -> Any:
+                return super().to_results(**arguments, trim=False)
+
+        # Trimming the samples to their number is the one step that cannot be compiled.
+        with mock.patch.object(contrib, "DefaultNestedSampler", Untrimmed):
+            sampler.run(key)
         results = sampler._results  # NumPyro has no public way to the evidence
         chosen = thin(results.log_dp_mean, 4096)
+        prior_draws = jax.random.normal(review_key, (2048, dimension))
+        flat = _has_ties(target.map(target.log_likelihood, prior_draws))
+        flat |= jnp.mean(results.log_L_samples[chosen] == results.log_L_samples[chosen[-1]]) > 0.02
         result = target.evidence(
             results.log_Z_mean,
             results.log_Z_uncert,
             results.samples["z"][chosen],
             jnp.zeros(len(chosen)),
-            Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0),
+            Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0) | Status.PLATEAU.where(flat),
         )
         return review(target, review_key, result)
 
 
+def _has_ties(values: Array) -> Array:
+    ordered = jnp.sort(values)
+    return jnp.mean(ordered[1:] == ordered[:-1]) > 0.01
+
+
 @functools.cache
-def _sampler_class() -> Any:
+def _contrib() -> Any:
     root = logging.getLogger()
     level, handlers = root.level, root.handlers[:]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            from numpyro.contrib.nested_sampling import NestedSampler
+            return importlib.import_module("numpyro.contrib.nested_sampling")
     except ImportError as error:
         raise ImportError(
             "NumPyroNested() needs JAXNS 2.6. Install it with: pip install 'moped-jax[jaxns]' "
@@ -85,4 +103,3 @@ def _sampler_class() -> Any:
     finally:  # JAXNS configures logging for the whole program when it is imported
         root.setLevel(level)
         root.handlers[:] = handlers
-    return NestedSampler

@@ -1,5 +1,6 @@
 """One table of problems over every integrator. ``benchmarks/calibration.py`` runs all of it."""
 
+import sys
 import warnings
 
 import jax
@@ -51,8 +52,8 @@ def test_numpyros_nested_sampler_gives_the_evidence():
 def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
     from moped_jax.integrators import numpyro_nested
 
-    monkeypatch.setitem(__import__("sys").modules, "numpyro.contrib.nested_sampling", None)
-    numpyro_nested._sampler_class.cache_clear()
+    monkeypatch.setitem(sys.modules, "numpyro.contrib.nested_sampling", None)
+    numpyro_nested._contrib.cache_clear()
     with pytest.raises(ImportError, match=r"pip install 'moped-jax\[jaxns\]'"):
         mj.NumPyroNested()
 
