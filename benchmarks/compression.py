@@ -1,4 +1,4 @@
-"""What unchecked compression gets wrong, beside the default: ``python -m benchmarks.compression``."""
+"""Unchecked compression beside the default: ``python -m benchmarks.compression``."""
 
 import warnings
 

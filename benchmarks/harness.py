@@ -81,5 +81,7 @@ def _peak_memory():
 
 if __name__ == "__main__":
     module, _, name = sys.argv[1].rpartition(".")
-    answer = getattr(importlib.import_module(f"benchmarks.{module}"), name)(*json.loads(sys.argv[2]))
+    answer = getattr(importlib.import_module(f"benchmarks.{module}"), name)(
+        *json.loads(sys.argv[2])
+    )
     print("\n" + json.dumps(answer | {"memory": _peak_memory()}, default=float))

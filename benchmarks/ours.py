@@ -22,7 +22,9 @@ def pose(problem):
         pair = {name: models[name] for name in ("flat", "curved")}
         return pair, release.distance_modulus, mj.DenseNoise(release.covariance)
     if problem == "toy":
-        rows = np.loadtxt(plain.SHARED / "cases" / "toy_realisations.csv", delimiter=",", skiprows=1)
+        rows = np.loadtxt(
+            plain.SHARED / "cases" / "toy_realisations.csv", delimiter=",", skiprows=1
+        )
         return toy.models(), rows[0, :20], toy.noise()
     spectrum = plain.Spectrum()
     prior = {"theta": dist.Uniform(-0.5, 0.5).expand([spectrum.dimension])}
@@ -55,26 +57,28 @@ def single(problem, compression, repeats, printed=False):
 
 def mocks(problem, count):
     models, _, noise = pose(problem)
-    truth = models["flat"].mean(COSMOLOGY) if problem == "pantheon" else models["sine"].mean(toy.TRUTH)
+    truth = (
+        models["flat"].mean(COSMOLOGY) if problem == "pantheon" else models["sine"].mean(toy.TRUTH)
+    )
     data = np.empty((count, noise.size))
     for start in range(0, count, 1000):
-        data[start : start + 1000] = truth + noise.sample(jax.random.key(start), (1000,))[: count - start]
+        data[start : start + 1000] = (
+            truth + noise.sample(jax.random.key(start), (1000,))[: count - start]
+        )
     return models, jax.device_put(data, may_alias=True), noise
 
 
-def batch(problem, count, compression="auto", method=None, names=None):
+def batch(problem, count, compression="auto", method=None):
     """``values`` holds the first 256 rows' ln Z, by run and by model. ``warm`` is until ln B."""
     models, data, noise = mocks(problem, count)
-    models = {name: models[name] for name in names or models}
     options = {"compression": compression, "method": getattr(mj, method)() if method else "auto"}
 
     def run(seed):
-        result = mj.compare(models, data, noise, key=jax.random.key(seed), **options)
-        assert result.reliable.mean() > 0.99
-        return result
+        rows = data[:8] if method and not seed else data  # a sampler's first call only compiles
+        return mj.compare(models, rows, noise, key=jax.random.key(seed), **options)
 
     measured = cold_then_warm(run, 1 if method else 3)
-    results = measured.pop("values")
+    results = measured.pop("values")[1:]
     full_scale = timed(lambda: results[-1].log_evidence)[0]
     values = [[value[:256].tolist() for value in r.log_evidence.values()] for r in results]
     unreliable = int(sum(np.sum(~result.reliable) for result in results))
@@ -95,8 +99,14 @@ def batch_reference(problem):
     values = []
     for model, grid in zip(models.values(), grids, strict=True):
         rules = [np.polynomial.legendre.leggauss(count) for _, _, count in grid]
-        axes = [(a + (b - a) * (x + 1) / 2, w * (b - a) / 2) for (a, b, _), (x, w) in zip(grid, rules, strict=True)]
-        points, weights = (np.stack(np.meshgrid(*part), -1).reshape(-1, len(grid)) for part in zip(*axes, strict=True))
+        axes = [
+            (a + (b - a) * (x + 1) / 2, w * (b - a) / 2)
+            for (a, b, _), (x, w) in zip(grid, rules, strict=True)
+        ]
+        points, weights = (
+            np.stack(np.meshgrid(*part), -1).reshape(-1, len(grid))
+            for part in zip(*axes, strict=True)
+        )
         total = np.full(256, -np.inf)
         for rows in np.array_split(np.arange(len(points)), len(points) // 1000):
             parameters = dict(zip(model.prior, points[rows].T, strict=True))
@@ -110,13 +120,18 @@ def batch_reference(problem):
 
 
 def bare_bank(count, summaries, points=8192):
-    """The floor for one model: a matrix product and a log-sum-exp, at the best of three chunk sizes."""
+    """The floor for one model: a matrix product and a log-sum-exp; best of 3 chunk sizes."""
     rng = np.random.default_rng(0)
-    rows, bank = rng.normal(size=(count, summaries)), jnp.asarray(rng.normal(size=(summaries, points)))
+    rows, bank = (
+        rng.normal(size=(count, summaries)),
+        jnp.asarray(rng.normal(size=(summaries, points))),
+    )
     step = jax.jit(lambda y, bank: jax.nn.logsumexp(y @ bank + bank[0], 1))
 
     def run(size):
-        return jax.block_until_ready([step(rows[i : i + size], bank) for i in range(0, count, size)])
+        return jax.block_until_ready(
+            [step(rows[i : i + size], bank) for i in range(0, count, size)]
+        )
 
     return {"warm": min(timed(run, size)[0] for size in (50, 125, 250) for _ in range(2))}
 
@@ -166,7 +181,9 @@ def dense():
 
     spectrum = plain.Spectrum()
     covariance, prior = spectrum.covariance(), {"theta": dist.Normal(0, 1).expand([10])}
-    model = mj.Model(lambda p: jnp.exp(spectrum.templates[:, :10] @ p["theta"]), prior, {"theta": np.zeros(10)})
+    model = mj.Model(
+        lambda p: jnp.exp(spectrum.templates[:, :10] @ p["theta"]), prior, {"theta": np.zeros(10)}
+    )
     contenders = {
         "ours": lambda: mj.moped(model, mj.DenseNoise(covariance)).weights.block_until_ready(),
         "scipy": lambda: scipy.linalg.cholesky(covariance.T, lower=True, check_finite=False),

@@ -1,5 +1,7 @@
 """The other samplers. Each makes a function from a seed to ln Z and its stated error."""
 
+import importlib
+
 import numpy as np
 
 from benchmarks import plain
@@ -76,14 +78,14 @@ def numpyro(problem):
     return run
 
 
-def measure(peer, problem, likelihood, repeats, models=None):
+def measure(peer, problem, likelihood, repeats):
     """``values`` holds ln Z and its error, by run and by model."""
     in_jax = peer in ("blackjax", "numpyro")
     if likelihood == "full":
-        problems = getattr(plain, problem)(__import__("jax").numpy if in_jax else np)
+        problems = getattr(plain, problem)(importlib.import_module("jax.numpy") if in_jax else np)
     else:
         from benchmarks.ours import compressed_functions
 
         problems = compressed_functions(problem, in_jax)
-    runs = [globals()[peer](problems[index]) for index in models or range(len(problems))]
+    runs = [globals()[peer](one) for one in problems]
     return cold_then_warm(lambda seed: [run(seed) for run in runs], repeats)

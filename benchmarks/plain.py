@@ -87,7 +87,7 @@ def toy(xp):
 
 
 class Spectrum:
-    """10,000 correlated points, and a mean exp(templates @ theta) with 20 parameters on (-0.5, 0.5)."""
+    """10,000 correlated points; the mean exp(templates @ theta); 20 parameters on (-0.5, 0.5)."""
 
     size, dimension, sigma, correlation = 10_000, 20, 0.3, 0.8
 
@@ -110,7 +110,7 @@ class Spectrum:
         return scipy.linalg.toeplitz(self.sigma**2 * lags)
 
     def reference(self, draws=100_000):
-        """ln Z by importance sampling from a Student distribution, with the exact AR(1) likelihood."""
+        """ln Z by importance sampling from a Student, with the exact AR(1) likelihood."""
         from scipy import optimize, special, stats
 
         scale = self.sigma * (1 - self.correlation**2) ** 0.5

@@ -13,7 +13,7 @@ from benchmarks.harness import OUTPUT, in_new_process, markdown, report
 PEERS = ("dynesty", "nautilus", "blackjax", "numpyro")
 PANTHEON = np.array([836.5642, 835.6433])
 PEER_CAP = 120
-"""Seconds that a peer gets on the large problem, at least; more if the target needs it."""
+"""Seconds that a peer gets on the large problem."""
 TARGETS = []
 
 
@@ -35,7 +35,8 @@ HEADER = ["code", "likelihood", "rms error of ln Z", "cold (s)", "warm (s)", "pe
 
 @functools.cache
 def peer(name, problem, likelihood):
-    repeats = {"dynesty": 4 if likelihood == "full" else 1}.get(name, 1)
+    # Only those that compile run faster the second time. dynesty repeats to show its scatter.
+    repeats = {"dynesty": 3 * (likelihood == "full"), "nautilus": 0}.get(name, 1)
     return in_new_process("peers.measure", name, problem, likelihood, repeats)
 
 
@@ -56,14 +57,23 @@ def single():
     plot(runs, errors)
 
     ours, rival = runs["moped-jax", "auto"], runs["nautilus", "full"]
-    ratios = f"{rival['cold'] / ours['cold']:.1f} ({rival['cold'] / cached['cold']:.1f} with the disk cache)"
+    cold = [rival["cold"] / run["cold"] for run in (ours, cached)]
+    ratios = f"{cold[0]:.1f} ({cold[1]:.1f} with the disk cache)"
     target("Pantheon+, cold, against nautilus", "10 times faster", ratios)
-    target("Pantheon+, warm, against nautilus", "300 times faster", f"{rival['warm'] / ours['warm']:,.0f}")
+    target(
+        "Pantheon+, warm, against nautilus",
+        "300 times faster",
+        f"{rival['warm'] / ours['warm']:,.0f}",
+    )
     toy = [in_new_process("ours.single", "toy", kind, 31)["warm"] for kind in ("auto", "moped")]
     checking = f"{ours['warm'] / runs['moped-jax', 'moped']['warm']:.2f} and {toy[0] / toy[1]:.2f}"
     target("`auto` over `moped`, Pantheon+ and the toy", "at most 2", checking)
     seconds = in_new_process("ours.likelihoods")
-    target("Pantheon+ likelihood under vmap, compressed against full", "20 times faster", f"{seconds['full'] / seconds['compressed']:.0f}")
+    target(
+        "Pantheon+ likelihood under vmap, compressed against full",
+        "20 times faster",
+        f"{seconds['full'] / seconds['compressed']:.0f}",
+    )
     return markdown(HEADER, [row(*key, run, errors[key]) for key, run in runs.items()])
 
 
@@ -73,8 +83,18 @@ def plot(runs, errors):
     names = ("moped-jax", *PEERS)
     for (name, kind), run in runs.items():
         if name in names:
-            style = {"color": f"C{names.index(name)}", "marker": {"full": "s", "moped": "o", "auto": "*"}[kind]}
-            axes.plot([run["warm"], run["cold"]], [errors[name, kind]] * 2, markevery=[0], label=f"{name}, {kind}", ms=8, **style)
+            style = {
+                "color": f"C{names.index(name)}",
+                "marker": {"full": "s", "moped": "o", "auto": "*"}[kind],
+            }
+            axes.plot(
+                [run["warm"], run["cold"]],
+                [errors[name, kind]] * 2,
+                markevery=[0],
+                label=f"{name}, {kind}",
+                ms=8,
+                **style,
+            )
     axes.set(xscale="log", yscale="log", ylabel="rms error of ln Z", title="Pantheon+, two models")
     axes.set_xlabel("seconds: from warm (marker) to cold")
     figure.legend(loc="outside right upper", frameon=False)
@@ -87,16 +107,32 @@ def batches():
     rows = []
     for problem, wanted in (("pantheon", "300,000"), ("toy", "20,000")):
         truth = np.array(reference(problem))
-        runs = {kind: in_new_process("ours.batch", problem, 50_000, kind) for kind in ("auto", "moped")}
+        runs = {
+            kind: in_new_process("ours.batch", problem, 50_000, kind) for kind in ("auto", "moped")
+        }
         rows += [row(problem, kind, run, rms(run["values"], truth)) for kind, run in runs.items()]
         ours, dynesty = runs["auto"], peer("dynesty", problem, "full")["warm"]
         with_scale = 50_000 * dynesty / (ours["warm"] + ours["full_scale"])
-        ratios = f"{50_000 * dynesty / ours['warm']:,.0f} ({with_scale:,.0f} with `log_evidence` read)"
-        target(f"{problem}, 50,000 rows, each evidence against dynesty", f"{wanted} times faster", ratios)
-        target(f"{problem}, 50,000 rows, `auto` over `moped`", "at most 2", f"{ours['warm'] / runs['moped']['warm']:.2f}")
+        ratios = (
+            f"{50_000 * dynesty / ours['warm']:,.0f} ({with_scale:,.0f} with `log_evidence` read)"
+        )
+        target(
+            f"{problem}, 50,000 rows, each evidence against dynesty",
+            f"{wanted} times faster",
+            ratios,
+        )
+        target(
+            f"{problem}, 50,000 rows, `auto` over `moped`",
+            "at most 2",
+            f"{ours['warm'] / runs['moped']['warm']:.2f}",
+        )
         if problem == "pantheon":
             floor = 2 * in_new_process("ours.bare_bank", 50_000, 8)["warm"]
-            target("pantheon, 50,000 rows, over the bare product and log-sum-exp", "at most 3", f"{ours['warm'] / floor:.2f}")
+            target(
+                "pantheon, 50,000 rows, over the bare product and log-sum-exp",
+                "at most 3",
+                f"{ours['warm'] / floor:.2f}",
+            )
     return markdown(["problem", *HEADER[1:]], rows)
 
 
@@ -106,10 +142,10 @@ def reference(problem):
 
 
 def samplers():
-    """256 Pantheon+ mocks through the batched samplers. Time goes as the inverse square of error."""
+    """256 Pantheon+ mocks through the batched samplers."""
     dynesty = peer("dynesty", "pantheon", "full")
     values = np.array(dynesty["values"])
-    # Ten runs measure an error only roughly, so dynesty gets the smaller of measured and stated.
+    # Eight runs measure an error only roughly, so dynesty gets the smaller of measured and stated.
     error = min(rms(values[..., 0], PANTHEON), rms(values[..., 1], 0))
     rows = []
     for method in ("SMC", "Nested"):
@@ -118,7 +154,11 @@ def samplers():
         ratio = 256 * dynesty["warm"] / run["warm"]
         rows.append(row(f"`{method}()`", "auto", run, ours))
         measured = f"{ratio * (error / ours) ** 2:.0f} ({ratio:.0f} unscaled)"
-        target(f"256 mocks by `{method}()`, against dynesty at equal error", "30 times faster", measured)
+        target(
+            f"256 mocks by `{method}()`, against dynesty at equal error",
+            "30 times faster",
+            measured,
+        )
     return markdown(HEADER, rows)
 
 
@@ -127,15 +167,19 @@ def large():
     truth = plain.Spectrum().reference()
     ours = in_new_process("ours.single", "spectrum", "auto", 2)
     rows = [row("moped-jax", "auto", ours, rms(np.array(ours["values"])[..., 0], truth))]
-    cap, fastest = max(PEER_CAP, round(55 * ours["warm"] + 30)), np.inf
+    cap, fastest = PEER_CAP, np.inf
     for name in PEERS:
         run = in_new_process("peers.measure", name, "spectrum", "full", 0, timeout=cap)
         fastest = min(fastest, run["cold"] if run else np.inf)
         stopped = [name, "full", "no answer", f"over {cap}", "", ""]
-        rows.append(row(name, "full", run, rms(np.array(run["values"])[..., 0], truth)) if run else stopped)
-    # The peers' set-up is no dearer than all of our cold run but for its compilation: 30 s is ample.
+        rows.append(
+            row(name, "full", run, rms(np.array(run["values"])[..., 0], truth)) if run else stopped
+        )
+    # A peer's time includes its set-up, which takes well under the 30 s allowed for it.
     bound, seconds = "" if fastest < cap else "over ", min(fastest, cap)
-    measured = f"{bound}{(seconds - 30) / ours['warm']:.0f} warm, {bound}{seconds / ours['cold']:.0f} cold"
+    measured = (
+        f"{bound}{(seconds - 30) / ours['warm']:.0f} warm, {bound}{seconds / ours['cold']:.0f} cold"
+    )
     target("10,000 points and 20 parameters, against the fastest peer", "50 times faster", measured)
     return markdown(HEADER, rows)
 
@@ -143,15 +187,31 @@ def large():
 def scaling():
     """Memory, and growth with size."""
     small, big = (in_new_process("ours.study", count) for count in (100_000, 1_000_000))
-    measured = f"{big['memory']:.2f} GB; {big['warm']:.0f} s, {big['warm'] / small['warm']:.1f} times"
-    target("a study of 1,000,000 Pantheon+ mocks, and its time over 100,000", "2 GB; 10 times", measured)
+    measured = (
+        f"{big['memory']:.2f} GB; {big['warm']:.0f} s, {big['warm'] / small['warm']:.1f} times"
+    )
+    target(
+        "a study of 1,000,000 Pantheon+ mocks, and its time over 100,000",
+        "2 GB; 10 times",
+        measured,
+    )
     small, big = (in_new_process("ours.low_rank", size) for size in (100_000, 1_000_000))
-    measured = f"{big['memory']:.2f} GB; {big['warm']:.1f} s, {big['warm'] / small['warm']:.1f} times"
+    measured = (
+        f"{big['memory']:.2f} GB; {big['warm']:.1f} s, {big['warm'] / small['warm']:.1f} times"
+    )
     target("low-rank noise at n = 1,000,000, and its time over 100,000", "2 GB; 10 times", measured)
     dense = in_new_process("ours.dense")
-    target("dense noise at n = 10,000, over one Cholesky", "at most 1.5", f"{dense['ours'] / dense['scipy']:.2f}")
+    target(
+        "dense noise at n = 10,000, over one Cholesky",
+        "at most 1.5",
+        f"{dense['ours'] / dense['scipy']:.2f}",
+    )
     demo = in_new_process("ours.demo")
-    target("the demo, with an empty cache", "60 s; 2 GB", f"{demo['total']:.0f} s; {demo['memory']:.2f} GB")
+    target(
+        "the demo, with an empty cache",
+        "60 s; 2 GB",
+        f"{demo['total']:.0f} s; {demo['memory']:.2f} GB",
+    )
     return ""
 
 
@@ -160,5 +220,11 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or list(sections)
     if unknown := set(chosen) - set(sections):
         sys.exit(f"No section {unknown}; the sections are {list(sections)}.")
-    tables = [f"{sections[name].__doc__}\n\n{table}" for name in chosen if (table := sections[name]())]
-    report("-".join(["speed", *sys.argv[1:]]), markdown(["work", "target", "measured"], TARGETS), *tables)
+    tables = [
+        f"{sections[name].__doc__}\n\n{table}" for name in chosen if (table := sections[name]())
+    ]
+    report(
+        "-".join(["speed", *sys.argv[1:]]),
+        markdown(["work", "target", "measured"], TARGETS),
+        *tables,
+    )

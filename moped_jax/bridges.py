@@ -1,6 +1,7 @@
 """The likelihoods, for other samplers: as a NumPyro distribution, and as plain functions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -85,7 +86,11 @@ def sampler_functions(
     target, prior = posed.target, posed.target.prior
     constant = 0.0 if posed.constant is None else posed.constant
 
-    def log_likelihood(vector: Array) -> Array:
+    arrays, structure = jax.tree.flatten((target, constant))
+
+    @jax.jit  # with the arrays as arguments, or a covariance would be compiled in
+    def log_likelihood(arrays: list[Array], vector: Array) -> Array:
+        target, constant = jax.tree.unflatten(structure, arrays)
         with jax.default_matmul_precision("highest"):
             value = target.likelihood(prior.unflatten(vector), target.observed)
         return zero_where_invalid(value + constant)
@@ -105,5 +110,5 @@ def sampler_functions(
             total += jnp.where(inside, model.prior[name].log_prob(value).sum(), -jnp.inf)
         return total
 
-    functions = (jax.jit(f) for f in (log_likelihood, prior_transform, log_prior))
-    return SamplerFunctions(*functions, labels=prior.labels)
+    bound = functools.partial(log_likelihood, jax.device_put(arrays))
+    return SamplerFunctions(bound, jax.jit(prior_transform), jax.jit(log_prior), prior.labels)

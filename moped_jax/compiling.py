@@ -15,17 +15,17 @@ from moped_jax.inputs import is_traced
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_QUICK_ON_CPU = {
+_QUICK_ON_CPU: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
-"""Integrators are hundreds of small kernels. These compile them in half the time, to run as fast."""
+"""Integrators are hundreds of small kernels. These halve the time to compile them."""
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """``jit`` over the array leaves, with products in full precision, which GPUs otherwise round."""
+    """``jit`` over the array leaves, with products in full precision even on GPUs."""
     traces: list[None] = []
 
     @functools.wraps(function)
@@ -35,7 +35,8 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
             return function(*args, **kwargs)
 
     inner = eqx.filter_jit(precise)
-    outermost = functools.cache(lambda: eqx.filter_jit(precise, compiler_options=_options()))
+    jit: Any = eqx.filter_jit  # whose annotations leave out the keywords that it hands to JAX
+    outermost = functools.cache(lambda: jit(precise, compiler_options=_options()))
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

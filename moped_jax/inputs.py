@@ -1,5 +1,6 @@
 """Turn what users pass into float arrays, or say what is wrong with it."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -56,10 +57,10 @@ def as_array(value: Any, argument: str) -> Array:
     """
     if is_traced(value):
         return jnp.asarray(value, dtype=float_type())
-    numbers = as_numbers(value, argument)
-    if isinstance(value, jax.Array) and value.dtype == numbers.dtype:
+    checked = as_numbers(value, argument)
+    if isinstance(value, jax.Array) and value.dtype == checked.dtype:
         return value
-    return jax.device_put(numbers.copy())
+    return jax.device_put(checked.copy())
 
 
 def as_count(value: Any, argument: str, least: int = 1) -> int:
@@ -72,7 +73,7 @@ def as_count(value: Any, argument: str, least: int = 1) -> int:
 
 def as_tolerance(value: Any) -> float | None:
     """A positive error in ln Z, or None for the default."""
-    if value is not None and not (np.isscalar(value) and np.isreal(value) and 0 < value < np.inf):
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
         raise ValueError(f"`tolerance` must be a positive error in ln Z, got {value!r}.")
     return None if value is None else float(value)
 
@@ -83,7 +84,7 @@ def as_key(key: Any) -> Array:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}.")
 
 

@@ -29,10 +29,7 @@ class Prepared(eqx.Module):
 def prepare(model: AnyModel, name: str, size: int) -> Prepared:
     """Trace a model for data of ``size`` points."""
     prior = Prior({key: model.prior[key] for key in model.names})
-    parameters = {
-        key: jax.ShapeDtypeStruct(shape, float_type())
-        for key, shape in zip(prior.names, prior.shapes, strict=True)
-    }
+    parameters = prior.template
     if isinstance(model, Model):
         function = _trace(model.mean, f"The `mean` of {name!r}", (size,), parameters)
         return Prepared(function, prior, model.fiducial, AffineSplit(function).is_linear)

@@ -88,6 +88,12 @@ class Prior(eqx.Module):
             label for pair in zip(self.names, self.shapes, strict=True) for label in labels(*pair)
         )
 
+    @property
+    def template(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The parameters' shapes, to trace a function with."""
+        pairs = zip(self.names, self.shapes, strict=True)
+        return {name: jax.ShapeDtypeStruct(shape, float_type()) for name, shape in pairs}
+
     def flatten(self, parameters: Parameters) -> Array:
         """The parameters as one vector, in the order of ``labels``."""
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(parameters[n]) for n in self.names)])

@@ -14,6 +14,7 @@ from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models import AnyModel, LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.prepared import Prepared, as_data, prepare, required, with_noise
+from moped_jax.tracing import Snapshot
 
 AnyCompression = Compression | ScoreCompression
 
@@ -34,6 +35,19 @@ class Problem:
         """One data set."""
         assert self.data is not None
         return self.data if self.data.ndim == 1 else self.data[0]
+
+    def frozen(self) -> "Problem":
+        """With snapshots for the user's functions, which may have changed by a later look."""
+        given = dict(self.given)
+        for name, model in given.items():
+            if isinstance(model, LikelihoodModel):
+                prepared = self.models[name]
+                fisher = model.fisher and Snapshot(model.fisher, prepared.prior.template)
+                prior = {key: model.prior[key] for key in model.names}
+                given[name] = LikelihoodModel(
+                    prepared.function, prior, model.fiducial, fisher=fisher
+                )
+        return dataclasses.replace(self, given=given)
 
     def full_view(self) -> View:
         if not self.is_gaussian:

@@ -42,7 +42,7 @@ def evidence(
     Args:
         compression: None for the full data; ``"moped"`` or ``"score"`` to compress at the
             model's fiducial; or a compression, which must be the same for all models compared.
-        method: An integrator. ``"auto"`` is ``Linear()`` where that is exact, else ``Importance()``.
+        method: An integrator. ``"auto"`` is ``Linear()`` where exact, else ``Importance()``.
     """
     posed = pose_one(model, data, noise, compression)
     prepared = posed.problem.models[posed.name]

@@ -38,14 +38,14 @@ _MESSAGES = {
         "the search may have missed a better fit: narrow the prior or give more samples"
     ),
     Status.POOR_MIXING: "the sampler's chains did not mix: give it more steps or more points",
-    Status.NOT_GAUSSIAN: "the posterior is too far from a Gaussian for this method: use Importance()",
+    Status.NOT_GAUSSIAN: "the posterior is too far from a Gaussian: use Importance()",
     Status.PRIOR_TAIL: (
         "the posterior lies further out in the prior's tail than can be resolved: widen the prior"
     ),
     Status.IMPRECISE: (
         "no integrator reached `tolerance`: raise it, or pass a `method` with more samples"
     ),
-    Status.PLATEAU: "the likelihood is flat or zero in places, which misleads this sampler: use Nested()",
+    Status.PLATEAU: "a flat or zero likelihood misleads this sampler: use Nested()",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract a baseline from the "
         "data and the means"

@@ -17,7 +17,7 @@ from moped_jax.inputs import float_type, is_traced
 
 
 def normal_cdf(z: Array) -> Array:
-    # XLA copies the long float64 series of erfc into every kernel that uses it, while erf is a call.
+    # XLA copies the long float64 series of erfc into every kernel that uses it; erf is a call.
     if z.dtype == jnp.float64:
         return 0.5 + 0.5 * jax.lax.erf(z * math.sqrt(0.5))
     return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5))

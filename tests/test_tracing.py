@@ -50,7 +50,7 @@ def test_programs_are_equal_only_where_their_arithmetic_is():
         (lambda p: TIMES / p["a"], False, 40),
         (lambda p: jnp.floor(p["a"]) * TIMES, False, 1),
         (lambda p: p["a"].astype(int) * TIMES, False, 1),
-        (lambda p: (TIMES > p["a"]) * 2.0, False, 40),
+        (lambda p: (p["a"] < TIMES) * 2.0, False, 40),
         (lambda p: jnp.asarray(MATRIX)[:, p["a"].astype(int)], False, 40),
         (lambda p: (jnp.exp(1j * p["a"]) * TIMES).real, False, 40),
     ],

@@ -79,7 +79,8 @@ def _typical(shifts: list[tuple[Any, Any]]) -> str:
 def check(run: Run) -> CompressionCheck:
     """Set the starting compression of a checked run against that run's answer."""
     plain = run.unchecked
-    assert run.constant is not None and plain.constant is not None and plain.start is not None
+    start = plain.start
+    assert run.constant is not None and plain.constant is not None and start is not None
     shift, error = {}, {}
     for name, full in run.estimates.items():
         rough = plain.estimates[name]
@@ -98,11 +99,11 @@ def check(run: Run) -> CompressionCheck:
             0.0, float(height) - float(_highest(target, plain.estimates[name].draws)[1])
         )
         moved = dataclasses.replace(model, fiducial=best)
-        if isinstance(plain.start, Compression):
-            kept[name] = _least_share(*_fisher_matrices(plain.start.projection, moved))
+        if isinstance(start, Compression):
+            kept[name] = _least_share(*_fisher_matrices(start.projection, moved))
         else:
             kept[name] = _least_share(*_score_matrices(model, moved, run.problem.first))
-    return CompressionCheck(plain.start.size, shift, error, kept, missed)
+    return CompressionCheck(start.size, shift, error, kept, missed)
 
 
 @compiled

@@ -1,18 +1,17 @@
 """The front door."""
 
-import warnings
 from typing import Any
 
 from jax import Array
 
 from moped_jax.comparison.check import CompressionCheck, check
 from moped_jax.comparison.fit import goodness_of_fit
-from moped_jax.comparison.report import doubts
+from moped_jax.comparison.report import warn
 from moped_jax.comparison.result import Comparison
 from moped_jax.comparison.run import run, run_checked
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.linear import Compression
-from moped_jax.inputs import ReliabilityWarning, as_key, as_tolerance, is_traced
+from moped_jax.inputs import as_key, as_tolerance, is_traced
 from moped_jax.integrators.base import Integrator
 from moped_jax.models import Models
 from moped_jax.noise import Noise
@@ -58,10 +57,9 @@ def compare(
             "`compare` makes choices from the values that it meets, so it cannot run under jit, "
             "vmap or grad. Use `evidence` there, or pass a batch of shape (R, n)."
         )
-    outcome = run(problem, compression, settings)
+    outcome = run(problem.frozen(), compression, settings)
     result = Comparison(outcome)
-    for doubt in doubts(result.status, goodness_of_fit(outcome, _ROWS_FITTED_AT_ONCE)):
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    warn(result.status, goodness_of_fit(outcome, _ROWS_FITTED_AT_ONCE))
     return result
 
 
@@ -78,6 +76,5 @@ def check_compression(
     if problem.data is None or (isinstance(compression, Compression) and problem.noise is None):
         raise ValueError("A check needs the full `data` and their `noise`.")
     outcome = run_checked(problem, compression, Settings(as_key(key), None, None, True))
-    for doubt in doubts(Comparison(outcome).status, None):
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    warn(Comparison(outcome).status, None)
     return check(outcome)

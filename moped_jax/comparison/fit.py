@@ -28,7 +28,7 @@ class GoodnessOfFit:
 
 
 def goodness_of_fit(run: Run, rows: int | None = None) -> GoodnessOfFit | None:
-    """For the first so many rows of a batch, or all. None unless the noise is Gaussian and known."""
+    """For a batch's first ``rows``, or all. None unless the noise is Gaussian and known."""
     problem, view = run.problem, run.choice.view
     if problem.noise is None or problem.noise.simulations or problem.data is None:
         return None

@@ -69,7 +69,9 @@ def choose_for_batch(problem: Problem, compression: Compression, settings: Setti
         missed = [np.zeros((1, len(centre)))]
         for name, run in batch_integrators(choice, bending, observed, settings).items():
             draws = pooled_draws(run.pilots, run.bank(0), DRAWS // 2)
-            missed.append(np.asarray(residuals(choice.fit_view, bending[name], draws)))
+            missed.append(
+                np.asarray(residuals(padded(compression.projection), bending[name], draws))
+            )
         rows = np.concatenate(missed)
         directions, left = leading_directions(rows, aim, _room(compression))
         if left > aim:
@@ -100,7 +102,8 @@ def _attempt(
 ) -> tuple[dict[str, Estimate], np.ndarray | None]:
     """Corrected estimates, and the residuals of the models whose correction was too uncertain."""
     observed = over_rows(choice.view.observe, data)
-    estimates, missed = {}, []
+    estimates = {}
+    missed: list[np.ndarray] = []
     for name in settings.track(list(models), "models"):
         model, key = models[name], settings.key_for(name)
         target = target_of(choice.view, name, model, observed)

@@ -1,5 +1,6 @@
 """A comparison in words and tables."""
 
+import warnings
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from moped_jax.comparison.fit import GoodnessOfFit
 from moped_jax.comparison.run import Run
+from moped_jax.inputs import ReliabilityWarning
 from moped_jax.status import Status
 from moped_jax.tables import Table, bayes_factor_in_words, frame_by_model, with_error
 
@@ -46,7 +48,8 @@ def describe(result: "Comparison", run: Run) -> Table:
         notes += [bayes_factor_in_words(best, n, result.log_bayes_factor(best, n)) for n in others]
 
     notes.append(_compression_note(result, run))
-    if result.check is not None:
+    # Scores that were never used are not worth fitting and integrating just to be printed.
+    if (run.problem.is_gaussian or result.compression is not None) and result.check is not None:
         notes.append(f"Check: {result.check}")
     if not result.has_full_scale:
         notes.append("The covariance of the full data is unknown, so there is no full-data scale.")
@@ -80,6 +83,12 @@ def doubts(status: dict[str, Any], fit: GoodnessOfFit | None) -> list[str]:
             "the noise, the models and their priors."
         )
     return found
+
+
+def warn(status: dict[str, Any], fit: GoodnessOfFit | None) -> None:
+    """Issue the doubts, as from the line that called the library."""
+    for doubt in doubts(status, fit):
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
 
 
 def _compression_note(result: "Comparison", run: Run) -> str:

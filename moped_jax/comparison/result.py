@@ -70,6 +70,8 @@ class Comparison:
         For scores it is ln Z of the quadratic form, less the first model's ln L at its fiducial.
         """
         plain = self._run.unchecked
+        if plain is not self._run:
+            report.warn({name: np.asarray(e.status) for name, e in plain.estimates.items()}, None)
         scale = log_coefficient_scale(plain.start) if isinstance(plain.start, Compression) else 0.0
         return {name: np.add(e.log_integral, scale) for name, e in plain.estimates.items()}
 
@@ -101,13 +103,13 @@ class Comparison:
 
     @property
     def reliable(self) -> Any:
-        """Whether every diagnostic passed. They cover the compression only if it was ``checked``."""
+        """Whether every diagnostic passed. They cover the compression only if ``checked``."""
         reliable = np.all([status == 0 for status in self.status.values()], 0)
         return reliable if reliable.ndim else bool(reliable)
 
     @property
     def checked(self) -> bool:
-        """Whether the figures stand for the full data: nothing was compressed, or it was checked."""
+        """Whether the figures stand for the full data: uncompressed, or compressed and checked."""
         return self._run.choice.checked or self.compression is None
 
     @property

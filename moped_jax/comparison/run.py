@@ -48,8 +48,11 @@ class Run:
         problem = with_fiducials(self.problem, self.settings.key_for("fiducials"))
         start = self.start or problem.compressed()
         # Padded like the refined view, it runs on the code already compiled for that.
-        pad = isinstance(start, Compression) and self.choice.checked
-        choice = Choice(padded(start.projection) if pad else view_of(start), start)
+        pad = self.choice.fit_view is not None
+        view = (
+            padded(start.projection) if pad and isinstance(start, Compression) else view_of(start)
+        )
+        choice = Choice(view, start)
         return _integrate(problem, self.settings, choice, start)
 
 
@@ -68,6 +71,7 @@ def run(problem: Problem, compression: Any, settings: Settings) -> Run:
 def run_checked(problem: Problem, start: AnyCompression | None, settings: Settings) -> Run:
     """Evidences of the full data, from ``start`` or the paper's compression where that serves."""
     assert problem.data is not None
+    choice: Choice | None
     if problem.data.ndim == 2:
         problem, choice, start, errors = choose_checked(problem, start, settings)
         result = _integrate(problem, settings, choice, start)

@@ -1,6 +1,7 @@
 """Decide whether the quadratic form of score compression may stand for a batch's likelihood."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +68,7 @@ def choose_scores(
 
 @compiled
 def _gaps(
-    view: Scores, target: Target, exact: Snapshot, positions: Array, data: Array, observed: Array
+    view: Scores, target: Target, exact: Snapshot, positions: Any, data: Array, observed: Array
 ) -> Array:
     """For each row, the root mean square of ln L(full) - ln L(scores) over the positions."""
 

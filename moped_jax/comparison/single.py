@@ -37,7 +37,7 @@ class Estimate:
     invalid_share: Any
     compression_error: Any = 0.0
     posterior: Posterior | None = None
-    draws: Array | None = None
+    draws: Any = None
 
     def flagged(self, flag: Status, where: Any = True) -> "Estimate":
         return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))

@@ -9,7 +9,7 @@ from jax import Array
 from moped_jax.comparison.batch import BatchIntegrator, choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.single import Estimate, improve, run_once
-from moped_jax.compression.views import View
+from moped_jax.compression.views import Projection, View
 from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, target_of
 
@@ -24,7 +24,7 @@ class Choice:
     reason: str = ""
     """Why the full data are used, if that was not asked for."""
     checked: bool = False
-    fit_view: View | None = None
+    fit_view: Projection | None = None
     """The view less any direction taken from the data, which would bias the goodness of fit."""
 
 

@@ -80,7 +80,7 @@ class Compression(eqx.Module):
 
     @property
     def weights(self) -> Array:
-        """The Gram-Schmidt weight vectors, ``(k, n)``."""
+        """The Gram-Schmidt weight vectors, ``(k, n)``, starting from the largest model's."""
         return self.projection.weights
 
     def coefficients(self, data: Any = None) -> Array:

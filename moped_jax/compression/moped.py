@@ -54,12 +54,12 @@ def compress(models: dict[str, Prepared], noise: Noise) -> Compression:
     means, slopes = _linearise([models[name] for name in order])
     if not is_traced((means, slopes)):
         _check_finite(order, columns, np.asarray(means), np.asarray(slopes))
-    origin, basis, weights, loading, offset, adds = _span(noise, means, slopes, owners)
+    origin, *parts, adds = _span(noise, means, slopes, owners)
+    # Known values are cut to size on the host, where each slice does not need compiling.
+    basis, weights, loading, offset = parts if is_traced(adds) else jax.device_get(parts)
 
     kept = np.arange(len(columns))
-    if not is_traced(adds):
-        basis, weights, loading, offset = map(np.asarray, (basis, weights, loading, offset))
-        kept = kept[np.asarray(adds)]
+    kept = kept if is_traced(adds) else kept[np.asarray(adds)]
     # The paper lists its coefficients model by model, whatever order the basis was built in.
     listed = sorted(kept, key=lambda i: (i >= len(slopes), list(models).index(columns[i][0])))
     of_model = np.array(owners[: len(slopes)])

@@ -100,7 +100,9 @@ class _Grid:
         self.interpolate = chebyshev.chebvander(places, count - 1) @ to_series
         primitive = chebyshev.chebint(to_series, lbnd=-1, scl=half_span)
         # From 1 / E at the nodes to its average over (0, z), with dz = (1 + z) d ln(1 + z).
-        self.average = chebyshev.chebvander(points, count) @ primitive * (1 + nodes) / nodes[:, None]
+        self.average = (
+            chebyshev.chebvander(points, count) @ primitive * (1 + nodes) / nodes[:, None]
+        )
 
     def distance_ratio(self, parameters: Mapping[str, Array]) -> Array:
         """D_M over the Hubble law's c z / H0, at the nodes."""

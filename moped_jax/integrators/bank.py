@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from moped_jax.compiling import compiled
 from moped_jax.integrators.base import WORKING_SIZE, Target, zero_where_invalid
@@ -67,7 +68,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int) -> Proposal:
 
 
 @compiled
-def draw_bank(pilots: Target, proposal: Proposal, block: Array, samples: int) -> Bank:
+def draw_bank(pilots: Target, proposal: Proposal, block: ArrayLike, samples: int) -> Bank:
     """One of ``MAX_BLOCKS`` banks. Each continues the quasi-random sequence of those before."""
     cube = unit_points(proposal.shifts, samples // REPLICATES, block, MAX_BLOCKS)
     positions, parts = proposal.mixture.draw(cube.reshape(samples, -1))

@@ -73,7 +73,9 @@ class Importance(Integrator):
             log_evidence, error, positions, log_weights, status, search.invalid_share
         )
 
-    def _sample(self, target: Target, mixture: Mixture, least_blocks: Array, key: Array) -> tuple[Array, ...]:
+    def _sample(
+        self, target: Target, mixture: Mixture, least_blocks: Array, key: Array
+    ) -> tuple[Array, ...]:
         dimension, size = target.dimension, self.samples // REPLICATES
         shifts = random_shifts(key, REPLICATES, dimension + 2)
 

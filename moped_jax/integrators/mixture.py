@@ -145,7 +145,7 @@ def adapt(
     rounds, mixture, _ = jax.lax.while_loop(
         lambda s: (s[0] < _MAX_ROUNDS) & (s[2] > 0), one_round, state
     )
-    return mixture, rounds
+    return mixture, jnp.asarray(rounds)
 
 
 def _refit(old: Mixture, positions: Array, weights: Array, parts: Array, duty: Array) -> Mixture:

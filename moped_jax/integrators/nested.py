@@ -1,6 +1,6 @@
 """Nested sampling, on BlackJAX's nested slice sampler."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ class Nested(Integrator):
             dead = jax.tree.map(lambda all, new: all.at[index].set(new), dead, info.particles)
             return index + 1, state, dead
 
-        def finished(state: NamedTuple) -> Array:
+        def finished(state: Any) -> Array:
             live = state.particles.loglikelihood
             # On a plateau at the top, no point could replace those that the next step removes.
             level = jnp.sum(live == live.max()) > half

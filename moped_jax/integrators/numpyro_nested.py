@@ -77,7 +77,8 @@ class NumPyroNested(Integrator):
             results.log_Z_uncert,
             results.samples["z"][chosen],
             jnp.zeros(len(chosen)),
-            Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0) | Status.PLATEAU.where(flat),
+            Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0)
+            | Status.PLATEAU.where(flat),
         )
         return review(target, review_key, result)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from moped_jax.inputs import float_type
 
@@ -17,7 +18,7 @@ def random_shifts(key: Array, *shape: int) -> Array:
     return jax.random.bits(key, shape, jnp.uint32)
 
 
-def unit_points(shift: Array, size: int, block: Array | int = 0, blocks: int = 1) -> Array:
+def unit_points(shift: Array, size: int, block: ArrayLike = 0, blocks: int = 1) -> Array:
     """``size`` points in the open unit cube for each shift: ``(..., d)`` to ``(..., size, d)``.
 
     Later blocks, up to ``blocks``, continue the sequence and so fill the gaps of earlier ones.

@@ -1,4 +1,4 @@
-"""Share work among the processes that ``jax.distributed`` has joined. One alone is the usual case."""
+"""Share work among the processes that ``jax.distributed`` has joined."""
 
 import io
 from collections.abc import Callable

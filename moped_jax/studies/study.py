@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.report import doubts
+from moped_jax.comparison.report import warn
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.linear import named
-from moped_jax.inputs import ReliabilityWarning, as_count, as_key, as_tolerance, float_type
+from moped_jax.inputs import as_count, as_key, as_tolerance, float_type
 from moped_jax.integrators.base import Integrator
 from moped_jax.models import AnyModel, Models, as_named
 from moped_jax.noise import Noise
@@ -89,14 +88,13 @@ def study(
             kept.write(start, chunks[-1])
 
     columns = {label: values[:count] for label, values in joined(chunks).items()}
-    by_model = [
+    full, error, compressed, status = [
         {model: columns[f"{kind}/{index}"] for index, model in enumerate(models)}
         for kind in ("full", "error", "compressed", "status")
     ]
     drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
-    result = Study(name, drawn, *by_model, checked=compression in ("auto", "none"))
-    for doubt in doubts(result.status, None):
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
+    result = Study(name, drawn, full, error, compressed, status, compression in ("auto", "none"))
+    warn(result.status, None)
     return result
 
 

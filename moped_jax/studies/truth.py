@@ -12,11 +12,10 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
-from moped_jax.inputs import float_type
 from moped_jax.models import AnyModel, Model, as_parameters
 from moped_jax.noise import Noise
 from moped_jax.prepared import log_normaliser, prepare, required
-from moped_jax.priors import Parameters
+from moped_jax.priors import Parameters, Prior
 from moped_jax.tracing import Snapshot
 
 
@@ -54,19 +53,18 @@ def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any]
         )
     if (simulate := model.simulate) is None:
         raise ValueError("The true model is a LikelihoodModel, so it needs a `simulate` function.")
-    shapes = {k: jax.ShapeDtypeStruct(d.shape(), float_type()) for k, d in model.prior.items()}
 
     def simulator(bits: Array, parameters: Parameters) -> Array:
         return simulate(jax.random.wrap_key_data(bits, impl="threefry2x32"), parameters)
 
-    function = Snapshot(simulator, np.zeros(2, np.uint32), shapes)
+    function = Snapshot(simulator, np.zeros(2, np.uint32), Prior(model.prior).template)
     if len(function.shape) != 1:
         raise ValueError(f"`simulate` returns shape {function.shape}, but must return (n,).")
     return Truth(function, None, fixed, model.prior)
 
 
 @compiled
-def simulate_data(truth: Truth, key: Array, indices: Array) -> Array:
+def simulate_data(truth: Truth, key: Array, indices: Any) -> Array:
     def one(index: Array) -> Array:
         parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         return truth.data(noise_key, truth.parameters(parameter_key))
@@ -76,7 +74,7 @@ def simulate_data(truth: Truth, key: Array, indices: Array) -> Array:
 
 @compiled
 def simulate_observed(
-    truth: Truth, views: tuple[View, ...], key: Array, indices: Array
+    truth: Truth, views: tuple[View, ...], key: Array, indices: Any
 ) -> tuple[Parameters, tuple[Array, ...], Array]:
     """The true parameters, what each view sees, and the constant of the first view.
 
@@ -108,7 +106,7 @@ def simulate_observed(
 
 @compiled
 def complete_observed(
-    truth: Truth, projection: Projection, full: View, key: Array, indices: Array, summaries: Array
+    truth: Truth, projection: Any, full: View, key: Array, indices: Any, summaries: Array
 ) -> tuple[Array, Array]:
     """What the full view sees of realisations with these summaries, and its constant.
 
@@ -116,7 +114,6 @@ def complete_observed(
     """
 
     def one(index: Array, summaries: Array) -> tuple[Array, Array]:
-        assert projection.noise is not None
         parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         data = truth.data(noise_key, truth.parameters(parameter_key))
         data += projection.noise.colour((summaries - projection.observe(data)) @ projection.basis)

@@ -1,0 +1,32 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def test_the_demo_runs_when_installed_from_a_git_url(tmp_path):
+    """pip builds a wheel from what is committed, so a file left out of either would show."""
+    if not (ROOT / ".git").exists() or not shutil.which("git"):
+        pytest.skip("this is not a git checkout")
+    site = tmp_path / "site"
+    pip = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+    ]
+    subprocess.run([*pip, "--target", site, f"git+{ROOT.as_uri()}"], check=True)
+    assert (site / "moped_jax" / "py.typed").exists()
+    command = [sys.executable, site / "bin" / "moped-jax", "demo", "--realisations", "500"]
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment, encoding="utf-8")
+    assert "ln B, curved over flat" in output
+    assert len(list((tmp_path / "moped-jax-demo").iterdir())) == 5
