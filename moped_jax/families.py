@@ -79,7 +79,12 @@ def _matching(value: Array, argument: str, data: Array) -> Array:
 
 
 def _poisson_log_likelihood(mean: Function, parameters: Parameters, counts: Array) -> Array:
-    expected = _matching(mean(parameters), "mean", counts)
+    expected = jnp.asarray(mean(parameters))
+    if expected.shape != counts.shape:
+        raise ValueError(
+            f"`mean` returns shape {expected.shape}, but must return {counts.shape}: one expected "
+            "value for each count."
+        )
     positive = jnp.maximum(expected, jnp.finfo(counts.dtype).tiny ** 0.5)
     if counts.dtype == jnp.float64:  # over a batch, this form is one matrix product
         value = counts @ jnp.log(positive) - expected.sum() - gammaln(counts + 1).sum()

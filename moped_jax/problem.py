@@ -8,7 +8,7 @@ from jax import Array
 
 from moped_jax.compression.linear import Compression, under_noise
 from moped_jax.compression.moped import compress
-from moped_jax.compression.score import HardenedScore, ScoreCompression, score
+from moped_jax.compression.score import HardenedScore, ScoreCompression, for_models, score
 from moped_jax.compression.views import Unchanged, View, Whitened, over_rows
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models import AnyModel, LikelihoodModel, Models, as_named
@@ -42,7 +42,8 @@ class Problem:
         for name, model in given.items():
             if isinstance(model, LikelihoodModel):
                 prepared = self.models[name]
-                fisher = model.fisher and Snapshot(model.fisher, prepared.prior.template)
+                fisher = model.fisher if model.names else None
+                fisher = fisher and Snapshot(fisher, prepared.prior.template)
                 prior = {key: model.prior[key] for key in model.names}
                 given[name] = LikelihoodModel(
                     prepared.function, prior, model.fiducial, fisher=fisher
@@ -94,7 +95,8 @@ def pose(
     elif likelihoods or compression == "score" or isinstance(compression, ScoreCompression):
         given = {name: with_noise(model, noise) for name, model in given.items()}
         noise, likelihoods = None, list(given)
-        size = len(compression.reference) if isinstance(compression, ScoreCompression) else size
+        if isinstance(compression, ScoreCompression):
+            compression, size = for_models(compression, given), len(compression.reference)
     else:
         required(noise)
     if data is not None or not isinstance(compression, Compression):

@@ -48,7 +48,7 @@ def evidence(
     prepared = posed.problem.models[posed.name]
     integrator = as_method(method) or first_choice(prepared, posed.target)
     result = integrate_with_gradient(integrator, posed.target, as_key(key))
-    rounding = rounding_error(posed.problem.noise, posed.problem.data)
+    rounding = rounding_error(posed.problem.noise, posed.problem.data, posed.view)
     result = _finish(result, posed.constant, rounding, default_tolerance(prepared.prior.dimension))
     if not is_traced(result) and (flags := Status(int(result.status))):
         warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)

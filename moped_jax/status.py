@@ -47,7 +47,7 @@ _MESSAGES = {
     ),
     Status.PLATEAU: "a flat or zero likelihood misleads this sampler: use Nested()",
     Status.ROUNDING: (
-        "rounding may exceed the error: turn on jax_enable_x64, or subtract a baseline from the "
-        "data and the means"
+        "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "
+        "the data, the means and the parameters"
     ),
 }

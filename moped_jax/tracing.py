@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from moped_jax.inputs import float_type
 
@@ -86,7 +86,7 @@ def _as_float(value: Any) -> Array:
     return value.astype(float_type())
 
 
-def _fingerprint(jaxpr: Jaxpr) -> Hashable:
+def _fingerprint(jaxpr: Jaxpr, rules: bool = True) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(variable: Any) -> Hashable:
@@ -97,25 +97,36 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     return (
         tuple(map(name, (*jaxpr.constvars, *jaxpr.invars))),
         tuple(
-            (e.primitive, tuple(map(name, (*e.invars, *e.outvars))), _setting(e.params))
+            (e.primitive, tuple(map(name, (*e.invars, *e.outvars))), _settings(e, rules))
             for e in jaxpr.eqns
         ),
         tuple(map(name, jaxpr.outvars)),
     )
 
 
-def _setting(value: Any) -> Hashable:
+def _settings(equation: JaxprEqn, rules: bool) -> Hashable:
+    settings = dict(equation.params)
+    if equation.primitive.name == "custom_jvp_call":
+        # A custom derivative is wrapped anew at each trace, so go by what it computes. It usually
+        # calls its own function, which is why rules within rules are left out.
+        rule = settings.pop("jvp_jaxpr_fun")
+        inputs = len(equation.invars) - settings["num_consts"]
+        if rules:
+            settings["rule"] = _setting(rule.call_wrapped(*[False] * inputs)[:2], rules=False)
+    return _setting(settings, rules)
+
+
+def _setting(value: Any, rules: bool = True) -> Hashable:
     """What identifies a parameter of a primitive. In doubt, its identity: that only recompiles."""
     if hasattr(value, "eqns"):
-        return _fingerprint(getattr(value, "jaxpr", value)), _setting(getattr(value, "consts", ()))
+        inner = getattr(value, "jaxpr", value)
+        return _fingerprint(inner, rules), _setting(getattr(value, "consts", ()))
     if isinstance(value, dict):
-        return tuple((key, _setting(item)) for key, item in sorted(value.items()))
+        return tuple((key, _setting(item, rules)) for key, item in sorted(value.items()))
     if isinstance(value, tuple | list):
-        return tuple(map(_setting, value))
+        return tuple(_setting(item, rules) for item in value)
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype, value.tobytes()
-    if hasattr(value, "call_wrapped"):  # a custom derivative, wrapped anew at each trace
-        return value.debug_info.func_src_info
     try:
         hash(value)
     except TypeError:

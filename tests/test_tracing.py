@@ -62,3 +62,14 @@ def test_the_affine_split_reproduces_the_function(function, linear, features):
     np.testing.assert_allclose(split.tail(values), function(POINT), rtol=1e-13)
     ends = split.tail(0 * values) + split.tail(2 * values)
     np.testing.assert_allclose(ends / 2, function(POINT), atol=1e-13)
+
+
+def test_a_custom_derivative_is_not_taken_from_an_earlier_model():
+    def model(template):
+        function = jax.custom_jvp(lambda a: a * template)
+        function.defjvp(lambda primals, tangents: (function(*primals), tangents[0] * template))
+        return mj.Model(lambda p: function(p["a"]), {"a": dist.Normal(0, 1)}, {"a": 0})
+
+    for scale in (1, 3):
+        compression = mj.moped(model(scale * np.ones(5)), mj.DiagonalNoise(sigma=np.ones(5)))
+        assert compression.fisher_matrix()[0, 0] == pytest.approx(5 * scale**2)

@@ -169,7 +169,7 @@ def _pool(log_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         ratios = np.exp(log_sums - log_sums[:, :1])
         mean = ratios.mean(1)
-        error = ratios.std(1, ddof=1) / mean / np.sqrt(log_sums.shape[1])
+        error = ratios.std(1, ddof=3) / mean / np.sqrt(log_sums.shape[1])
         return log_sums[:, 0] + np.log(mean), error
 
 

@@ -4,6 +4,8 @@ Let r be the whitened mean and e the whitened data, both projected off the summa
 ln L(full) = ln L(summaries) + constant + e.r - |r|^2 / 2. The leak is |r|^2.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,12 @@ def leaks(projection: Projection | None, model: Prepared, positions: Array) -> A
     if projection is None:
         return jnp.zeros(len(positions))
     return jnp.minimum(jnp.sum(residuals(projection, model, positions) ** 2, 1), 1)
+
+
+def holds(projection: Any, model: Prepared) -> bool:
+    """Whether a linear model lies in the span over its whole prior, as it does but for rounding."""
+    positions = np.random.default_rng(0).normal(size=(4, model.prior.dimension))
+    return bool(np.max(np.asarray(leaks(projection, model, jax.device_put(positions)))) < 1e-4)
 
 
 def leading_directions(rows: np.ndarray, aim: float, most: int) -> tuple[np.ndarray, float]:

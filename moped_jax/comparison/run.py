@@ -8,6 +8,7 @@ import numpy as np
 
 from moped_jax.comparison.chunks import map_chunks
 from moped_jax.comparison.fiducials import with_fiducials
+from moped_jax.comparison.leakage import holds
 from moped_jax.comparison.refinement import choose_for_batch, solve_checked
 from moped_jax.comparison.scores import choose_scores
 from moped_jax.comparison.settings import Settings
@@ -83,7 +84,9 @@ def run_checked(problem: Problem, start: AnyCompression | None, settings: Settin
     problem, choice, start = _obvious_choice(problem, start, settings)
     if choice is None and isinstance(start, Compression):
         choice, estimates = solve_checked(problem, start, settings)
-        return Run(problem, settings, choice, with_rounding(problem, estimates, settings), start)
+        return Run(
+            problem, settings, choice, with_rounding(problem, choice, estimates, settings), start
+        )
     reason = "for one data set, that costs no more than checking the scores would"
     choice = choice or Choice(problem.full_view(), reason=reason, checked=True)
     return _integrate(problem, settings, choice, start)
@@ -117,7 +120,11 @@ def _obvious_choice(
         return problem, Choice(problem.full_view(), reason=reason), None
     problem = with_fiducials(problem, settings.key_for("fiducials"))
     start = problem.compressed()
-    exact = all(model.is_linear for model in problem.models.values())
+    linear = [model for model in problem.models.values() if model.is_linear]
+    if not all(holds(view_of(start), model) for model in linear):
+        reason = "over these priors, the linear parameters are too nearly degenerate to compress"
+        return problem, Choice(problem.full_view(), reason=reason, checked=True), start
+    exact = len(linear) == len(problem.models)
     return problem, Choice(view_of(start), start, checked=True) if exact else None, start
 
 
@@ -126,13 +133,15 @@ def _integrate(
 ) -> Run:
     observed = problem.observe(choice.view, choice.compression)
     estimates = solve(choice, problem.models, observed, settings)
-    return Run(problem, settings, choice, with_rounding(problem, estimates, settings), start)
+    return Run(
+        problem, settings, choice, with_rounding(problem, choice, estimates, settings), start
+    )
 
 
 def with_rounding(
-    problem: Problem, estimates: dict[str, Estimate], settings: Settings
+    problem: Problem, choice: Choice, estimates: dict[str, Estimate], settings: Settings
 ) -> dict[str, Estimate]:
-    in_data = np.asarray(rounding_error(problem.noise, problem.data))
+    in_data = np.asarray(rounding_error(problem.noise, problem.data, choice.view))
     points = 0 if problem.data is None else problem.data.shape[-1]
     flagged = {}
     for name, estimate in estimates.items():

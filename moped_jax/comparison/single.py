@@ -84,7 +84,9 @@ def improve(
     for index, method in enumerate(_stronger(target.dimension, goal)):
         best = _best(tried)
         trusted = best.status == 0
-        beyond_help = best.status & Status.PRIOR_TAIL or (index and best.status & Status.NOT_FINITE)
+        # The samplers look at fewer points of the prior than the larger search has by then.
+        searched = (Status.NOT_FINITE | Status.MODES_UNCERTAIN) if index else Status.OK
+        beyond_help = best.status & (Status.PRIOR_TAIL | Status.ROUNDING | searched)
         # Nested sampling is the most robust rung but the least precise, so it only restores trust.
         if (trusted and (best.error <= goal or isinstance(method, Nested))) or beyond_help:
             break

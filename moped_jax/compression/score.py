@@ -1,6 +1,7 @@
 """Score compression of any differentiable likelihood (Alsing & Wandelt 2018)."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -29,6 +30,7 @@ class Expansion(eqx.Module):
     model: Prepared
     fisher: Array | None
     """The curvature, or None to take each data set's own Hessian."""
+    simulated: bool = eqx.field(static=True, default=False)
 
     @property
     def centre(self) -> Array:
@@ -87,11 +89,6 @@ class Scores(View):
             size = len(earlier.model.prior.labels)
             start += 1 + size + size**2 * (earlier.fisher is None)
         own = self.expansions[index]
-        if own.model.prior.labels != model.prior.labels:
-            raise ValueError(
-                f"The compression was made for the parameters {own.model.prior.labels} of "
-                f"{name!r}, but that model now has {model.prior.labels}. Compress again."
-            )
         return GeneralLikelihood(_Quadratic(model.prior, own.centre, own.fisher, start))
 
     def constant(self, data: Array) -> Array:
@@ -214,7 +211,7 @@ def score(
             )
         observed = Expansion(prepare(model, name, len(data)), None)
         fisher = _fisher(model, name, observed, curvature, key, simulations)
-        expansions[name] = Expansion(observed.model, fisher)
+        expansions[name] = Expansion(observed.model, fisher, curvature == "simulated")
         _check_finite(expansions[name], name, data)
 
     view = Scores(tuple(expansions.values()), tuple(expansions))
@@ -230,6 +227,24 @@ def score(
     return ScoreCompression(view, data, tuple(sorted(kept)), tuple(labels[i] for i in sorted(kept)))
 
 
+def for_models(compression: ScoreCompression, models: Mapping[str, Any]) -> ScoreCompression:
+    """The same fiducials and kinds of curvature, for these models, which may have changed since."""
+    expansions = dict(zip(compression.view.names, compression.view.expansions, strict=True))
+    for name, model in models.items():
+        old, new = named(expansions, name), prepare(model, name, len(compression.reference))
+        if old.model.prior.labels != new.prior.labels:
+            raise ValueError(
+                f"The compression was made for the parameters {old.model.prior.labels} of "
+                f"{name!r}, but that model now has {new.prior.labels}. Compress again."
+            )
+        fresh = Expansion(dataclasses.replace(new, fiducial=old.model.fiducial), old.fisher)
+        if old.fisher is not None and not old.simulated:
+            fresh = Expansion(fresh.model, _fisher(model, name, fresh, "fisher", None, 0))
+        expansions[name] = fresh
+    view = Scores(tuple(expansions.values()), tuple(expansions))
+    return dataclasses.replace(compression, view=view)
+
+
 def _fisher(
     model: LikelihoodModel,
     name: str,
@@ -238,7 +253,7 @@ def _fisher(
     key: Array | None,
     simulations: int,
 ) -> Array | None:
-    fiducial, size = model.fiducial or {}, len(expansion.model.prior.labels)
+    fiducial, size = expansion.model.fiducial or {}, len(expansion.model.prior.labels)
     if curvature == "observed" or not size or (curvature == "auto" and model.fisher is None):
         return None
     if curvature == "simulated":

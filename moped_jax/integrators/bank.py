@@ -34,7 +34,7 @@ class Proposal(NamedTuple):
     mixture: Mixture
     shifts: Array
     confirmed: Array
-    """Whether the searches for modes could be trusted."""
+    """Whether the searches can be trusted. If not, each row needs its own, and its own status."""
     invalid_share: Array
 
 
@@ -47,7 +47,10 @@ def fit_proposal(pilots: Target, key: Array, samples: int) -> Proposal:
     search_key, adapt_key, shift_key = jax.random.split(key, 3)
 
     def search(observed: Array) -> Any:
-        return find_modes(dataclasses.replace(pilots, observed=observed), search_key, samples // 4)
+        target = dataclasses.replace(pilots, observed=observed)
+        found = find_modes(target, search_key, samples // 4)
+        around = found.peaks.position[0] + jnp.linalg.inv(found.peaks.root[0])
+        return found._replace(confirmed=found.confirmed & ~target.is_unresolved(around))
 
     searches = jax.lax.map(search, pilots.observed[:_SEARCHED])
     peaks = searches.peaks

@@ -72,6 +72,21 @@ class Target(eqx.Module):
         # A power of two divides the usual counts, so no remainder is compiled.
         return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
 
+    def is_unresolved(self, positions: Array) -> Array:
+        """Whether, in float32, the last digit of these posterior points moves ln L noticeably."""
+        if positions.dtype == jnp.float64:
+            return jnp.asarray(False)
+        eps = jnp.finfo(positions.dtype).eps
+
+        def change(z: Array) -> Array:
+            # A quantile resolves z no better near zero than near one.
+            moved = self.prior(z + eps * (jnp.abs(z) + (not self.prior.is_gaussian)))
+            moved = jax.tree.map(lambda value: value * (1 + eps), moved)
+            before, after = (self.likelihood(p, self.observed) for p in (self.prior(z), moved))
+            return jnp.abs(after - before)
+
+        return jnp.nanmean(self.map(change, positions)) > 0.1
+
     def evidence(
         self,
         log_evidence: Array,
@@ -118,7 +133,8 @@ def pool_replicates(log_estimates: Array) -> tuple[Array, Array]:
     count = log_estimates.shape[-1]
     log_mean = jax.nn.logsumexp(log_estimates, -1) - jnp.log(count)
     ratios = jnp.exp(log_estimates - log_mean[..., None])
-    return log_mean, jnp.sqrt(jnp.sum((ratios - 1) ** 2, -1) / (count * (count - 1)))
+    # Not count - 1: misses divided by this error then have unit variance, as Student's t does not.
+    return log_mean, jnp.sqrt(jnp.sum((ratios - 1) ** 2, -1) / (count * (count - 3)))
 
 
 def default_tolerance(dimension: int) -> float:

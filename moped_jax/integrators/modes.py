@@ -38,7 +38,7 @@ class Search(NamedTuple):
     peaks: Peaks
     """Distinct modes, highest first."""
     confirmed: Array
-    """Whether a second start did about as well as the best. If not, a better fit may be unseen."""
+    """Whether a second start matched the best. If not, a better fit may be unseen."""
     invalid_share: Array
 
 
@@ -53,10 +53,9 @@ def find_modes(
     dimension = target.dimension
     shift = random_shifts(key, dimension)
     guess = None if target.guess is None else target.prior.position(target.guess)
-    comparable = 2.0 + dimension / 2
 
     def one_round(state: tuple) -> tuple:
-        index, peaks, best_two, invalid = state
+        index, peaks, best_two, margin, invalid = state
         cube = unit_points(shift, draws, index, max_rounds)
         # Every fourth round looks further out, where a mode can still hold a thousandth.
         widened = index % 4 == 3
@@ -65,29 +64,33 @@ def find_modes(
         origins = points[_choose_starts(cube, zero_where_invalid(values), starts)]
         if guess is not None:
             origins = origins.at[0].set(jnp.where(index == 0, guess, origins[0]))
-        found = _climb(target, origins)
+        found, stationary = _climb(target, origins)
+        # A true summit must be reached again. At a kink or a jump, climbs stop short of each other.
+        top = jnp.argmax(found.log_density)
+        needed = jnp.where(stationary[top], 0.05, 2.0 + dimension / 2)
+        margin = jnp.where(found.log_density[top] > best_two[0], needed, margin)
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), peaks, found)
         best_two = jax.lax.top_k(jnp.concatenate([best_two, found.log_density]), 2)[0]
         invalid = invalid + jnp.mean(jnp.isnan(values) & ~widened, dtype=invalid.dtype)
-        return index + 1, distinct(both, starts, 0.5), best_two, invalid
+        return index + 1, distinct(both, starts, 0.5), best_two, margin, invalid
 
-    def is_confirmed(best_two: Array) -> Array:
-        return best_two[1] > best_two[0] - comparable
+    def is_confirmed(best_two: Array, margin: Array) -> Array:
+        return best_two[1] >= best_two[0] - margin
 
     def unfinished(state: tuple) -> Array:
-        index, peaks, best_two, _ = state
+        index, peaks, best_two, margin, _ = state
         rugged = jnp.sum(jnp.isfinite(peaks.log_density)) > 2
         wanted = jnp.where(rugged, max_rounds // 2, 1)
-        return index < jnp.where(is_confirmed(best_two), wanted, max_rounds)
+        return index < jnp.where(is_confirmed(best_two, margin), wanted, max_rounds)
 
     empty = Peaks(
         jnp.zeros((starts, dimension)),
         jnp.full(starts, -jnp.inf),
         jnp.tile(jnp.eye(dimension), (starts, 1, 1)),
     )
-    state = (0, empty, jnp.full(2, -jnp.inf), jnp.zeros(()))
-    rounds, peaks, best_two, invalid = jax.lax.while_loop(unfinished, one_round, state)
-    return Search(peaks, is_confirmed(best_two), invalid / (rounds - rounds // 4))
+    state = (0, empty, jnp.full(2, -jnp.inf), jnp.full((), jnp.nan, float), jnp.zeros(()))
+    rounds, peaks, best_two, margin, invalid = jax.lax.while_loop(unfinished, one_round, state)
+    return Search(peaks, is_confirmed(best_two, margin), invalid / (rounds - rounds // 4))
 
 
 def review(target: Target, key: Array, result: Evidence) -> Evidence:
@@ -128,8 +131,11 @@ def _choose_starts(cube: Array, values: Array, count: int) -> Array:
     return best[jax.lax.top_k(priority, count)[1][::-1]]
 
 
-def _climb(target: Target, origins: Array) -> Peaks:
-    """Levenberg-Marquardt from every origin at once, with the model evaluated in one place."""
+def _climb(target: Target, origins: Array) -> tuple[Peaks, Array]:
+    """Levenberg-Marquardt from every origin at once, with the model evaluated in one place.
+
+    Also tells which climbs ended where the gradient vanishes.
+    """
     count, dimension = origins.shape
     identity = jnp.eye(dimension)
 
@@ -157,8 +163,9 @@ def _climb(target: Target, origins: Array) -> Peaks:
     held = (origins, jnp.full(count, -jnp.inf), 0 * origins, jnp.tile(identity, (count, 1, 1)))
     state = (0, origins, held, jnp.zeros(count), jnp.ones(count, bool))
     state = jax.lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & jnp.any(s[-1]), step, state)
-    position, value, _, precision = state[2]
-    return Peaks(position, value, precision_root(precision))
+    position, value, gradient, precision = state[2]
+    stationary = jnp.sum(gradient**2 / jnp.diagonal(precision, axis1=1, axis2=2), 1) < 1e-3
+    return Peaks(position, value, precision_root(precision)), stationary
 
 
 def precision_root(precision: Array) -> Array:

@@ -11,6 +11,8 @@ from jax import Array
 from moped_jax.compiling import compiled
 from moped_jax.integrators.base import Evidence, Integrator, Target
 from moped_jax.integrators.qmc import random_shifts, unit_points
+from moped_jax.posterior import thin
+from moped_jax.status import Status
 from moped_jax.transforms import normal_quantile
 
 
@@ -23,7 +25,9 @@ def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
     result = method(target, key)
     if result.invalid_share is None:
         result = dataclasses.replace(result, invalid_share=invalid_share(target, key))
-    return result
+    draws = result.posterior.positions[thin(result.posterior.log_weights, 8)]
+    rounding = Status.ROUNDING.where(target.is_unresolved(draws))
+    return dataclasses.replace(result, status=result.status | rounding)
 
 
 def invalid_share(target: Target, key: Array) -> Array:

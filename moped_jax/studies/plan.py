@@ -40,6 +40,11 @@ class Plan:
         if not isinstance(compression, str):
             raise TypeError("A study makes its own compression: name it, as in compression='auto'.")
         problem, _ = pose(models, pilots, noise, compression, ("auto", "moped", "score", "none"))
+        if problem.noise is not None and problem.noise.simulations:
+            raise ValueError(
+                "A study needs Gaussian `noise`, to draw from and to compress with. Give "
+                "EstimatedNoise the argument likelihood='hartlap'."
+            )
         problem = with_fiducials(problem, settings.key_for("fiducials"))
         self.problem, self.truth, self.settings = problem, truth, settings
         self.start = problem.compressed()
@@ -51,10 +56,10 @@ class Plan:
         plain = Choice(view_of(self.start), self.start)
         if self.compression == "none":
             return [Choice(self.problem.full_view()), plain], {}
-        if self.compression != "auto" or all(m.is_linear for m in self.problem.models.values()):
+        if self.compression != "auto":
             return [plain], {}
         _, choice, _, errors = choose_checked(self.problem, self.start, self.settings)
-        return [choice, plain], errors
+        return [choice] if choice.view is plain.view else [choice, plain], errors
 
     def _integrators_in(self, choice: Choice) -> dict[str, BatchIntegrator]:
         pilots = np.asarray(self.problem.observe(choice.view))
@@ -91,7 +96,7 @@ class Plan:
 
         scale = log_coefficient_scale(self.start) if isinstance(self.start, Compression) else 0.0
         columns = {f"parameters/{name}": value for name, value in parameters.items()}
-        fulls = with_rounding(self.problem, estimates[0], self.settings)
+        fulls = with_rounding(self.problem, choices[0], estimates[0], self.settings)
         for index, (name, full) in enumerate(fulls.items()):
             plain = estimates[-1][name]
             leak = np.maximum(full.compression_error, np.max(score_errors.get(name, 0.0)))
@@ -106,6 +111,8 @@ class Plan:
         problem, view = self.problem, self.problem.full_view()
         observed = over_rows(view.observe, problem.first)
         parts = [over_rows(view_of(self.start).observe, problem.first), problem.first[:256]]
+        parts += [np.sum(np.square(np.asarray(problem.data)), 1)]
+        parts += self.truth.parameters(self.settings.key).values()
         for name, model in problem.models.items():
             parts += _probe(target_of(view, name, model, observed))
         return np.concatenate([np.asarray(part, float).ravel() for part in parts])

@@ -130,3 +130,20 @@ def test_hardened_summaries_ignore_nuisances_and_keep_the_marginal_fisher_matrix
     np.testing.assert_allclose(hardened.fisher_matrix, [[marginal]])
     with pytest.raises(TypeError, match="Hardened summaries drop"):
         mj.compare(counting(), counts, key=KEY, compression=hardened)
+
+
+def test_scores_made_under_other_noise_follow_the_noise_given():
+    models, data, noise, designs = polynomials()
+    louder = mj.DiagonalNoise(sigma=np.full(40, 5.0))
+    compression = mj.score(models["line"], data, noise)
+    functions = mj.sampler_functions(models["line"], data, louder, compression=compression)
+    truth = stats.norm.logpdf(data, designs["line"] @ [1, 2], 5).sum()
+    assert functions.log_likelihood(np.array([1.0, 2.0])) == pytest.approx(truth)
+
+
+def test_a_known_background_needs_no_parameters():
+    counts = np.arange(30) % 5
+    result = mj.compare(mj.poisson_model(lambda p: 3 * jnp.ones(30), {}), counts, key=KEY)
+    assert result.log_evidence["model"] == pytest.approx(stats.poisson(3).logpmf(counts).sum())
+    with pytest.raises(ValueError, match="one expected value for each count"):
+        mj.compare(mj.poisson_model(lambda p: 3.0, {}), counts, key=KEY)
