@@ -1,7 +1,7 @@
 """Adaptive importance sampling on quasi-random points."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,26 @@ COMPONENTS = 24
 MAX_BLOCKS = 32
 FEWEST_EFFECTIVE = 100
 """Below this effective sample size, the spread of the replicates is no guide to the error."""
+
+
+class _Blocks(NamedTuple):
+    """What is kept of the blocks drawn so far: samples, and sums of the weights by replicate."""
+
+    blocks: Array
+    positions: Array
+    log_weights: Array
+    log_sums: Array
+    log_squares: Array
+    log_largest: Array
+
+    def summary(self) -> tuple[Array, Array, Array]:
+        """ln Z, its error, and the effective sample size."""
+        log_sum, error = pool_replicates(self.log_sums)
+        log_total = log_sum + math.log(REPLICATES)
+        # The replicates cannot show a rare heavy point that none of them drew.
+        error = jnp.hypot(error, 2 * jnp.exp(self.log_largest - log_total))
+        effective = jnp.exp(2 * log_total - self.log_squares)
+        return log_total - jnp.log(self.blocks * len(self.positions) * 1.0), error, effective
 
 
 class Importance(Integrator):
@@ -64,49 +84,43 @@ class Importance(Integrator):
         # A shape that took long to learn has rare heavy weights, which only more points reveal.
         cheap = target.likelihood.footprint <= 2048
         least_blocks = jnp.clip(rounds - 6, 3 if cheap else 1, 8)
-        log_evidence, error, effective, positions, log_weights = self._sample(
-            target, mixture, least_blocks, sample_key
-        )
+        drawn = self._sample(target, mixture, least_blocks, sample_key)
+        log_evidence, error, effective = drawn.summary()
         status = Status.FEW_SAMPLES.where(~(effective >= FEWEST_EFFECTIVE))
         status |= Status.MODES_UNCERTAIN.where(~search.confirmed)
         return target.evidence(
-            log_evidence, error, positions, log_weights, status, search.invalid_share
+            log_evidence, error, drawn.positions, drawn.log_weights, status, search.invalid_share
         )
 
-    def _sample(
-        self, target: Target, mixture: Mixture, least_blocks: Array, key: Array
-    ) -> tuple[Array, ...]:
+    def _sample(self, target: Target, mixture: Mixture, least_blocks: Array, key: Array) -> _Blocks:
         dimension, size = target.dimension, self.samples // REPLICATES
-        shifts = random_shifts(key, REPLICATES, dimension + 2)
+        shifts = random_shifts(key, MAX_BLOCKS, dimension + 2)
 
-        def add_block(state: tuple) -> tuple:
-            index, kept, totals, log_squares, log_largest = state
-            cube = unit_points(shifts, size, index, MAX_BLOCKS).reshape(self.samples, -1)
-            positions, parts = mixture.draw(cube[:, :-1])
-            log_weights = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
-            # Each slot sums its weights over the blocks and keeps one point, chosen by weight.
-            totals = jnp.logaddexp(totals, log_weights)
-            replace = (index == 0) | (cube[:, -1] < jnp.exp(log_weights - totals))
-            log_squares = jnp.logaddexp(log_squares, jax.nn.logsumexp(2 * log_weights))
-            kept = jnp.where(replace[:, None], positions, kept)
-            return index + 1, kept, totals, log_squares, jnp.maximum(log_largest, log_weights.max())
+        def add_block(old: _Blocks) -> _Blocks:
+            cube = unit_points(shifts[:REPLICATES, 1:], size, old.blocks, MAX_BLOCKS)
+            positions, parts = mixture.draw(cube.reshape(self.samples, -1))
+            new = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
+            # The first block's even spread makes the best samples, unless few of them count. Then
+            # each slot sums its weights over the blocks and keeps one point, chosen by weight.
+            poor = ~(jnp.sum(jax.nn.softmax(old.log_weights) ** 2) < 8 / self.samples)
+            merged = jnp.logaddexp(old.log_weights, jnp.where(poor, new, -jnp.inf))
+            chance = unit_points(shifts[old.blocks, :1], self.samples)[:, 0]
+            replace = (old.blocks == 0) | (poor & (chance < jnp.exp(new - merged)))
+            return _Blocks(
+                old.blocks + 1,
+                jnp.where(replace[:, None], positions, old.positions),
+                merged,
+                jnp.logaddexp(old.log_sums, jax.nn.logsumexp(new.reshape(REPLICATES, -1), 1)),
+                jnp.logaddexp(old.log_squares, jax.nn.logsumexp(2 * new)),
+                jnp.maximum(old.log_largest, new.max()),
+            )
 
-        def summarise(state: tuple) -> tuple[Array, Array, Array]:
-            blocks, _, totals, log_squares, log_largest = state
-            log_sum, error = pool_replicates(jax.nn.logsumexp(totals.reshape(REPLICATES, -1), 1))
-            log_total = log_sum + math.log(REPLICATES)
-            # The replicates cannot show a rare heavy point that none of them drew.
-            error = jnp.hypot(error, 2 * jnp.exp(log_largest - log_total))
-            effective = jnp.exp(2 * log_total - log_squares)
-            return log_sum - jnp.log(blocks * size), error, effective
-
-        def unfinished(state: tuple) -> Array:
-            _, error, effective = summarise(state)
+        def unfinished(drawn: _Blocks) -> Array:
+            _, error, effective = drawn.summary()
             # Stopping at half the goal keeps a lucky small error from passing for the goal itself.
             met = (error <= self.goal(dimension) / 2) & (effective >= FEWEST_EFFECTIVE)
-            return (state[0] < least_blocks) | ((state[0] < MAX_BLOCKS) & ~met)
+            return (drawn.blocks < least_blocks) | ((drawn.blocks < MAX_BLOCKS) & ~met)
 
-        nothing = jnp.full(self.samples, -jnp.inf)
-        state = (0, jnp.zeros((self.samples, dimension)), nothing, nothing[0], nothing[0])
-        state = jax.lax.while_loop(unfinished, add_block, state)
-        return (*summarise(state), state[1], state[2])
+        empty, positions = jnp.full(self.samples, -jnp.inf), jnp.zeros((self.samples, dimension))
+        start = _Blocks(jnp.asarray(0), positions, empty, empty[:REPLICATES], empty[0], empty[0])
+        return jax.lax.while_loop(unfinished, add_block, start)

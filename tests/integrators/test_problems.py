@@ -45,7 +45,7 @@ def test_the_error_is_calibrated_over_many_keys(method):
 def test_numpyros_nested_sampler_gives_the_evidence():
     pytest.importorskip("jaxns")
     problem = PROBLEMS["edge"]()
-    estimate, error, reliable = problem.solve(KEY, method=mj.NumPyroNested())
+    estimate, error, reliable = problem.solve(KEY, method=mj.NumPyroNested(live_points=500))
     assert reliable and abs(estimate - problem.truth) < 4 * error < 0.6
 
 
