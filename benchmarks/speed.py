@@ -45,8 +45,8 @@ def single():
     runs = {
         ("moped-jax", "auto"): in_new_process("ours.single", "pantheon", "auto", 15),
         ("moped-jax", "moped"): in_new_process("ours.single", "pantheon", "moped", 15),
-        ("moped-jax", "full"): in_new_process("ours.single", "pantheon", "none", 5),
-        ("moped-jax, printed", "auto"): in_new_process("ours.single", "pantheon", "auto", 15, True),
+        ("moped-jax", "full"): in_new_process("ours.single", "pantheon", "none", 3),
+        ("moped-jax, printed", "auto"): in_new_process("ours.single", "pantheon", "auto", 9, True),
     }
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):

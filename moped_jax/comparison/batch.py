@@ -115,7 +115,7 @@ class BatchIntegrator:
             # Go on with the rows that the remaining banks can be expected to bring to the goal.
             reachable = error * np.sqrt((block + 1) / MAX_BLOCKS) < 2 * self._bank_goal
             # Early banks are cheap, so they aim lower: a batch is judged by its typical error too.
-            going = (error > self._bank_goal * min(1, 0.5 + block / 8)) & reachable
+            going = (error > self._bank_goal * min(1, 0.7 + block / 10)) & reachable
             if not going.any():
                 break
             active, totals = active[going], totals[going]

@@ -104,8 +104,10 @@ def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tupl
     peak = table.max(1, keepdims=True)
     weights = jnp.exp(table - peak)
     total = weights.sum(1)
+    # The exponential is most of a batch's time, and a Monte Carlo sum needs only float32 of it.
     others = jax.lax.map(
-        lambda part: jnp.exp(logits(part) - peak).sum(1), jax.tree.map(lambda x: x[1:], bank)
+        lambda part: jnp.exp((logits(part) - peak).astype(jnp.float32)).sum(1),
+        jax.tree.map(lambda x: x[1:], bank),
     )
     log_sums = jnp.log(jnp.concatenate([total[None], others]).T / table.shape[1]) + peak
     return (
