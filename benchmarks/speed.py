@@ -220,11 +220,9 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or list(sections)
     if unknown := set(chosen) - set(sections):
         sys.exit(f"No section {unknown}; the sections are {list(sections)}.")
-    tables = [
-        f"{sections[name].__doc__}\n\n{table}" for name in chosen if (table := sections[name]())
-    ]
-    report(
-        "-".join(["speed", *sys.argv[1:]]),
-        markdown(["work", "target", "measured"], TARGETS),
-        *tables,
-    )
+    tables = []
+    for name in chosen:
+        if table := sections[name]():
+            tables.append(f"{sections[name].__doc__}\n\n{table}")
+        # After each section, so that an interrupted run keeps what it has measured.
+        report("speed", markdown(["work", "target", "measured"], TARGETS), *tables)

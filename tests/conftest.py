@@ -36,6 +36,8 @@ def shared_data():
 @pytest.fixture
 def compilations():
     """A context manager that lists the names of the programs compiled inside it."""
+    # Start with room to spare, or the library may have to empty the caches midway.
+    jax.clear_caches()
 
     @contextlib.contextmanager
     def record():
