@@ -92,9 +92,7 @@ class Nested(Integrator):
             num_delete=half,
             # A wide bracket that only shrinks: under vmap, every point waits for the longest loop.
             max_steps=1,
-            inner_kernel_params=lambda *state: jax.tree.map(
-                lambda factor: 2.5 * factor, blackjax.ns.nss.live_covariance_factor(*state)
-            ),
+            inner_kernel_params=_slice_shape,
         )
 
         def step(carry: tuple) -> tuple:
@@ -126,6 +124,17 @@ class Nested(Integrator):
         )
         positions = points.position[order[thin(log_weights, _SAMPLES // count)]]
         return _Run(jax.nn.logsumexp(log_weights), variance, finished(state), positions)
+
+
+def _slice_shape(key: Array, state: Any, *_: Any) -> dict[str, Array]:
+    """Shape the slices on the half of the live points that dies next.
+
+    New points start from the other half. Slices shaped on their own starting points would draw
+    outliers inwards, which biases ln Z upwards when there are many parameters.
+    """
+    positions, values = state.particles.position, state.particles.loglikelihood
+    dying = positions[jnp.argsort(values)[: len(values) // 2]]
+    return {"covariance_factor": 2.5 * jnp.linalg.cholesky(jnp.atleast_2d(jnp.cov(dying.T)))}
 
 
 def _weigh(death: Array, birth: Array, used: Array) -> tuple[Array, Array, Array]:

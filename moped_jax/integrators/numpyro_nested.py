@@ -24,7 +24,7 @@ class NumPyroNested(Integrator):
     """``numpyro.contrib.nested_sampling``. It needs the ``jaxns`` extra, and float64.
 
     Args:
-        live_points: The default is 256, or 10 for each parameter if that is more.
+        live_points: The default is 256, or 5 for each parameter if that is more.
         max_steps: The most halvings of the volume. The default is 60 plus 10 for each parameter.
     """
 
@@ -41,7 +41,7 @@ class NumPyroNested(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         dimension = target.dimension
-        live_points = self.live_points or max(256, 10 * dimension)
+        live_points = self.live_points or max(256, 5 * dimension)
         max_samples = live_points * (self.max_steps or 60 + 10 * dimension)
 
         def model() -> None:
@@ -56,7 +56,7 @@ class NumPyroNested(Integrator):
                 "max_samples": max_samples,
                 # The default shrinks slices to their midpoints, which biases ln Z upwards.
                 "difficult_model": True,
-                "num_slices": max(6, 2 * dimension),
+                "num_slices": max(12, 5 * dimension),
                 "devices": jax.local_devices()[:1],
             },
             termination_kwargs={"dlogZ": 1e-3},
