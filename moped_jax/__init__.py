@@ -6,10 +6,9 @@ from moped_jax.comparison.check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
 from moped_jax.comparison.fiducials import fit_fiducial
 from moped_jax.comparison.result import Comparison
-from moped_jax.compression.linear import Compression
+from moped_jax.compression.linear import Compression, load
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
-from moped_jax.compression.storage import load
 from moped_jax.exports import to_anesthetic, to_arviz, to_getdist
 from moped_jax.external import external_mean
 from moped_jax.families import gaussian_model, poisson_model

@@ -97,6 +97,12 @@ def required(noise: Noise | None) -> Noise:
     return noise
 
 
+def no_fiducial(name: str) -> ValueError:
+    return ValueError(
+        f"{name!r} has no `fiducial` to compress at. Give it one, or call `fit_fiducial`."
+    )
+
+
 def log_normaliser(noise: Noise) -> Array:
     """The constant in front of the likelihood of the full data, as a logarithm."""
     return whitened_log_normaliser(noise.size, noise.simulations) - 0.5 * noise.log_determinant()

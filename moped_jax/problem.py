@@ -6,9 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
+from moped_jax.compression.hardening import HardenedScore
 from moped_jax.compression.linear import Compression, under_noise
 from moped_jax.compression.moped import compress
-from moped_jax.compression.score import HardenedScore, ScoreCompression, for_models, score
+from moped_jax.compression.score import ScoreCompression, for_models, score
 from moped_jax.compression.views import Unchanged, View, Whitened, over_rows
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models import AnyModel, LikelihoodModel, Models, as_named

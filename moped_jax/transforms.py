@@ -2,6 +2,7 @@
 
 import abc
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jax.scipy.special import ndtri
 from numpyro.distributions.transforms import biject_to
 
 from moped_jax.compiling import compiled
+from moped_jax.held import hold, release
 from moped_jax.inputs import float_type, is_traced
 
 
@@ -58,9 +60,15 @@ class Transform(eqx.Module):
         return math.inf
 
 
-class Gaussian(Transform):
-    distribution: dist.Normal
+class _OfDistribution(Transform):
+    held: Any = eqx.field(converter=hold)
 
+    @property
+    def distribution(self) -> Any:
+        return release(self.held)
+
+
+class Gaussian(_OfDistribution):
     def __call__(self, z: Array) -> Array:
         return self.distribution.loc + self.distribution.scale * z
 
@@ -68,9 +76,7 @@ class Gaussian(Transform):
         return (value - self.distribution.loc) / self.distribution.scale
 
 
-class CorrelatedGaussian(Transform):
-    distribution: dist.MultivariateNormal
-
+class CorrelatedGaussian(_OfDistribution):
     def __call__(self, z: Array) -> Array:
         return self.distribution.loc + jnp.matvec(self.distribution.scale_tril, z)
 
@@ -79,10 +85,8 @@ class CorrelatedGaussian(Transform):
         return jnp.linalg.solve(self.distribution.scale_tril, offset)[..., 0]
 
 
-class Quantile(Transform):
+class Quantile(_OfDistribution):
     """For distributions whose quantile function has a closed form."""
-
-    distribution: dist.Distribution
 
     def __call__(self, z: Array) -> Array:
         edge = jnp.finfo(z.dtype).eps
@@ -121,10 +125,9 @@ class Chained(Transform):
         return self.base.reach
 
 
-class Reweighted(Transform):
+class Reweighted(_OfDistribution):
     """For any density: a heavy-tailed map onto its support, and a weight that makes it exact."""
 
-    distribution: dist.Distribution
     centre: Array
     width: Array
 
@@ -199,7 +202,7 @@ def transform_for(distribution: dist.Distribution, shape: tuple[int, ...], name:
     if _has_closed_quantile(distribution):
         return Quantile(shape, distribution)
     try:
-        rough = _rough_map(distribution, shape)
+        rough = _rough_map(hold(distribution), shape)
     except NotImplementedError:
         raise TypeError(
             f"The prior of {name!r}, {type(distribution).__name__}, cannot be sampled, so it may "
@@ -230,7 +233,8 @@ def _has_closed_quantile(distribution: dist.Distribution) -> bool:
 
 
 @compiled
-def _rough_map(distribution: dist.Distribution, shape: tuple[int, ...]) -> Reweighted:
+def _rough_map(held: Any, shape: tuple[int, ...]) -> Reweighted:
+    distribution = release(held)
     fixed = jax.lax.stop_gradient(distribution)
     fixed = fixed.expand(shape[: len(shape) - len(fixed.event_shape)])
     free = biject_to(fixed.support).inv(fixed.sample(jax.random.key(0), (256,)))

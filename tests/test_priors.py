@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +86,19 @@ def test_a_posterior_beyond_the_reach_of_the_priors_map_is_flagged():
     with pytest.warns(mj.ReliabilityWarning, match="prior's tail"):
         result = mj.evidence(model, [12.0], mj.DiagonalNoise(sigma=[0.5]), key=jax.random.key(0))
     assert not result.reliable
+
+
+def test_a_priors_arrays_are_ordered_alike_whatever_the_hash_seed():
+    code = """
+import jax, numpyro.distributions as dist
+from moped_jax.priors import Prior
+prior = Prior({"a": dist.Uniform(1, 2), "b": dist.TruncatedNormal(3, 4, low=5, high=6)})
+print(*jax.tree.leaves(prior))
+"""
+    printed = {
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for seed in "123"
+    }
+    assert len(printed) == 1

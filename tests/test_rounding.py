@@ -36,3 +36,7 @@ def test_a_direction_lost_to_rounding_sends_a_linear_model_to_the_full_data():
     truth -= 0.5 * np.log(2 * np.pi * 40 * 2 * 2.0**82)
     assert result.compression is None
     assert result.log_evidence["model"] == pytest.approx(truth, abs=0.02)
+    at_bend = {"x": np.array([-3, 3]) * 2.0**39}
+    study = mj.study(model, "model", unit_noise(), realisations=400, key=KEY, parameters=at_bend)
+    # Noise lowers the mean of ln Z by a half for each direction that the model cannot absorb.
+    assert study.log_evidence["model"].mean() == pytest.approx(truth - 19, abs=1)

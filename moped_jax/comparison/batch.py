@@ -16,7 +16,7 @@ from moped_jax.comparison.single import Estimate, improve, method_name, run_once
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
 from moped_jax.integrators import bank
-from moped_jax.integrators.base import TAIL_SHARE, WORKING_SIZE, Integrator, Target
+from moped_jax.integrators.base import TAIL_SHARE, WORKING_SIZE, Integrator, Target, pool_replicates
 from moped_jax.integrators.importance import MAX_BLOCKS, Importance
 from moped_jax.integrators.linear import Linear
 from moped_jax.prepared import Prepared
@@ -110,7 +110,8 @@ class BatchIntegrator:
                 rows.status[values[:, 1] > TAIL_SHARE] = Status.PRIOR_TAIL
             else:
                 totals = np.logaddexp(totals, sums)
-            log_sum, error = _pool(totals)
+            with np.errstate(all="ignore"):
+                log_sum, error = pool_replicates(totals)
             rows.log_integral[active], rows.error[active] = log_sum - np.log(block + 1), error
             # Go on with the rows that the remaining banks can be expected to bring to the goal.
             reachable = error * np.sqrt((block + 1) / MAX_BLOCKS) < 2 * self._bank_goal
@@ -162,15 +163,6 @@ def _blank(count: int, invalid_share: float, method: str = "") -> Estimate:
     log_integral, error, mean, leak = np.zeros((4, count))
     status, methods = np.zeros(count, np.int32), np.full(count, method, object)
     return Estimate(log_integral, error, status, methods, mean, invalid_share, leak)
-
-
-def _pool(log_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``pool_replicates`` on the host, where the number of rows changes at no cost."""
-    with np.errstate(all="ignore"):
-        ratios = np.exp(log_sums - log_sums[:, :1])
-        mean = ratios.mean(1)
-        error = ratios.std(1, ddof=3) / mean / np.sqrt(log_sums.shape[1])
-        return log_sums[:, 0] + np.log(mean), error
 
 
 @compiled

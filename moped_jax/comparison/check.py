@@ -10,10 +10,10 @@ from jax import Array
 
 from moped_jax.comparison.run import Run, row_of
 from moped_jax.compiling import compiled
+from moped_jax.compression.expansion import Expansion
 from moped_jax.compression.linear import Compression, named
 from moped_jax.compression.moped import mean_and_slopes
-from moped_jax.compression.score import Expansion
-from moped_jax.compression.views import Projection, over_rows
+from moped_jax.compression.views import Projection
 from moped_jax.integrators.base import Target
 from moped_jax.noise.base import on_rows
 from moped_jax.prepared import Prepared
@@ -38,7 +38,7 @@ class CompressionCheck:
     fisher_kept: dict[str, float]
     """The least share of the Fisher information, in any direction, kept at the best fit."""
     missed_fit: dict[str, float]
-    """How much higher the full ln L reaches than anywhere in the summaries' posterior."""
+    """How much higher the full ln L is at its own best fit than at that of the summaries."""
 
     def log_bayes_factor_shift(self, a: str, b: str) -> tuple[Any, Any]:
         """The shift in ln B of ``a`` over ``b``, and its error."""
@@ -90,14 +90,15 @@ def check(run: Run) -> CompressionCheck:
         worst = int(np.argmax(np.nan_to_num(np.abs(list(shift.values()))).max(0)))
         run, plain = row_of(run, worst), row_of(plain, worst)
 
-    view, kept, missed = run.problem.full_view(), {}, {}
-    observed = over_rows(view.observe, run.problem.first)
+    kept, missed = {}, {}
     for name, model in plain.problem.models.items():
-        target = target_of(view, name, model, observed)
-        best, height = _highest(target, run.estimates[name].draws)
-        missed[name] = max(
-            0.0, float(height) - float(_highest(target, plain.estimates[name].draws)[1])
+        full_target, plain_target = (
+            target_of(view, name, model, run.problem.observe(view))
+            for view in (run.problem.full_view(), plain.choice.view)
         )
+        draws = run.estimates[name].draws, plain.estimates[name].draws
+        best, gain = _best_fit(full_target, plain_target, *draws)
+        missed[name] = float(gain)
         moved = dataclasses.replace(model, fiducial=best)
         if isinstance(start, Compression):
             kept[name] = _least_share(*_fisher_matrices(start.projection, moved))
@@ -107,9 +108,16 @@ def check(run: Run) -> CompressionCheck:
 
 
 @compiled
-def _highest(target: Target, positions: Array) -> tuple[dict[str, Array], Array]:
-    values = target.map(target.log_likelihood, positions)
-    return target.prior(positions[jnp.argmax(values)]), values.max()
+def _best_fit(full: Target, summaries: Target, *draws: Array) -> tuple[dict[str, Array], Array]:
+    """The best of these positions, and its gain in the full ln L over the summaries' favourite.
+
+    Both choose from the same positions, so the gain is zero where the summaries lose nothing. A
+    stray draw of theirs on the true peak does not count as their having found it.
+    """
+    positions = jnp.concatenate(draws)
+    values, rough = (t.map(t.log_likelihood, positions) for t in (full, summaries))
+    favourite = jnp.argmax(jnp.where(jnp.isfinite(values), rough, -jnp.inf))
+    return full.prior(positions[jnp.argmax(values)]), values.max() - values[favourite]
 
 
 @compiled

@@ -13,7 +13,7 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection
-from moped_jax.integrators.base import WORKING_SIZE
+from moped_jax.integrators.base import bounded_map
 from moped_jax.prepared import Prepared
 
 
@@ -26,10 +26,7 @@ def residuals(projection: Projection, model: Prepared, positions: Array) -> Arra
             projection.residual(model.function(model.prior(z))), posinf=0, neginf=0
         )
 
-    fitting = max(1, 2 * WORKING_SIZE // model.function.footprint)
-    if fitting >= len(positions):
-        return jax.vmap(at)(positions)
-    return jax.lax.map(at, positions, batch_size=2 ** (fitting.bit_length() - 1))
+    return bounded_map(at, positions, model.function.footprint)
 
 
 @compiled

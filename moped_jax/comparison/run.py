@@ -112,14 +112,15 @@ def choose_checked(
 def _obvious_choice(
     problem: Problem, start: AnyCompression | None, settings: Settings
 ) -> tuple[Problem, Choice | None, AnyCompression | None]:
-    """Make the MOPED compression, and settle the cases that need no check."""
-    if not problem.is_gaussian or start is not None:
+    """Make the MOPED compression if none is given, and settle the cases that need no check."""
+    if not problem.is_gaussian:
         return problem, None, start
     if problem.noise is not None and problem.noise.simulations is not None:
         reason = "the Sellentin-Heavens likelihood does not compress"
         return problem, Choice(problem.full_view(), reason=reason), None
-    problem = with_fiducials(problem, settings.key_for("fiducials"))
-    start = problem.compressed()
+    if start is None:
+        problem = with_fiducials(problem, settings.key_for("fiducials"))
+        start = problem.compressed()
     linear = [model for model in problem.models.values() if model.is_linear]
     if not all(holds(view_of(start), model) for model in linear):
         reason = "over these priors, the linear parameters are too nearly degenerate to compress"

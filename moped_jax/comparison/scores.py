@@ -12,7 +12,8 @@ from moped_jax.comparison.batch import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.solving import Choice, solve
 from moped_jax.compiling import compiled
-from moped_jax.compression.score import ScoreCompression, Scores
+from moped_jax.compression.expansion import Scores
+from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import Unchanged, over_rows
 from moped_jax.integrators.base import Target
 from moped_jax.problem import Problem, target_of

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,36 +13,12 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.compiling import compiled
+from moped_jax.compression.storage import Metadata, read, write
 from moped_jax.compression.views import Projection, over_rows
 from moped_jax.likelihood import whitened_log_normaliser
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
 from moped_jax.prepared import as_data, as_rows
-
-
-class Metadata(Mapping):
-    """Text and arrays saved with a compression. A plain dict of text could not pass ``jit``."""
-
-    def __init__(self, entries: Mapping[str, Any] | None = None):
-        self._entries = dict(entries or {})
-
-    def __getitem__(self, name: str) -> Any:
-        return self._entries[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._entries)
-
-    def __len__(self) -> int:
-        return len(self._entries)
-
-    def __repr__(self) -> str:
-        return repr(self._entries)
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Metadata) and not self and not other)
-
-    def __hash__(self) -> int:
-        return len(self)
 
 
 class Compression(eqx.Module):
@@ -126,9 +102,12 @@ class Compression(eqx.Module):
 
     def save(self, path: str | os.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write one file, atomically, for ``load``. ``metadata`` may hold text and arrays."""
-        from moped_jax.compression.storage import save  # which imports this class
+        write(self, path, {**self.metadata, **(metadata or {})})
 
-        save(self, path, {**self.metadata, **(metadata or {})})
+
+def load(path: str | os.PathLike) -> Compression:
+    """Read what ``Compression.save`` wrote."""
+    return Compression(**read(path))
 
 
 def named(entries: Mapping[str, Any], name: str) -> Any:

@@ -15,7 +15,7 @@ from moped_jax.inputs import is_traced
 from moped_jax.models import Model, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
-from moped_jax.prepared import Prepared, prepare, required
+from moped_jax.prepared import Prepared, no_fiducial, prepare, required
 
 
 def moped(models: Models, noise: Noise) -> Compression:
@@ -43,9 +43,7 @@ def compress(models: dict[str, Prepared], noise: Noise) -> Compression:
         )
     for name, model in models.items():
         if model.fiducial is None and not model.is_linear:
-            raise ValueError(
-                f"{name!r} has no `fiducial` to compress at. Give it one, or call `fit_fiducial`."
-            )
+            raise no_fiducial(name)
     # The largest model goes first, so that nested models get its coefficients.
     order = sorted(models, key=lambda name: -len(models[name].prior.labels))
     columns = [(name, label) for name in order for label in models[name].prior.labels]

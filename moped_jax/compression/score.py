@@ -12,92 +12,17 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.basis import orthonormalise
+from moped_jax.compression.expansion import Expansion, Scores
+from moped_jax.compression.hardening import HardenedScore, hardened
 from moped_jax.compression.linear import named
-from moped_jax.compression.views import View, over_rows
+from moped_jax.compression.views import over_rows
 from moped_jax.inputs import as_array, as_count, as_key, is_traced
-from moped_jax.likelihood import GeneralLikelihood, Likelihood
 from moped_jax.models import LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
-from moped_jax.prepared import Prepared, as_data, as_rows, prepare, with_noise
-from moped_jax.priors import Parameters, Prior
+from moped_jax.prepared import as_data, as_rows, no_fiducial, prepare, with_noise
+from moped_jax.priors import Parameters
 
 Curvature = Literal["auto", "observed", "fisher", "simulated"]
-
-
-class Expansion(eqx.Module):
-    """One model's ln L, to second order about its fiducial."""
-
-    model: Prepared
-    fisher: Array | None
-    """The curvature, or None to take each data set's own Hessian."""
-    simulated: bool = eqx.field(static=True, default=False)
-
-    @property
-    def centre(self) -> Array:
-        assert self.model.fiducial is not None
-        return self.model.prior.flatten(self.model.fiducial)
-
-    def _log_likelihood(self, vector: Array, data: Array) -> Array:
-        return self.model.function(self.model.prior.unflatten(vector), data)
-
-    def value(self, data: Array) -> Array:
-        return self._log_likelihood(self.centre, data)
-
-    def score(self, data: Array) -> Array:
-        return jax.grad(self._log_likelihood)(self.centre, data)
-
-    def curvature(self, data: Array) -> Array:
-        if self.fisher is not None:
-            return self.fisher
-        return -jax.hessian(self._log_likelihood)(self.centre, data)
-
-
-class _Quadratic(eqx.Module):
-    """The expansion as a function of the parameters and of what ``Scores.observe`` gives."""
-
-    layout: Prior
-    centre: Array
-    fisher: Array | None
-    start: int = eqx.field(static=True)
-
-    def __call__(self, parameters: Parameters, observed: Array) -> Array:
-        step = self.layout.flatten(parameters) - self.centre
-        size, own = len(step), observed[self.start :]
-        curvature = self.fisher
-        if curvature is None:
-            curvature = own[1 + size : 1 + size + size**2].reshape(size, size)
-        return own[0] + own[1 : 1 + size] @ step - 0.5 * step @ curvature @ step
-
-
-class Scores(View):
-    """For each model in turn: its ln L less the first model's, its score, and any Hessian."""
-
-    expansions: tuple[Expansion, ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def observe(self, data: Array) -> Array:
-        parts = []
-        for expansion in self.expansions:
-            parts += [(expansion.value(data) - self.constant(data))[None], expansion.score(data)]
-            parts += [expansion.curvature(data).ravel()] if expansion.fisher is None else []
-        return jnp.concatenate(parts)
-
-    def likelihood(self, name: str, model: Prepared) -> Likelihood:
-        index = named({key: i for i, key in enumerate(self.names)}, name)
-        start = 0
-        for earlier in self.expansions[:index]:
-            size = len(earlier.model.prior.labels)
-            start += 1 + size + size**2 * (earlier.fisher is None)
-        own = self.expansions[index]
-        return GeneralLikelihood(_Quadratic(model.prior, own.centre, own.fisher, start))
-
-    def constant(self, data: Array) -> Array:
-        return self.expansions[0].value(data)
-
-    def statistics(self, data: Array) -> Array:
-        """All the scores, then the differences of ln L, which cancel only for nested models."""
-        gaps = [e.value(data)[None] - self.constant(data) for e in self.expansions[1:]]
-        return jnp.concatenate([*(e.score(data) for e in self.expansions), *gaps])
 
 
 class ScoreCompression(eqx.Module):
@@ -128,56 +53,12 @@ class ScoreCompression(eqx.Module):
         """The scores as parameter estimates: one Fisher step from the fiducial."""
         return self.harden(name, nuisance=()).estimates(data)
 
-    def harden(self, name: str = "model", *, nuisance: Sequence[str]) -> "HardenedScore":
+    def harden(self, name: str = "model", *, nuisance: Sequence[str]) -> HardenedScore:
         """Summaries of the other parameters that do not respond to these, to first order."""
-        expansion = self._expansion(name)
-        prior = expansion.model.prior
-        nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance)
-        if not set(nuisance) < set(prior.names):
-            raise ValueError(
-                f"`nuisance` is {nuisance}, but must name some, not all, of {list(prior.names)}."
-            )
-        is_nuisance = np.array([label.partition("[")[0] in nuisance for label in prior.labels])
-        wanted, unwanted = np.flatnonzero(~is_nuisance), np.flatnonzero(is_nuisance)
-        fisher = self.fisher_matrix(name)
-        _check_definite(fisher, name)
-        regression = jnp.linalg.solve(
-            fisher[np.ix_(unwanted, unwanted)], fisher[unwanted][:, wanted]
-        )
-        mixing = jnp.eye(len(fisher))[:, wanted].at[unwanted].set(-regression)
-        names = tuple(key for key in prior.names if key not in nuisance)
-        return HardenedScore(expansion, self.reference, mixing, mixing.T @ fisher @ mixing, names)
+        return hardened(self._expansion(name), self.reference, name, nuisance)
 
     def _expansion(self, name: str) -> Expansion:
         return named(dict(zip(self.view.names, self.view.expansions, strict=True)), name)
-
-
-class HardenedScore(eqx.Module):
-    """Nuisance-hardened summaries (Alsing & Wandelt 2019), for simulation-based inference.
-
-    They drop what the data say about the nuisance parameters, which an evidence needs.
-    """
-
-    expansion: Expansion
-    reference: Array
-    mixing: Array
-    fisher_matrix: Array
-    """Of the parameters of interest, with the nuisance parameters marginalised."""
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def __call__(self, data: Any) -> Array:
-        scores = over_rows(self.expansion.score, as_rows(data, len(self.reference)))
-        return jnp.matmul(scores, self.mixing, precision="highest")
-
-    def estimates(self, data: Any) -> Parameters:
-        """The parameters of interest after one Fisher step from the fiducial."""
-        steps = jnp.linalg.solve(self.fisher_matrix, self(data)[..., None])[..., 0]
-        fiducial, estimates, start = self.expansion.model.fiducial or {}, {}, 0
-        for name in self.names:
-            step = steps[..., start : start + fiducial[name].size]
-            estimates[name] = fiducial[name] + step.reshape(step.shape[:-1] + fiducial[name].shape)
-            start += fiducial[name].size
-        return estimates
 
 
 def score(
@@ -206,9 +87,7 @@ def score(
     for name, given in as_named(models).items():
         model = with_noise(given, noise)
         if model.fiducial is None:
-            raise ValueError(
-                f"{name!r} has no `fiducial` to compress at. Give it one, or call `fit_fiducial`."
-            )
+            raise no_fiducial(name)
         observed = Expansion(prepare(model, name, len(data)), None)
         fisher = _fisher(model, name, observed, curvature, key, simulations)
         expansions[name] = Expansion(observed.model, fisher, curvature == "simulated")
@@ -300,16 +179,4 @@ def _check_finite(expansion: Expansion, name: str, data: Array) -> None:
         raise ValueError(
             f"The score of {name!r} is NaN or infinite in {bad} at the `fiducial`. Move the "
             "fiducial off the singular point."
-        )
-
-
-def _check_definite(fisher: Array, name: str) -> None:
-    if is_traced(fisher):
-        return
-    scale = np.sqrt(np.abs(np.diagonal(fisher)))
-    least = 100 * np.finfo(fisher.dtype).eps
-    if not scale.all() or np.linalg.eigvalsh(fisher / np.outer(scale, scale))[0] < least:
-        raise ValueError(
-            f"The curvature of {name!r} is not positive definite at its fiducial, so the score "
-            "gives no estimate. Remove degenerate parameters, or use curvature='fisher'."
         )

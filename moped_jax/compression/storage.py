@@ -1,20 +1,44 @@
 """Save and load a compression. The format is described in ``docs/saved-files.md``."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from moped_jax.archive import read_archive, write_archive
-from moped_jax.compression.linear import Compression, Metadata
 from moped_jax.compression.views import Projection
 from moped_jax.inputs import as_array, as_numbers
 
 _VERSION = 1
 
 
-def save(compression: Compression, path: str | os.PathLike, metadata: Mapping[str, Any]) -> None:
+class Metadata(Mapping):
+    """Text and arrays saved with a compression. A plain dict of text could not pass ``jit``."""
+
+    def __init__(self, entries: Mapping[str, Any] | None = None):
+        self._entries = dict(entries or {})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Metadata) and not self and not other)
+
+    def __hash__(self) -> int:
+        return len(self)
+
+
+def write(compression: Any, path: str | os.PathLike, metadata: Mapping[str, Any]) -> None:
     arrays = {
         "weights": compression.weights,
         "origin": compression.projection.origin,
@@ -39,8 +63,8 @@ def save(compression: Compression, path: str | os.PathLike, metadata: Mapping[st
     write_archive(path, "compression", _VERSION, header, present)
 
 
-def load(path: str | os.PathLike) -> Compression:
-    """Read what ``Compression.save`` wrote."""
+def read(path: str | os.PathLike) -> dict[str, Any]:
+    """The fields of a ``Compression``."""
     header, arrays = read_archive(path, "compression", _VERSION)
     try:
         size, points = len(header["labels"]), len(arrays["origin"])
@@ -50,25 +74,26 @@ def load(path: str | os.PathLike) -> Compression:
             if name in arrays and arrays[name].shape != shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
         metadata = [arrays[f"metadata_{i}"] for i in range(len(header["metadata"]))]
-        return Compression(
-            Projection(
+        observed = arrays.get("observed")
+        return {
+            "projection": Projection(
                 as_array(arrays["weights"], "weights"),
                 as_array(arrays["origin"], "origin"),
                 simulations=header["simulations"],
             ),
-            loading=arrays["loading"],
-            offset=arrays["offset"],
-            responses={name: arrays[f"response_{i}"] for i, name in enumerate(header["models"])},
-            labels=tuple(header["labels"]),
-            observed=as_numbers(arrays["observed"], "observed") if "observed" in arrays else None,
-            constant=arrays.get("constant"),
-            metadata=Metadata(
+            "loading": arrays["loading"],
+            "offset": arrays["offset"],
+            "responses": {name: arrays[f"response_{i}"] for i, name in enumerate(header["models"])},
+            "labels": tuple(header["labels"]),
+            "observed": None if observed is None else as_numbers(observed, "observed"),
+            "constant": arrays.get("constant"),
+            "metadata": Metadata(
                 {
                     name: value if value.ndim else value.item()
                     for name, value in zip(header["metadata"], metadata, strict=True)
                 }
             ),
-            simulated=header["simulated"],
-        )
+            "simulated": header["simulated"],
+        }
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged moped-jax compression ({error}).") from None

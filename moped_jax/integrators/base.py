@@ -66,11 +66,7 @@ class Target(eqx.Module):
 
     def map(self, function: Callable[[Array], Any], positions: Array, copies: int = 1) -> Any:
         """``vmap`` a function that evaluates the model, in pieces that bound its memory."""
-        fitting = max(1, WORKING_SIZE // (self.likelihood.footprint * copies))
-        if fitting >= len(positions):
-            return jax.vmap(function)(positions)
-        # A power of two divides the usual counts, so no remainder is compiled.
-        return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
+        return bounded_map(function, positions, self.likelihood.footprint * copies)
 
     def is_unresolved(self, positions: Array) -> Array:
         """Whether, in float32, the last digit of these posterior points moves ln L noticeably."""
@@ -128,13 +124,26 @@ def zero_where_invalid(log_likelihood: Array) -> Array:
     return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)
 
 
-def pool_replicates(log_estimates: Array) -> tuple[Array, Array]:
-    """ln of the mean of independent estimates along the last axis, and its standard error."""
-    count = log_estimates.shape[-1]
-    log_mean = jax.nn.logsumexp(log_estimates, -1) - jnp.log(count)
-    ratios = jnp.exp(log_estimates - log_mean[..., None])
+def bounded_map(function: Callable[[Array], Any], positions: Array, footprint: int) -> Any:
+    """``vmap`` a function that holds ``footprint`` numbers, in pieces that bound the memory."""
+    fitting = max(1, WORKING_SIZE // footprint)
+    if fitting >= len(positions):
+        return jax.vmap(function)(positions)
+    # A power of two divides the usual counts, so no remainder is compiled.
+    return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
+
+
+def pool_replicates(log_estimates: Any) -> tuple[Any, Any]:
+    """ln of the mean of independent estimates along the last axis, and its standard error.
+
+    NumPy arrays stay on the host, where a new number of rows compiles nothing.
+    """
+    xp, count = log_estimates.__array_namespace__(), log_estimates.shape[-1]
+    peak = xp.nan_to_num(log_estimates.max(-1), neginf=0)
+    ratios = xp.exp(log_estimates - peak[..., None])
+    mean = ratios.mean(-1)
     # Not count - 1: misses divided by this error then have unit variance, as Student's t does not.
-    return log_mean, jnp.sqrt(jnp.sum((ratios - 1) ** 2, -1) / (count * (count - 3)))
+    return peak + xp.log(mean), ratios.std(-1, ddof=3) / mean / count**0.5
 
 
 def default_tolerance(dimension: int) -> float:

@@ -12,6 +12,8 @@ from tests.problems import (
     decay,
     decay_data,
     decay_truth,
+    linear_model,
+    linear_truth,
     pantheon_set,
     period_search,
     unit_noise,
@@ -35,11 +37,25 @@ def test_the_check_shows_what_plain_moped_gets_wrong(shared_data):
     plain = mj.compare(models, data, noise, key=KEY, compression="moped")
     assert plain.log_bayes_factor("signal", "noise") == pytest.approx(0.0951, abs=0.02)
     assert plain.check is None and "not checked" in str(plain)
-    check = mj.check_compression(plain.compression, models, data, noise, key=KEY)
-    shift, error = check.log_bayes_factor_shift("signal", "noise")
-    assert abs(shift - 15.8318) < 4 * error < 0.1
-    assert check.better_fit_exists and not check.passed and check.fisher_kept["signal"] < 0.1
-    assert "missing a fit better by" in str(check)
+    for key in (KEY, jax.random.key(1)):
+        check = mj.check_compression(plain.compression, models, data, noise, key=key)
+        shift, error = check.log_bayes_factor_shift("signal", "noise")
+        assert abs(shift - 15.8318) < 4 * error < 0.1
+        assert check.better_fit_exists and not check.passed and check.fisher_kept["signal"] < 0.1
+        assert "missing a fit better by" in str(check)
+
+
+@pytest.mark.filterwarnings("ignore:No model fits")
+def test_the_check_of_a_batch_shows_a_linear_model_that_the_summaries_do_not_hold():
+    level, slope = np.ones((40, 1)), 3 * TIMES[:, None]
+    data = 3 * TIMES + np.random.default_rng(0).normal(size=(5, 40))
+    made_for_another = mj.moped(linear_model(level), unit_noise())
+    problem = linear_model(slope), data, unit_noise()
+    rough = mj.compare(*problem, key=KEY, compression=made_for_another).log_evidence["model"]
+    check = mj.check_compression(made_for_another, *problem, key=KEY)
+    truth = linear_truth(data, np.eye(40), slope)
+    np.testing.assert_allclose(check.shift["model"], truth - rough, atol=1e-6)
+    assert not check.passed.any()
 
 
 def test_a_fitted_fiducial_is_at_the_signal(shared_data):

@@ -1,0 +1,88 @@
+"""Likelihoods to second order about their fiducials: the view that scores give."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.compression.linear import named
+from moped_jax.compression.views import View
+from moped_jax.likelihood import GeneralLikelihood, Likelihood
+from moped_jax.prepared import Prepared
+from moped_jax.priors import Parameters, Prior
+
+
+class Expansion(eqx.Module):
+    """One model's ln L, to second order about its fiducial."""
+
+    model: Prepared
+    fisher: Array | None
+    """The curvature, or None to take each data set's own Hessian."""
+    simulated: bool = eqx.field(static=True, default=False)
+
+    @property
+    def centre(self) -> Array:
+        assert self.model.fiducial is not None
+        return self.model.prior.flatten(self.model.fiducial)
+
+    def _log_likelihood(self, vector: Array, data: Array) -> Array:
+        return self.model.function(self.model.prior.unflatten(vector), data)
+
+    def value(self, data: Array) -> Array:
+        return self._log_likelihood(self.centre, data)
+
+    def score(self, data: Array) -> Array:
+        return jax.grad(self._log_likelihood)(self.centre, data)
+
+    def curvature(self, data: Array) -> Array:
+        if self.fisher is not None:
+            return self.fisher
+        return -jax.hessian(self._log_likelihood)(self.centre, data)
+
+
+class _Quadratic(eqx.Module):
+    """The expansion as a function of the parameters and of what ``Scores.observe`` gives."""
+
+    layout: Prior
+    centre: Array
+    fisher: Array | None
+    start: int = eqx.field(static=True)
+
+    def __call__(self, parameters: Parameters, observed: Array) -> Array:
+        step = self.layout.flatten(parameters) - self.centre
+        size, own = len(step), observed[self.start :]
+        curvature = self.fisher
+        if curvature is None:
+            curvature = own[1 + size : 1 + size + size**2].reshape(size, size)
+        return own[0] + own[1 : 1 + size] @ step - 0.5 * step @ curvature @ step
+
+
+class Scores(View):
+    """For each model in turn: its ln L less the first model's, its score, and any Hessian."""
+
+    expansions: tuple[Expansion, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def observe(self, data: Array) -> Array:
+        parts = []
+        for expansion in self.expansions:
+            parts += [(expansion.value(data) - self.constant(data))[None], expansion.score(data)]
+            parts += [expansion.curvature(data).ravel()] if expansion.fisher is None else []
+        return jnp.concatenate(parts)
+
+    def likelihood(self, name: str, model: Prepared) -> Likelihood:
+        index = named({key: i for i, key in enumerate(self.names)}, name)
+        start = 0
+        for earlier in self.expansions[:index]:
+            size = len(earlier.model.prior.labels)
+            start += 1 + size + size**2 * (earlier.fisher is None)
+        own = self.expansions[index]
+        return GeneralLikelihood(_Quadratic(model.prior, own.centre, own.fisher, start))
+
+    def constant(self, data: Array) -> Array:
+        return self.expansions[0].value(data)
+
+    def statistics(self, data: Array) -> Array:
+        """All the scores, then the differences of ln L, which cancel only for nested models."""
+        gaps = [e.value(data)[None] - self.constant(data) for e in self.expansions[1:]]
+        return jnp.concatenate([*(e.score(data) for e in self.expansions), *gaps])
