@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     options.figures.mkdir(parents=True, exist_ok=True)
     key = jax.random.key(options.seed)
     print(f"The two studies of {_PAPER}.")
-    print("Most of the time goes on compiling, some of which later runs skip.", flush=True)
+    print("Most of the time goes on compiling, which later runs skip.", flush=True)
 
     # Compiling takes one core, so the studies run side by side.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:

@@ -28,6 +28,7 @@ from moped_jax.problem import Problem, target_of
 
 ROUNDS = 4
 _FEW_POINTS = 32
+_CHEAP_POINTS = 512
 _GIVING_UP = "no small set of summaries holds these models"
 
 
@@ -35,12 +36,16 @@ def solve_checked(
     problem: Problem, compression: Compression, settings: Settings
 ) -> tuple[Choice, dict[str, Estimate]]:
     """Evidences of the full data for one data set, from as few summaries as give them."""
-    data = problem.first
+    data, leak = problem.first, np.inf
     for _ in range(ROUNDS):
         choice = _with_residual(compression, data)
         estimates, missed = _attempt(choice, problem.models, data, settings)
         if missed is None:
             return choice, estimates
+        before, leak = leak, np.median(np.sum(missed**2, 1))
+        # The posterior has only moved to the next gap, and so few points are cheap to use whole.
+        if leak > max(before / 2, 2) and len(data) <= _CHEAP_POINTS:
+            break
         aim = min(map(settings.goal, problem.models.values())) / 4
         directions, left = leading_directions(missed, aim, _room(compression))
         if left > 0.2 or not len(directions):
