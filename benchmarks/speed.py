@@ -12,8 +12,6 @@ from benchmarks.harness import OUTPUT, in_new_process, markdown, report
 
 PEERS = ("dynesty", "nautilus", "blackjax", "numpyro")
 PANTHEON = np.array([836.5642, 835.6433])
-PEER_CAP = 120
-"""Seconds that a peer gets on the large problem."""
 TARGETS = []
 
 
@@ -167,7 +165,8 @@ def large():
     truth = plain.Spectrum().reference()
     ours = in_new_process("ours.single", "spectrum", "auto", 2)
     rows = [row("moped-jax", "auto", ours, rms(np.array(ours["values"])[..., 0], truth))]
-    cap, fastest = PEER_CAP, np.inf
+    # Just long enough to settle the target, with imports, factoring and compiling counted for all.
+    cap, fastest = round(52 * ours["cold"]), np.inf
     for name in PEERS:
         run = in_new_process("peers.measure", name, "spectrum", "full", 0, timeout=cap)
         fastest = min(fastest, run["cold"] if run else np.inf)
@@ -175,11 +174,7 @@ def large():
         rows.append(
             row(name, "full", run, rms(np.array(run["values"])[..., 0], truth)) if run else stopped
         )
-    # A peer's time includes its set-up, which takes well under the 30 s allowed for it.
-    bound, seconds = "" if fastest < cap else "over ", min(fastest, cap)
-    measured = (
-        f"{bound}{(seconds - 30) / ours['warm']:.0f} warm, {bound}{seconds / ours['cold']:.0f} cold"
-    )
+    measured = f"{'' if fastest < cap else 'over '}{min(fastest, cap) / ours['cold']:.0f}, cold"
     target("10,000 points and 20 parameters, against the fastest peer", "50 times faster", measured)
     return markdown(HEADER, rows)
 

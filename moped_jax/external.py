@@ -4,20 +4,19 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.differences import Difference, best_difference, central_difference
 from moped_jax.inputs import ReliabilityWarning, as_count, float_type
 
 _Point = dict[str, np.ndarray]
 
-_FIRST_STEP = 1e-3  # of the parameter's value
-_GOAL = 1e-4  # the search for a step stops at this relative error, before extrapolation
-_DOUBTFUL = 1e-3  # and warns above this one
+_DOUBTFUL = 1e-3  # the relative error of a derivative above which there is a warning
 
 
 def external_mean(
@@ -99,24 +98,6 @@ def _callback(
     return differentiable
 
 
-class _Difference(NamedTuple):
-    """A derivative at one step, with its errors relative to the function's change over the step."""
-
-    slope: np.ndarray
-    step: float
-    roughness: float
-    rounding: float  # infinite if the function did not change
-
-    @property
-    def cost(self) -> float:
-        # Extrapolation removes most of the roughness of a smooth function, but no rounding.
-        return self.roughness + 1e3 * self.rounding
-
-    @property
-    def too_short(self) -> bool:
-        return self.cost > 2 * self.roughness
-
-
 class _Host:
     """The user's code and its derivatives, one point at a time, in float64."""
 
@@ -149,12 +130,14 @@ class _Host:
             columns.append((ahead - behind) / (2 * step))
         return np.stack(columns, axis=-1)
 
-    def _difference(self, point: _Point, centre: np.ndarray, name: str, index: Any) -> _Difference:
+    def _difference(self, point: _Point, centre: np.ndarray, name: str, index: Any) -> Difference:
         value, step = float(point[name][index]), self.steps.get(name, self.steps.get(None))
         if not np.isfinite(centre).all():  # outside the model's domain, where no step helps
-            return _Difference(np.full(self.size, np.nan), math.nan, 0, 0)
-        probe = partial(_probe, lambda h: self.value(_moved(point, name, index, h)), centre, value)
-        best = _search(probe, value) if step is None else probe(step)
+            return Difference(np.full(self.size, np.nan), math.nan, 0, 0)
+        probe = partial(
+            central_difference, lambda h: self.value(_moved(point, name, index, h)), centre, value
+        )
+        best = best_difference(probe, value) if step is None else probe(step)
         # No change at all means a zero derivative, unless nothing gave the step a scale.
         idle = best.rounding == math.inf and (value != 0 or step is not None)
         if not idle and best.roughness + best.rounding > _DOUBTFUL and name not in self.warned:
@@ -169,52 +152,6 @@ class _Host:
                 stacklevel=1,
             )
         return best
-
-
-def _probe(
-    along: Callable[[float], np.ndarray], centre: np.ndarray, value: float, step: float
-) -> _Difference:
-    """Central differences at ``step`` and a shorter one, extrapolated to a step of zero."""
-    # Shifts that the parameter can represent, in a ratio that no period of the function divides.
-    far, near = ((value + shift) - value for shift in (step, 0.5**0.5 * step))
-    changes = np.stack([along(shift) - centre for shift in (far, -far, near, -near)])
-    if not (far > near > 0 and np.isfinite(changes).all()):
-        return _Difference(np.full_like(centre, np.nan), step, math.inf, 0)
-    ratio = near / far
-    odd, even = changes[::2] - changes[1::2], changes[::2] + changes[1::2]
-    slope = (odd[1] / ratio - ratio**2 * odd[0]) / (2 * far * (1 - ratio**2))
-    spread = np.abs(changes).max(axis=0)
-    if not spread.any():
-        return _Difference(slope, step, 0, math.inf)
-    # What a parabola cannot explain. The even part catches a step that jumps a whole feature.
-    roughness = np.abs([odd[0] - odd[1] / ratio, even[0] - even[1] / ratio**2]).max()
-    # After a tiny step, an entry that stood still may have lost its change to rounding.
-    suspect = (spread > 0) | (step < _FIRST_STEP / 100)
-    rounding = np.finfo(float).eps * np.abs(centre[suspect]).max()
-    return _Difference(slope, step, roughness / spread.max(), rounding / spread.max())
-
-
-def _search(probe: Callable[[float], _Difference], value: float) -> _Difference:
-    """The best difference found by moving the step away from whichever error is the larger."""
-    last = probe(_FIRST_STEP * (abs(value) or 1))
-    tried = [last]
-    # A parameter can be small by accident, so its step may grow to suit a value of 1.
-    natural = _FIRST_STEP * max(abs(value), 1)
-    ceiling = 100 * natural if value else 1e30
-    while last.cost > _GOAL and last.too_short:
-        limit, growth = (natural, 1e6) if last.rounding == math.inf else (ceiling, 100)
-        if last.step >= limit:
-            break
-        tried.append(last := probe(min(limit, growth * last.step)))
-    longest = last
-    while last.cost > _GOAL and not last.too_short and last.step > 1e-30 * longest.step:
-        previous, last = last, probe(last.step / 10)
-        tried.append(last)
-        if previous.cost < min(0.01, last.cost):
-            if previous is longest:  # a shorter step was worse at once: the code is noisy
-                tried.append(probe(10 * longest.step))
-            break
-    return min(tried, key=lambda trial: trial.cost)
 
 
 def _elements(point: _Point) -> list[tuple[str, Any]]:

@@ -1,0 +1,7 @@
+"""Figures for a paper. They belong to no window: call ``savefig``, or show them in a notebook."""
+
+from moped_jax.plots.compression import compression_check, weights
+from moped_jax.plots.contours import posteriors
+from moped_jax.plots.histograms import sampling_distributions
+
+__all__ = ["compression_check", "posteriors", "sampling_distributions", "weights"]
