@@ -15,7 +15,9 @@ def imports():
     return {
         name: {
             whole if (whole := f"{node.module}.{alias.name}") in paths else node.module
-            for node in ast.walk(ast.parse(path.read_text()))
+            for statement in ast.parse(path.read_text()).body
+            if not isinstance(statement, ast.If)  # of TYPE_CHECKING
+            for node in ast.walk(statement)
             if isinstance(node, ast.ImportFrom)
             for alias in node.names
         }
