@@ -2,7 +2,9 @@
 
 import functools
 import gc
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -49,7 +51,30 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
             _free_programs_if_crowded()
         return result
 
+    def lower_if_new(*args: Any) -> Any:
+        before, lowered = len(traces), outermost().lower(*args)
+        return lowered if len(traces) > before else None
+
+    call.lower_if_new = lower_if_new  # type: ignore[attr-defined]
     return call
+
+
+def compile_together(function: Any, calls: Sequence[tuple[Any, ...]]) -> None:
+    """Get a ``compiled`` function ready for several calls, compiling each as the next is traced.
+
+    Only the compiler runs in other threads: users' code need not be safe there.
+    """
+    if len(calls) < 2 or jax.config.values["jax_disable_jit"]:
+        return
+    x64 = jax.config.read("jax_enable_x64")  # a thread's own, and part of the key to JAX's caches
+
+    def finish(lowered: Any) -> None:
+        with jax.enable_x64(x64):
+            lowered.compile()
+
+    with ThreadPoolExecutor(2) as pool:
+        new = itertools.takewhile(bool, (function.lower_if_new(*call) for call in calls))
+        list(pool.map(finish, new))
 
 
 @functools.cache

@@ -18,13 +18,13 @@ from jax import Array
 from moped_jax.comparison.batch import choose_pilots
 from moped_jax.comparison.leakage import leading_directions, residuals
 from moped_jax.comparison.settings import Settings
-from moped_jax.comparison.single import DRAWS, Estimate, improve, run_once
-from moped_jax.comparison.solving import Choice, batch_integrators, solve
+from moped_jax.comparison.single import DRAWS, Estimate, improve
+from moped_jax.comparison.solving import Choice, batch_integrators, first_estimates, solve
 from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.views import Projection, over_rows
 from moped_jax.integrators.bank import pooled_draws
 from moped_jax.prepared import Prepared
-from moped_jax.problem import Problem, target_of
+from moped_jax.problem import Problem
 
 ROUNDS = 4
 _FEW_POINTS = 32
@@ -109,14 +109,12 @@ def _attempt(
     observed = over_rows(choice.view.observe, data)
     estimates = {}
     missed: list[np.ndarray] = []
-    for name in settings.track(list(models), "models"):
-        model, key = models[name], settings.key_for(name)
-        target = target_of(choice.view, name, model, observed)
-        first = run_once(settings.first_method(model, target), target, key)
+    for name, target, first in first_estimates(choice.view, models, observed, settings):
+        model = models[name]
         estimate, rows = _corrected(first, choice, model, settings.goal(model))
         # Stronger integrators are worth their cost only on a compression that may stand.
         if rows is None and not missed:
-            better = improve(first, model, target, key, settings)
+            better = improve(first, model, target, settings.key_for(name), settings)
             if better.draws is first.draws:
                 estimate = dataclasses.replace(estimate, status=better.status)
             else:

@@ -1,6 +1,7 @@
 """Integrate every model in one view of the data, with no questions asked about that view."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from jax import Array
 
 from moped_jax.comparison.batch import BatchIntegrator, choose_pilots
 from moped_jax.comparison.settings import Settings
-from moped_jax.comparison.single import Estimate, improve, run_once
+from moped_jax.comparison.single import DRAWS, Estimate, improve, run_once, summarised
+from moped_jax.compiling import compile_together
 from moped_jax.compression.views import Projection, View
+from moped_jax.integrators.base import Target
 from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, target_of
 
@@ -35,13 +38,23 @@ def solve(
         rows = np.asarray(observed)
         integrators = batch_integrators(choice, models, rows, settings)
         return {name: run(rows, np.arange(len(rows))) for name, run in integrators.items()}
-    estimates = {}
+    return {
+        name: improve(first, models[name], target, settings.key_for(name), settings)
+        for name, target, first in first_estimates(choice.view, models, observed, settings)
+    }
+
+
+def first_estimates(
+    view: View, models: dict[str, Prepared], observed: Array, settings: Settings
+) -> Iterator[tuple[str, Target, Estimate]]:
+    """For one data set, each model in turn by the cheapest integrator that could serve."""
+    calls = {}
+    for name, model in models.items():
+        target = target_of(view, name, model, observed)
+        calls[name] = settings.first_method(model, target), target, settings.key_for(name)
+    compile_together(summarised, [(*call, DRAWS) for call in calls.values()])
     for name in settings.track(list(models), "models"):
-        model, key = models[name], settings.key_for(name)
-        target = target_of(choice.view, name, model, observed)
-        first = run_once(settings.first_method(model, target), target, key)
-        estimates[name] = improve(first, model, target, key, settings)
-    return estimates
+        yield name, calls[name][1], run_once(*calls[name])
 
 
 def batch_integrators(
