@@ -27,11 +27,10 @@ def runs(method, name):
     path = OUTPUT / "calibration" / f"{method} {name}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     done = json.loads(path.read_text()) if path.exists() else []
-    if len(done) < KEYS:
-        problem = PROBLEMS[name]()
-        integrator = method if method == "auto" else getattr(mj, method)()
-    for seed in range(len(done), KEYS):
-        estimate, error, reliable = problem.solve(jax.random.key(seed), method=integrator)
+    problem, integrator = PROBLEMS[name](), method if method == "auto" else getattr(mj, method)()
+    # An integrator that flags its first five runs does not claim the problem.
+    while len(done) < (KEYS if any(run[2] for run in done) else 5):
+        estimate, error, reliable = problem.solve(jax.random.key(len(done)), method=integrator)
         done.append([float(estimate - problem.truth), float(error), float(reliable)])
         path.write_text(json.dumps(done))
     return np.array(done)

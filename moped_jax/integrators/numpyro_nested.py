@@ -19,12 +19,17 @@ from moped_jax.integrators.modes import review
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 
+_MOST_PARAMETERS = 16
+
 
 class NumPyroNested(Integrator):
     """``numpyro.contrib.nested_sampling``. It needs the ``jaxns`` extra, and float64.
 
+    Its slices do not adapt to the posterior's shape. With more than 16 parameters they mix too
+    slowly, ln Z tends to come out high, and the result is flagged.
+
     Args:
-        live_points: The default is 256, or 5 for each parameter if that is more.
+        live_points: The default is 256.
         max_steps: The most halvings of the volume. The default is 60 plus 10 for each parameter.
     """
 
@@ -41,7 +46,7 @@ class NumPyroNested(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         dimension = target.dimension
-        live_points = self.live_points or max(256, 5 * dimension)
+        live_points = self.live_points or 256
         max_samples = live_points * (self.max_steps or 60 + 10 * dimension)
 
         def model() -> None:
@@ -81,6 +86,7 @@ class NumPyroNested(Integrator):
             results.samples["z"][chosen],
             jnp.zeros(len(chosen)),
             Status.OUT_OF_STEPS.where(results.termination_reason & 1 > 0)
+            | Status.POOR_MIXING.where(dimension > _MOST_PARAMETERS)
             | Status.PLATEAU.where(flat),
         )
         return review(target, review_key, result)

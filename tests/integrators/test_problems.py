@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import moped_jax as mj
-from tests.problems import NEED_DATA, PROBLEMS, decay, decay_data, decay_truth, unit_noise
+from tests.problems import NEED_DATA, PROBLEMS, decay, decay_data, decay_truth, linear, unit_noise
 
 KEY = jax.random.key(0)
 QUICK = {
@@ -47,6 +47,12 @@ def test_numpyros_nested_sampler_gives_the_evidence():
     problem = PROBLEMS["edge"]()
     estimate, error, reliable = problem.solve(KEY, method=mj.NumPyroNested(live_points=500))
     assert reliable and abs(estimate - problem.truth) < 4 * error < 0.6
+
+
+def test_numpyros_nested_sampler_owns_up_to_many_parameters():
+    pytest.importorskip("jaxns")
+    with pytest.warns(mj.ReliabilityWarning, match="did not mix"):
+        assert not linear(17).solve(KEY, method=mj.NumPyroNested(live_points=32))[2]
 
 
 def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
