@@ -37,7 +37,7 @@ _MESSAGES = {
     Status.MODES_UNCERTAIN: (
         "the search may have missed a better fit: narrow the prior or give more samples"
     ),
-    Status.POOR_MIXING: "the sampler's chains did not mix: give it more steps or points, or use another",
+    Status.POOR_MIXING: "the sampler's chains did not mix: give it more points, or use another",
     Status.NOT_GAUSSIAN: "the posterior is too far from a Gaussian: use Importance()",
     Status.PRIOR_TAIL: (
         "the posterior lies further out in the prior's tail than can be resolved: widen the prior"

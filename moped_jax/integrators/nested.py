@@ -130,11 +130,13 @@ def _slice_shape(key: Array, state: Any, *_: Any) -> dict[str, Array]:
     """Shape the slices on the half of the live points that dies next.
 
     New points start from the other half. Slices shaped on their own starting points would draw
-    outliers inwards, which biases ln Z upwards when there are many parameters.
+    outliers inwards, which biases ln Z upwards when there are many parameters. The spread is taken
+    about the survivors' centre, as against a prior's edge the dying points form only a thin layer.
     """
-    positions, values = state.particles.position, state.particles.loglikelihood
-    dying = positions[jnp.argsort(values)[: len(values) // 2]]
-    return {"covariance_factor": 2.5 * jnp.linalg.cholesky(jnp.atleast_2d(jnp.cov(dying.T)))}
+    order = jnp.argsort(state.particles.loglikelihood)
+    dying, surviving = jnp.split(state.particles.position[order], 2)
+    offsets = dying - surviving.mean(0)
+    return {"covariance_factor": 2.5 * jnp.linalg.cholesky(offsets.T @ offsets / len(offsets))}
 
 
 def _weigh(death: Array, birth: Array, used: Array) -> tuple[Array, Array, Array]:
