@@ -14,6 +14,8 @@ from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 
 _SAMPLES = 4096
+_BRACKET = 2.5
+"""Half the length of a slice's first bracket, in standard deviations of the points."""
 _REMAINDER = -2.0
 """A run ends when the live points hold this ln share of the evidence. They are then added in."""
 
@@ -126,17 +128,21 @@ class Nested(Integrator):
         return _Run(jax.nn.logsumexp(log_weights), variance, finished(state), positions)
 
 
-def _slice_shape(key: Array, state: Any, *_: Any) -> dict[str, Array]:
-    """Shape the slices on the half of the live points that dies next.
+def _slice_shape(key: Array, state: Any, info: Any, *_: Any) -> dict[str, Array]:
+    """Shape the slices on the points that have just died and on those that die next.
 
-    New points start from the other half. Slices shaped on their own starting points would draw
-    outliers inwards, which biases ln Z upwards when there are many parameters. The spread is taken
-    about the survivors' centre, as against a prior's edge the dying points form only a thin layer.
+    New points start from the others. A shape that depends on those, even through their mean,
+    biases ln Z by about half its error when there are many parameters.
     """
-    order = jnp.argsort(state.particles.loglikelihood)
-    dying, surviving = jnp.split(state.particles.position[order], 2)
-    offsets = dying - surviving.mean(0)
-    return {"covariance_factor": 2.5 * jnp.linalg.cholesky(offsets.T @ offsets / len(offsets))}
+    live = state.particles
+    if info is None:
+        return {"covariance_factor": _BRACKET * jnp.eye(live.position.shape[1])}
+    dead = info.particles.position
+    dying = live.position[jnp.argsort(live.loglikelihood)[: len(dead)]]
+    # Against a prior's edge both are thin layers, and the survivors lie some steps further on.
+    drift = 2 * (dying.mean(0) - dead.mean(0))
+    covariance = jnp.cov(jnp.concatenate([dead, dying]).T) + jnp.outer(drift, drift)
+    return {"covariance_factor": _BRACKET * jnp.linalg.cholesky(covariance)}
 
 
 def _weigh(death: Array, birth: Array, used: Array) -> tuple[Array, Array, Array]:

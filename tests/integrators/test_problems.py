@@ -42,6 +42,12 @@ def test_the_error_is_calibrated_over_many_keys(method):
     assert abs(pulls.mean()) < 0.5 and 0.6 < pulls.std() < 1.4
 
 
+def test_nested_sampling_with_few_points_for_each_parameter_is_not_biased():
+    problem, method = PROBLEMS["linear 10"](), mj.Nested(live_points=160)
+    runs = np.array([problem.solve(jax.random.key(i), method=method) for i in range(150)])
+    assert abs(np.mean((runs[:, 0] - problem.truth) / runs[:, 1])) < 0.3
+
+
 def test_numpyros_nested_sampler_gives_the_evidence():
     pytest.importorskip("jaxns")
     problem = PROBLEMS["edge"]()
