@@ -16,8 +16,8 @@ ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "benchmarks" / "results"
 
 
-def in_new_process(function, *arguments, cache=None, timeout=None):
-    """Call ``"module.function"`` afresh, and return its dict; or None if it runs out of time.
+def in_new_process(function, *arguments, cache=None):
+    """Call ``"module.function"`` afresh, and return its dict.
 
     The dict gains ``memory``, the peak in GB, and ``total``, the process's seconds. If it holds
     ``first_answer``, a time of day, that becomes ``cold``: the seconds since the launch.
@@ -29,10 +29,7 @@ def in_new_process(function, *arguments, cache=None, timeout=None):
         environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-m", "benchmarks.harness", function, json.dumps(arguments)]
     start = time.time()
-    try:
-        output = subprocess.check_output(command, cwd=ROOT, env=environment, timeout=timeout)
-    except subprocess.TimeoutExpired:
-        return None
+    output = subprocess.check_output(command, cwd=ROOT, env=environment)
     result = json.loads(output.splitlines()[-1]) | {"total": time.time() - start}
     if "first_answer" in result:
         result["cold"] = result.pop("first_answer") - start
@@ -72,6 +69,11 @@ def report(name, *tables):
     print(text)
 
 
+def send(answer):
+    """Hand a measurement to the process that launched this one."""
+    print("\n" + json.dumps(answer | {"memory": _peak_memory()}, default=float), flush=True)
+
+
 def _peak_memory():
     # Linux carries ru_maxrss over from the parent process, so ask for this one's own.
     if (status := Path("/proc/self/status")).exists():
@@ -81,7 +83,4 @@ def _peak_memory():
 
 if __name__ == "__main__":
     module, _, name = sys.argv[1].rpartition(".")
-    answer = getattr(importlib.import_module(f"benchmarks.{module}"), name)(
-        *json.loads(sys.argv[2])
-    )
-    print("\n" + json.dumps(answer | {"memory": _peak_memory()}, default=float))
+    send(getattr(importlib.import_module(f"benchmarks.{module}"), name)(*json.loads(sys.argv[2])))

@@ -1,11 +1,14 @@
 """The other samplers. Each makes a function from a seed to ln Z and its stated error."""
 
 import importlib
+import os
+import threading
+import time
 
 import numpy as np
 
 from benchmarks import plain
-from benchmarks.harness import cold_then_warm
+from benchmarks.harness import cold_then_warm, send
 
 
 def dynesty(problem):
@@ -78,7 +81,7 @@ def numpyro(problem):
     return run
 
 
-def measure(peer, problem, likelihood, repeats):
+def measure(peer, problem, likelihood, repeats, cap=None):
     """``values`` holds ln Z and its error, by run and by model."""
     in_jax = peer in ("blackjax", "numpyro")
     if likelihood == "full":
@@ -88,4 +91,29 @@ def measure(peer, problem, likelihood, repeats):
 
         problems = compressed_functions(problem, in_jax)
     runs = [globals()[peer](one) for one in problems]
+    if cap:
+        _stop_after(cap, in_jax)
     return cold_then_warm(lambda seed: [run(seed) for run in runs], repeats)
+
+
+def _stop_after(seconds, in_jax):
+    """End this process then, with lower bounds for its times. ``warm`` leaves out all compiling."""
+    sampling_since = [time.time()]
+    if in_jax:
+        import jax
+
+        def mark(start):
+            return lambda *event, **details: sampling_since.append(start())
+
+        # A compilation that has begun and not ended leaves no warm time at all.
+        jax.monitoring.register_scalar_listener(mark(lambda: np.inf))
+        jax.monitoring.register_event_duration_secs_listener(mark(time.time))
+
+    def stop():
+        now = time.time()
+        send({"first_answer": now, "warm": max(0, now - sampling_since[-1]), "values": None})
+        os._exit(0)
+
+    timer = threading.Timer(seconds, stop)
+    timer.daemon = True
+    timer.start()

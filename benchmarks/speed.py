@@ -12,6 +12,8 @@ from benchmarks.harness import OUTPUT, in_new_process, markdown, report
 
 PEERS = ("dynesty", "nautilus", "blackjax", "numpyro")
 PANTHEON = np.array([836.5642, 835.6433])
+PEER_CAP = 220
+"""Seconds that a peer gets on the large problem, after its set-up."""
 TARGETS = []
 
 
@@ -163,19 +165,23 @@ def samplers():
 def large():
     """10,000 correlated points and 20 parameters."""
     truth = plain.Spectrum().reference()
-    ours = in_new_process("ours.single", "spectrum", "auto", 2)
-    rows = [row("moped-jax", "auto", ours, rms(np.array(ours["values"])[..., 0], truth))]
-    # Just long enough to settle the target, with imports, factoring and compiling counted for all.
-    cap, fastest = round(52 * ours["cold"]), np.inf
-    for name in PEERS:
-        run = in_new_process("peers.measure", name, "spectrum", "full", 0, timeout=cap)
-        fastest = min(fastest, run["cold"] if run else np.inf)
-        stopped = [name, "full", "no answer", f"over {cap}", "", ""]
-        rows.append(
-            row(name, "full", run, rms(np.array(run["values"])[..., 0], truth)) if run else stopped
-        )
-    measured = f"{'' if fastest < cap else 'over '}{min(fastest, cap) / ours['cold']:.0f}, cold"
-    target("10,000 points and 20 parameters, against the fastest peer", "50 times faster", measured)
+    ours = in_new_process("ours.single", "spectrum", "auto", 5)
+    runs = {p: in_new_process("peers.measure", p, "spectrum", "full", 0, PEER_CAP) for p in PEERS}
+    rows = []
+    for name, run in ({"moped-jax": ours} | runs).items():
+        if run["values"]:
+            error = rms(np.array(run["values"])[..., 0], truth)
+            rows.append(row(name, "auto" if run is ours else "full", run, error))
+        else:
+            bounds = [f"over {run[kind]:.0f}" for kind in ("cold", "warm")]
+            rows.append([name, "full", "no answer", *bounds, f"{run['memory']:.2f}"])
+    ratios = []
+    for kind in ("warm", "cold"):
+        fastest = min(runs.values(), key=lambda run: run[kind])
+        bound = "" if fastest["values"] else "over "
+        ratios.append(f"{bound}{fastest[kind] / ours[kind]:.0f} {kind}")
+    work = "10,000 points and 20 parameters, against the fastest peer"
+    target(work, "50 times faster", ", ".join(ratios))
     return markdown(HEADER, rows)
 
 
