@@ -90,12 +90,10 @@ def check(run: Run) -> CompressionCheck:
         worst = int(np.argmax(np.nan_to_num(np.abs(list(shift.values()))).max(0)))
         run, plain = row_of(run, worst), row_of(plain, worst)
 
+    views = [(v, run.problem.observe(v)) for v in (run.problem.full_view(), plain.choice.view)]
     kept, missed = {}, {}
     for name, model in plain.problem.models.items():
-        full_target, plain_target = (
-            target_of(view, name, model, run.problem.observe(view))
-            for view in (run.problem.full_view(), plain.choice.view)
-        )
+        full_target, plain_target = (target_of(view, name, model, seen) for view, seen in views)
         draws = run.estimates[name].draws, plain.estimates[name].draws
         best, gain = _best_fit(full_target, plain_target, *draws)
         missed[name] = float(gain)
