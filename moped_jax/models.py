@@ -5,12 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
 
-from moped_jax.inputs import as_array, is_traced
+from moped_jax.inputs import as_array
+from moped_jax.prior_checks import check_inside, check_prior
 from moped_jax.priors import Parameters
 
 
@@ -21,14 +21,14 @@ class _Parametrised(eqx.Module):
     """The parameters in the order given, which a dict loses on its way through JAX."""
 
     def __init__(self, prior: Mapping[str, dist.Distribution], fiducial: Mapping[str, Any] | None):
-        _check_prior(prior)
+        check_prior(prior)
         self.prior = dict(prior)
         self.names = tuple(prior)
         if fiducial is None and prior:
             self.fiducial = None
         else:
             self.fiducial = as_parameters({} if fiducial is None else fiducial, prior, "fiducial")
-            _check_inside(self.fiducial, prior)
+            check_inside(self.fiducial, prior)
 
 
 class Model(_Parametrised):
@@ -129,36 +129,3 @@ def as_parameters(
                 f"{prior[name].shape()}. For a vector of like priors, use `.expand([size])`."
             )
     return parameters
-
-
-def _check_prior(prior: Mapping[str, dist.Distribution]) -> None:
-    if not isinstance(prior, Mapping):
-        raise TypeError("`prior` must be a dict from parameter names to NumPyro distributions.")
-    for name, distribution in prior.items():
-        if not isinstance(name, str) or not isinstance(distribution, dist.Distribution):
-            raise TypeError(
-                f"`prior[{name!r}]` must be a NumPyro distribution under a string name, such as "
-                f"numpyro.distributions.Uniform(0, 1); got {type(distribution).__name__}."
-            )
-        if distribution.is_discrete or isinstance(distribution, dist.Delta | dist.ImproperUniform):
-            raise TypeError(
-                f"`prior[{name!r}]` is {type(distribution).__name__}, but an evidence needs "
-                "continuous, normalised priors. Put fixed values in the function itself."
-            )
-        if isinstance(distribution, dist.Uniform) and not is_traced(distribution):
-            width = np.asarray(distribution.high) - np.asarray(distribution.low)
-            if not np.all(np.isfinite(width) & (width > 0)):
-                raise ValueError(f"`prior[{name!r}]` needs finite bounds with low < high.")
-
-
-def _check_inside(fiducial: Parameters, prior: Mapping[str, dist.Distribution]) -> None:
-    for name, value in fiducial.items():
-        if is_traced((value, prior[name])):
-            continue
-        with jax.ensure_compile_time_eval():
-            inside = np.all(prior[name].support(np.asarray(value)))
-        if not inside:
-            raise ValueError(
-                f"`fiducial[{name!r}]` = {value} lies outside its prior, whose support is "
-                f"{prior[name].support}. Move the fiducial or widen the prior."
-            )
