@@ -6,7 +6,7 @@ import pytest
 from scipy.special import logsumexp
 
 import moped_jax as mj
-from tests.nonlinear import nonlinear
+from benchmarks.gauntlet.curves import SHAPES, scaled_shape
 from tests.problems import (
     TIMES,
     decay,
@@ -79,9 +79,10 @@ def test_pantheon_is_right_from_a_poor_fiducial(shared_data):
 
 @pytest.mark.parametrize("seed", [3, 13, 18, 10, 15])
 def test_nonlinear_problems_match_quadrature(seed):
-    problem = nonlinear(seed)
+    shape, strong, good_fiducial = list(SHAPES)[seed % 5], seed % 10 >= 5, seed < 10
+    problem = scaled_shape(np.random.default_rng(seed), shape, strong, good_fiducial)
     result = mj.compare(problem.model, problem.data, problem.noise, key=jax.random.key(seed))
-    miss = result.log_evidence["model"] - problem.log_evidence(cells=150)
+    miss = result.log_evidence["model"] - problem.truth().value
     assert result.reliable and abs(miss) < 4 * result.log_evidence_error["model"] < 0.1
 
 
