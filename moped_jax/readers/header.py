@@ -6,6 +6,7 @@ from statistics import mode
 
 from moped_jax.readers.cells import SAMPLE, Line, Row, split, trimmed
 from moped_jax.readers.numerals import MISSING, is_number
+from moped_jax.readers.wording import choose_header
 
 # CosmoMC's supernova tables, Union3 among them, name optional last columns that they leave out.
 _COSMOMC = ["name", "zcmb", "zhel", "dz", "mb", "dmb"]
@@ -79,18 +80,11 @@ def split_plain(
             "Give each column one name that is not a number, or pass names=[...]."
             + (' If the commas mark decimals, pass decimal=",".' if separator == "," else "")
         )
-    *others, header = plain or headers
-    # A blank line sets a title apart, and the last of several comments is the header by custom.
-    if plain:
-        gap = header.line - 1 not in {line.number for line in above}
-    else:
-        gap = header.line == above[-1].number
-    if others and not gap:
-        raise ValueError(
-            f"lines {others[-1].line} and {header.line} could each be the header. "
-            "Leave the header bare and put # before the other, or pass names=[...]."
-        )
-    return header, [row for row in rows if row.line > header.line]
+    texts = {line.number: line.text for line in above}
+    header = choose_header(plain, [each for each in headers if each not in plain], texts)
+    # Bare text that lost to a commented header is a title or units, and no row.
+    start = max(each.line for each in [header, *plain])
+    return header, [row for row in rows if row.line > start]
 
 
 def _readings(line: Line, separator: str | None) -> list[list[str]]:
