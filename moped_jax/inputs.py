@@ -1,12 +1,15 @@
 """Turn what users pass into float arrays, or say what is wrong with it."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from moped_jax.unwrapping import unwrapped
 
 
 class ReliabilityWarning(UserWarning):
@@ -23,10 +26,26 @@ def float_type() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def warn_of_unit(argument: str, unit: Any, reason: str) -> None:
+    """Own up to dropping a unit that there is nothing to check against."""
+    warnings.warn(
+        f"`{argument}` is in '{unit}'. {reason}, so its numbers are used as they stand. Check "
+        "that this is the unit of the models, and pass plain numbers, as with `.to_value(unit)`.",
+        ReliabilityWarning,
+        stacklevel=2,
+    )
+
+
+def _bare(value: Any, argument: str) -> Any:
+    value, unit = unwrapped(value, argument)
+    if unit is not None:
+        warn_of_unit(argument, unit, "There is no unit here to check it against")
+    return value
+
+
 def as_numbers(value: Any, argument: str) -> np.ndarray:
     """A finite NumPy array in the working precision. It may share memory with ``value``."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"`{argument}` has masked entries. Remove those rows, or fill them.")
+    value = _bare(value, argument)
     try:
         given = np.asarray(value)
         if given.dtype.kind in "cmM" or value is None:
@@ -55,6 +74,7 @@ def as_array(value: Any, argument: str) -> Array:
 
     Values are checked where they are known, which is outside ``jit``, ``vmap`` and ``grad``.
     """
+    value = _bare(value, argument)
     if is_traced(value):
         return jnp.asarray(value, dtype=float_type())
     checked = as_numbers(value, argument)

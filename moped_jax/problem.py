@@ -14,6 +14,7 @@ from moped_jax.compression.views import Unchanged, View, Whitened, over_rows
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models import AnyModel, LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
+from moped_jax.noise.units import bare_data
 from moped_jax.prepared import Prepared, as_data, prepare, required, with_noise
 from moped_jax.tracing import Snapshot
 
@@ -85,6 +86,9 @@ def pose(
         )
 
     size = None if noise is None else noise.size
+    own = compression.projection.noise if isinstance(compression, Compression) else None
+    if noise is not None or own is not None or not isinstance(compression, AnyCompression):
+        data = bare_data(data, own if noise is None else noise)
     if isinstance(compression, Compression):
         if data is None and (compression.observed is None or noise is not None):
             raise ValueError(

@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from moped_jax.models import AnyModel, as_named
+from moped_jax.unwrapping import unwrapped
+
+_FILL = "Say whether to keep those rows, as with `.filled(False)`."
 
 
 class Columns:
@@ -76,7 +79,7 @@ class ModelsFile:
         """The indices of the rows to use."""
         if not self.cuts_rows:
             return np.arange(len(table))
-        mask = np.asarray(self._call("keep", table))
+        mask = np.asarray(unwrapped(self._call("keep", table), "keep(table)", _FILL)[0])
         if mask.dtype != bool or mask.shape != (len(table),):
             raise ValueError(
                 f"{self.path}: keep(table) must return True or False for each of the {len(table)} "

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +17,14 @@ class Noise(eqx.Module):
     one vector of shape ``(n,)`` and must be linear JAX functions: the library batches and
     transposes them itself.
     """
+
+    __slots__ = ("_given_units",)  # see `units`; whatever is in __dict__ shapes the pytree
+
+    def __setstate__(self, state: Any) -> None:
+        # A copy or a pickle would set the slot by assignment, which a frozen module refuses.
+        for attributes in state if isinstance(state, tuple) else (state,):
+            for name, value in (attributes or {}).items():
+                object.__setattr__(self, name, value)
 
     @property
     @abc.abstractmethod

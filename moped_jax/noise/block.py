@@ -9,6 +9,7 @@ from jax import Array
 
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_rows
+from moped_jax.noise.units import units_of, with_units
 
 
 class BlockNoise(Noise):
@@ -31,6 +32,7 @@ class BlockNoise(Noise):
                     'and so cannot be a block of one covariance. Give it likelihood="hartlap".'
                 )
         self.blocks = tuple(blocks)
+        with_units(self, (unit for block in blocks for unit in units_of(block)))
 
     @property
     def size(self) -> int:

@@ -13,6 +13,7 @@ from jax import Array
 from scipy.linalg import lapack
 
 from moped_jax.inputs import TURN_ON_FLOAT64, as_array, as_numbers, float_type, is_traced
+from moped_jax.unwrapping import unwrapped
 
 _ASYMMETRY = 1e-4  # of sqrt(C_ii C_jj): what a file printed to five digits can have
 _TILE = 256  # a tile and its mirror image stay in the cache
@@ -55,7 +56,8 @@ def as_rows(rows: Any, size: int) -> np.ndarray:
     if is_traced(rows):
         raise TypeError("`rows` sets a shape, so it cannot be traced. Pass a NumPy array.")
     if not isinstance(rows, slice):
-        rows = np.asarray(rows)
+        cure = "Say whether to keep those rows, as with `.filled(False)` or `.fillna(False)`."
+        rows = np.asarray(unwrapped(rows, "rows", cure)[0])
         if rows.ndim != 1 or (rows.size and rows.dtype.kind not in "biu"):
             raise TypeError(
                 "`rows` must be a boolean mask, a list of integer indices or a slice, "

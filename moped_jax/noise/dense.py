@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from moped_jax.inputs import is_traced
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_reals, as_rows, upper_cholesky
+from moped_jax.noise.units import keep_unit, units_of, with_units
 
 
 class DenseNoise(Noise):
@@ -24,7 +25,7 @@ class DenseNoise(Noise):
     upper: Array
 
     def __init__(self, covariance: Any) -> None:
-        self.upper = upper_cholesky(covariance, "covariance")
+        self.upper = upper_cholesky(keep_unit(self, covariance, "covariance"), "covariance")
 
     @property
     def size(self) -> int:
@@ -41,7 +42,8 @@ class DenseNoise(Noise):
 
     def select(self, rows: Any) -> "DenseNoise":
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
-        return DenseNoise(gram(as_reals(self.upper, "covariance")[:, as_rows(rows, self.size)]))
+        columns = as_reals(self.upper, "covariance")[:, as_rows(rows, self.size)]
+        return with_units(DenseNoise(gram(columns)), units_of(self))
 
 
 def gram(columns: Any) -> Any:

@@ -8,6 +8,7 @@ from jax import Array
 from moped_jax.inputs import as_array
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_positive_vector, as_reals, as_rows, check_range
+from moped_jax.noise.units import keep_unit, units_of, with_units
 
 
 class DiagonalNoise(Noise):
@@ -18,10 +19,9 @@ class DiagonalNoise(Noise):
     def __init__(self, *, sigma: Any = None, variance: Any = None) -> None:
         if (sigma is None) == (variance is None):
             raise TypeError("Give exactly one of `sigma` (standard deviations) and `variance`.")
-        if variance is None:
-            argument, sigma = "sigma", as_positive_vector(sigma, "sigma")
-        else:
-            argument, sigma = "variance", as_positive_vector(variance, "variance") ** 0.5
+        argument, given = ("sigma", sigma) if variance is None else ("variance", variance)
+        given = as_positive_vector(keep_unit(self, given, argument), argument)
+        sigma = given if variance is None else given**0.5
         check_range(sigma, argument)
         self.sigma = as_array(sigma, argument)
 
@@ -40,4 +40,5 @@ class DiagonalNoise(Noise):
 
     def select(self, rows: Any) -> "DiagonalNoise":
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
-        return DiagonalNoise(sigma=as_reals(self.sigma, "sigma")[as_rows(rows, self.size)])
+        sigma = as_reals(self.sigma, "sigma")[as_rows(rows, self.size)]
+        return with_units(DiagonalNoise(sigma=sigma), units_of(self))

@@ -9,6 +9,7 @@ from jax import Array
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_reals
 from moped_jax.noise.dense import DenseNoise, gram
+from moped_jax.noise.units import keep_unit, units_of, with_units
 
 _SPARE_SIMULATIONS = {"sellentin-heavens": 1, "hartlap": 3}  # the least N - n
 
@@ -38,7 +39,7 @@ class EstimatedNoise(Noise):
             raise ValueError(
                 f'`likelihood` must be "sellentin-heavens" or "hartlap", got {likelihood!r}.'
             )
-        draws = as_reals(simulations, "simulations")
+        draws = as_reals(keep_unit(self, simulations, "simulations"), "simulations")
         if draws.ndim != 2 or draws.size == 0:
             raise ValueError(
                 f"`simulations` must have shape (N, n), one simulation a row, got {draws.shape}."
@@ -79,7 +80,8 @@ class EstimatedNoise(Noise):
 
     def select(self, rows: Any) -> "EstimatedNoise":
         """The noise of ``data[rows]``: the same as estimating it from ``simulations[:, rows]``."""
-        return eqx.tree_at(lambda noise: noise.estimate, self, self.estimate.select(rows))
+        selected = eqx.tree_at(lambda noise: noise.estimate, self, self.estimate.select(rows))
+        return with_units(selected, units_of(self))
 
     def _debiasing(self) -> float:
         return (self.count - self.size - 2) / (self.count - 1) if self.simulations is None else 1.0

@@ -1,5 +1,6 @@
 """Independent noise plus a few modes that all data points share."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from moped_jax.inputs import as_array, float_type, is_traced
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import aligned_zeros, as_reals, as_rows
 from moped_jax.noise.diagonal import DiagonalNoise
+from moped_jax.noise.units import keep_unit, units_of, with_units
 
 _CHUNK = 4096  # rows factored at a time, so that the modes are never copied whole
 
@@ -31,6 +33,10 @@ class LowRankNoise(Noise):
 
     def __init__(self, *, sigma: Any = None, variance: Any = None, factor: Any) -> None:
         self.diagonal = DiagonalNoise(sigma=sigma, variance=variance)
+        factor = keep_unit(self, factor, "factor")
+        for of_factor, of_diagonal in itertools.product(units_of(self), units_of(self.diagonal)):
+            of_diagonal.check_against("factor", of_factor.unit)
+        with_units(self, units_of(self.diagonal))
         sigma, factor = as_reals(self.diagonal.sigma, "sigma"), as_reals(factor, "factor")
         if factor.ndim != 2 or len(factor) != len(sigma):
             raise ValueError(
@@ -74,7 +80,7 @@ class LowRankNoise(Noise):
         indices = as_rows(rows, self.size)
         sigma = as_reals(self.diagonal.sigma, "sigma")[indices]
         modes = as_reals(self.modes, "factor")[indices]
-        return LowRankNoise(sigma=sigma, factor=modes * sigma[:, None])
+        return with_units(LowRankNoise(sigma=sigma, factor=modes * sigma[:, None]), units_of(self))
 
     def _shifted_core(self) -> Array:
         return self.core + jnp.eye(len(self.core), dtype=self.core.dtype)

@@ -12,6 +12,7 @@ from moped_jax.inputs import is_traced
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_reals, as_rows, upper_cholesky
 from moped_jax.noise.dense import DenseNoise, gram
+from moped_jax.noise.units import keep_unit, units_of, with_units
 
 
 class PrecisionNoise(Noise):
@@ -20,7 +21,7 @@ class PrecisionNoise(Noise):
     upper: Array  # R, with R^T R = C^-1, so that L = R^-1
 
     def __init__(self, precision: Any) -> None:
-        self.upper = upper_cholesky(precision, "precision")
+        self.upper = upper_cholesky(keep_unit(self, precision, "precision"), "precision")
 
     @property
     def size(self) -> int:
@@ -40,6 +41,7 @@ class PrecisionNoise(Noise):
 
         Cutting the precision matrix itself would instead treat their noise as known.
         """
-        units = (np.arange(self.size)[:, None] == as_rows(rows, self.size)).astype(float)
+        picked = (np.arange(self.size)[:, None] == as_rows(rows, self.size)).astype(float)
         solve: Any = solve_triangular if is_traced(self) else scipy.linalg.solve_triangular
-        return DenseNoise(gram(solve(as_reals(self.upper, "precision").T, units, lower=True)))
+        columns = solve(as_reals(self.upper, "precision").T, picked, lower=True)
+        return with_units(DenseNoise(gram(columns)), units_of(self))

@@ -9,6 +9,7 @@ from jax import Array
 from moped_jax.inputs import as_array, as_count
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_positive_vector, check_range
+from moped_jax.noise.units import keep_unit
 
 
 class StationaryNoise(Noise):
@@ -28,7 +29,7 @@ class StationaryNoise(Noise):
 
     def __init__(self, power: Any, size: int) -> None:
         self.length = as_count(size, "size")
-        amplitude = as_positive_vector(power, "power") ** 0.5
+        amplitude = as_positive_vector(keep_unit(self, power, "power"), "power") ** 0.5
         if len(amplitude) != self.length // 2 + 1:
             raise ValueError(
                 f"`power` has {len(amplitude)} values, but {self.length} points have "
