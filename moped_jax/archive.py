@@ -7,7 +7,7 @@ import uuid
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def write_archive(
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with temporary.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+            _write(file, {"header": text, **arrays})
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
@@ -39,6 +39,7 @@ def read_archive(
         with zipfile.ZipFile(path) as archive:
             size = os.path.getsize(path)
             arrays = {m.removesuffix(".npy"): _read(archive, m, size) for m in archive.namelist()}
+        arrays.pop("allow_pickle", None)  # which release 0.1.0 wrote under NumPy before 2.2
         header = json.loads(str(arrays.pop("header")))
         found, version = header["format"], int(header["version"])
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError) as error:
@@ -51,6 +52,14 @@ def read_archive(
             "Upgrade moped-jax."
         )
     return header, arrays
+
+
+def _write(file: IO[bytes], arrays: dict[str, Any]) -> None:
+    # Before NumPy 2.2, numpy.savez cannot be told not to pickle.
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
 
 
 def _read(archive: zipfile.ZipFile, member: str, file_size: int) -> np.ndarray:
