@@ -51,12 +51,22 @@ def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":
         index = pandas.MultiIndex.from_product(
             [range(*shape), index], names=["realisation", "model"]
         )
-    stacked = {key: np.stack(list(values.values()), -1).ravel() for key, values in columns.items()}
+    stacked = {
+        label: np.stack([np.broadcast_to(value, shape) for value in values.values()], -1).ravel()
+        for label, values in columns.items()
+    }
     return pandas.DataFrame(stacked, index)
 
 
 def with_error(value: float, error: float) -> str:
     return f"{value:.3f} ± {error:.3f}"
+
+
+def as_percent(share: float) -> str:
+    """Never rounded to none or to all."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "<0.1%" if share < 0.5 else ">99.9%"
+    return f"{share:.1%}"
 
 
 def bayes_factor_in_words(a: str, b: str, log_bayes_factor: float) -> str:

@@ -34,7 +34,7 @@ def run(options: Namespace) -> None:
     print(*filter(None, [*inputs.notes, inputs.credit]), "", sep="\n", flush=True)
 
     result = _compare(inputs, options, inputs.saved or options.compression or "auto")
-    print(result, *(f"WARNING: {doubt}" for doubt in inputs.doubts), sep="\n", flush=True)
+    print(result, flush=True)
     if options.json:
         record.write(options.json, result, inputs, options)
     # A model with no parameters, or with no likelihood anywhere, has no posterior to save.

@@ -11,7 +11,6 @@ from jax import Array
 
 import moped_jax as mj
 from moped_jax.cli.saving import save_figure
-from moped_jax.comparison.report import doubts
 from moped_jax.examples import pantheon, supernovae, toy
 from moped_jax.tables import Table, bayes_factor_in_words, with_error
 
@@ -110,7 +109,7 @@ def _beside_the_paper(results: dict[str, mj.Comparison]) -> str:
             "figures are those of the 3 numbers on the scale of the full data. To analyse the "
             "full data too, pass --download or --data-dir."
         )
-    notes += [f"WARNING: {d}" for r in results.values() for d in doubts(r.status, r.fit)]
+    notes += [f"WARNING: {d}" for r in results.values() for d in r.doubts]
     return Table(["", "data", "moped-jax", "paper"], rows, [*notes, pantheon.CREDIT]).text()
 
 

@@ -25,7 +25,6 @@ class Inputs:
     noise: mj.Noise | None = None
     saved: mj.Compression | None = None
     """In place of the data and the noise."""
-    doubts: tuple[str, ...] = ()
 
 
 def load_inputs(options: Namespace) -> Inputs:
@@ -101,16 +100,8 @@ def _from_saved(options: Namespace, file: ModelsFile) -> Inputs:
     if file.cuts_rows:
         notes.append("Its rows were chosen when it was made, so keep(table) is not applied.")
     text = {k: v for k, v in saved.metadata.items() if isinstance(v, str)}
-    doubts = [text["warning"]] if "warning" in text else []
-    doubts += [
-        f"The compression was not made for {name!r} with these parameters, so it may have "
-        "discarded what that model needs. Compress again with it."
-        for name, model in models.items()
-        if name not in saved.responses
-        or saved.responses[name].shape[1] != sum(np.prod(d.shape()) for d in model.prior.values())
-    ]
     credit = text.get("credit", file.credit)
-    return Inputs(models, table, credit, notes, saved=saved, doubts=tuple(doubts))
+    return Inputs(models, table, credit, notes, saved=saved)
 
 
 def _refuse(options: Namespace, names: str, when: str) -> None:

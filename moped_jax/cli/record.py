@@ -10,13 +10,11 @@ import numpy as np
 
 import moped_jax as mj
 from moped_jax.cli.loading import Inputs
-from moped_jax.comparison.report import doubts
 
 _VERSION = 1
 
 
 def write(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace) -> None:
-    warnings = [*doubts(result.status, result.fit), *inputs.doubts]
     files = {name: getattr(options, name) for name in ("models", "data", "covariance")}
     settings = ("column", "error_column", "seed", "method", "tolerance")
     compression = result.compression
@@ -24,9 +22,10 @@ def write(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace)
         "format": "moped-jax comparison",
         "version": _VERSION,
         "moped_jax": mj.__version__,
-        "reliable": not warnings,
+        "reliable": result.reliable,
         "checked": result.checked,
-        "warnings": warnings,
+        "warnings": result.doubts,
+        "remarks": result.remarks,
         "inputs": {
             **{name: file and str(file) for name, file in files.items()},
             **{name: getattr(options, name) for name in settings},

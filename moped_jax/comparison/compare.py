@@ -5,9 +5,9 @@ from typing import Any
 from jax import Array
 
 from moped_jax.comparison.check import CompressionCheck, check
-from moped_jax.comparison.fit import goodness_of_fit
-from moped_jax.comparison.report import warn
-from moped_jax.comparison.result import Comparison
+from moped_jax.comparison.fit import verdict
+from moped_jax.comparison.report import fit_remarks, status_doubts, warn
+from moped_jax.comparison.result import Comparison, statuses
 from moped_jax.comparison.run import run, run_checked
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.linear import Compression
@@ -16,8 +16,6 @@ from moped_jax.integrators.base import Integrator
 from moped_jax.models import Models
 from moped_jax.noise import Noise
 from moped_jax.problem import AnyCompression, as_method, pose
-
-_ROWS_FITTED_AT_ONCE = 256
 
 
 def compare(
@@ -58,8 +56,8 @@ def compare(
             "vmap or grad. Use `evidence` there, or pass a batch of shape (R, n)."
         )
     outcome = run(problem.frozen(), compression, settings)
-    result = Comparison(outcome)
-    warn(result.status, goodness_of_fit(outcome, _ROWS_FITTED_AT_ONCE))
+    result = Comparison(outcome, fit := verdict(outcome))
+    warn(result.doubts + fit_remarks(fit))
     return result
 
 
@@ -76,5 +74,5 @@ def check_compression(
     if problem.data is None or (isinstance(compression, Compression) and problem.noise is None):
         raise ValueError("A check needs the full `data` and their `noise`.")
     outcome = run_checked(problem, compression, Settings(as_key(key), None, None, True))
-    warn(Comparison(outcome).status, None)
+    warn(status_doubts(statuses(outcome)))
     return check(outcome)

@@ -2,15 +2,17 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from moped_jax.comparison.fit import GoodnessOfFit
+from moped_jax.comparison.fit import Verdict
 from moped_jax.comparison.run import Run
+from moped_jax.compression.linear import Compression
 from moped_jax.inputs import ReliabilityWarning
 from moped_jax.status import Status
-from moped_jax.tables import Table, bayes_factor_in_words, frame_by_model, with_error
+from moped_jax.tables import Table, as_percent, bayes_factor_in_words, frame_by_model, with_error
 
 if TYPE_CHECKING:
     import pandas
@@ -59,36 +61,79 @@ def describe(result: "Comparison", run: Run) -> Table:
             f"{fit.degrees_of_freedom} degrees of freedom"
             + ("." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
         )
-    notes += [
-        f"{name} is NaN in {share:.1%} of its prior, which counts as zero likelihood."
-        for name, share in result.invalid_share.items()
+    notes += result.remarks + [f"WARNING: {doubt}" for doubt in result.doubts]
+    return with_invalid_shares(Table(header, rows, notes), result.invalid_share)
+
+
+def with_invalid_shares(table: Table, shares: Mapping[str, Any]) -> Table:
+    """With one more column if any prior has a part where the likelihood is zero."""
+    if not any(share > 0 for share in shares.values()):
+        return table
+    rows = [[*row, as_percent(shares[row[0]])] for row in table.rows]
+    return Table([*table.header, "prior with L = 0"], rows, table.notes)
+
+
+def invalid_share_remarks(shares: Mapping[str, Any]) -> list[str]:
+    return [
+        f"The likelihood of {name!r} is zero or NaN in {as_percent(share)} of its prior. That part "
+        "adds nothing to the evidence, and the prior is not renormalised to leave it out."
+        for name, share in shares.items()
         if share > 0
     ]
-    return Table(header, rows, notes + [f"WARNING: {d}" for d in doubts(result.status, fit)])
 
 
-def doubts(status: dict[str, Any], fit: GoodnessOfFit | None) -> list[str]:
-    """One sentence for each reason not to trust the figures."""
+def status_doubts(status: Mapping[str, Any]) -> list[str]:
+    """One sentence for each model whose integrals failed a diagnostic."""
     found = []
     for name, flags in status.items():
-        if count := np.count_nonzero(flags):
-            where = f" in {count:,} of {flags.size:,} realisations" if np.ndim(flags) else ""
+        if np.any(flags):
             message = Status(int(np.bitwise_or.reduce(np.ravel(flags)))).message
-            found.append(f"The evidence of {name!r} is not reliable{where}: {message}.")
-    # In a batch, one row in a thousand fails by chance.
-    if fit is not None and np.mean(fit.poor) > 0.02:
-        where = f" in {np.mean(fit.poor):.0%} of the realisations" if np.ndim(fit.poor) else ""
-        found.append(
-            f"No model fits the data{where}, and Bayes factors among bad models mislead. Check "
-            "the noise, the models and their priors."
-        )
+            found.append(f"The evidence of {name!r} is not reliable{_where(flags)}: {message}.")
     return found
 
 
-def warn(status: dict[str, Any], fit: GoodnessOfFit | None) -> None:
-    """Issue the doubts, as from the line that called the library."""
-    for doubt in doubts(status, fit):
-        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+def fit_doubts(verdict: Verdict) -> list[str]:
+    sentence = (
+        f"No model fits the data{_where(verdict.unfit)}, and Bayes factors among bad models "
+        "mislead. Check the noise, the models and their priors."
+    )
+    return [sentence] if np.any(verdict.unfit) else []
+
+
+def fit_remarks(verdict: Verdict) -> list[str]:
+    sentence = (
+        "The chi-squared is far too low for the noise given, which skews the Bayes factors. Check "
+        "whether the errors are overstated, or lack their correlations."
+    )
+    return [sentence] if verdict.too_low else []
+
+
+def compression_doubts(run: Run) -> list[str]:
+    """What can be said against a compression that stands in for the data, and so has no check."""
+    saved = run.choice.compression
+    if run.problem.data is not None or not isinstance(saved, Compression):
+        return []
+    warning = saved.metadata.get("warning")  # left by a check that failed when it was made
+    found = [warning] if warning and isinstance(warning, str) else []
+    for name, model in run.problem.models.items():
+        # A model that was passed on its own, then or now, has no name to go by.
+        known = [v for k, v in saved.responses.items() if k == name or "model" in (k, name)]
+        if len(model.prior.labels) not in [response.shape[1] for response in known]:
+            found.append(
+                f"The compression was not made for {name!r} with these parameters, so it may have "
+                "discarded what that model needs. Compress again with it."
+            )
+    return found
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """Issue warnings, as from the line that called the library."""
+    for sentence in sentences:
+        warnings.warn(sentence, ReliabilityWarning, stacklevel=3)
+
+
+def _where(rows: Any) -> str:
+    return f" in {np.count_nonzero(rows):,} of {rows.size:,} realisations" if np.ndim(rows) else ""
 
 
 def _compression_note(result: "Comparison", run: Run) -> str:
@@ -108,13 +153,15 @@ def _evidences(result: "Comparison") -> dict[str, Any]:
     return result.log_evidence if result.has_full_scale else result.log_evidence_compressed
 
 
-def frame(result: "Comparison") -> "pandas.DataFrame":
+def frame(result: "Comparison", sound: Any) -> "pandas.DataFrame":
+    """``sound`` is false where there is a doubt that all the models share."""
     columns = {
         "log_evidence" if result.has_full_scale else "log_evidence_compressed": _evidences(result),
         "log_evidence_error": result.log_evidence_error,
         "probability": result.probabilities(),
         "method": result.method,
         "status": result.status,
-        "reliable": {name: flags == 0 for name, flags in result.status.items()},
+        "reliable": {name: (flags == 0) & sound for name, flags in result.status.items()},
+        "invalid_share": result.invalid_share,
     }
     return frame_by_model(columns)

@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from moped_jax.comparison import report
 from moped_jax.comparison.check import CompressionCheck, check
-from moped_jax.comparison.fit import GoodnessOfFit, goodness_of_fit
+from moped_jax.comparison.fit import GoodnessOfFit, Verdict, goodness_of_fit
 from moped_jax.comparison.run import Run, row_of
 from moped_jax.compression.linear import Compression, log_coefficient_scale, named
 from moped_jax.posterior import Posterior
@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     import pandas
 
 
+def statuses(run: Run) -> dict[str, Any]:
+    return {name: np.asarray(estimate.status)[()] for name, estimate in run.estimates.items()}
+
+
 class Comparison:
     """Evidences and Bayes factors. Each figure is a scalar, or has the shape of the batch.
 
@@ -27,8 +31,9 @@ class Comparison:
     ``fit`` may need more work, which is done the first time that they are read.
     """
 
-    def __init__(self, run: Run):
+    def __init__(self, run: Run, verdict: Verdict):
         self._run = run
+        self._verdict = verdict
 
     def _by_model(self, field: str) -> dict[str, Any]:
         return {k: np.asarray(getattr(e, field))[()] for k, e in self._run.estimates.items()}
@@ -71,7 +76,7 @@ class Comparison:
         """
         plain = self._run.unchecked
         if plain is not self._run:
-            report.warn({name: np.asarray(e.status) for name, e in plain.estimates.items()}, None)
+            report.warn(report.status_doubts(statuses(plain)))
         scale = log_coefficient_scale(plain.start) if isinstance(plain.start, Compression) else 0.0
         return {name: np.add(e.log_integral, scale) for name, e in plain.estimates.items()}
 
@@ -99,13 +104,32 @@ class Comparison:
     @property
     def status(self) -> dict[str, Any]:
         """``Status`` flags, zero where all is well."""
-        return self._by_model("status")
+        return statuses(self._run)
 
     @property
     def reliable(self) -> Any:
-        """Whether every diagnostic passed. They cover the compression only if ``checked``."""
-        reliable = np.all([status == 0 for status in self.status.values()], 0)
+        """Whether there are no ``doubts``, for each row of a batch.
+
+        They cover the compression only if ``checked``.
+        """
+        reliable = np.all([status == 0 for status in self.status.values()], 0) & self._sound
         return reliable if reliable.ndim else bool(reliable)
+
+    @property
+    def _sound(self) -> Any:
+        """False where there is a doubt that all the models share."""
+        return np.logical_not(self._verdict.unfit) & (not report.compression_doubts(self._run))
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why it is not ``reliable``: a status, a bad fit, or a saved compression in doubt."""
+        shared = report.fit_doubts(self._verdict) + report.compression_doubts(self._run)
+        return report.status_doubts(self.status) + shared
+
+    @property
+    def remarks(self) -> list[str]:
+        """What deserves a look, though the figures are right for the problem as it was posed."""
+        return report.invalid_share_remarks(self.invalid_share) + report.fit_remarks(self._verdict)
 
     @property
     def checked(self) -> bool:
@@ -119,7 +143,7 @@ class Comparison:
 
     @property
     def invalid_share(self) -> dict[str, float]:
-        """The share of each prior where the model is NaN, which counts as zero likelihood."""
+        """The share of each prior where the likelihood is zero, or NaN, which counts as zero."""
         return self._by_model("invalid_share")
 
     @property
@@ -151,7 +175,7 @@ class Comparison:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each model; for a batch, for each realisation and model."""
-        return report.frame(self)
+        return report.frame(self, self._sound)
 
     def __repr__(self) -> str:
         return report.describe(self, self._run).text()

@@ -16,6 +16,7 @@ from moped_jax.compiling import compiled
 from moped_jax.compression.linear import Compression, log_coefficient_scale
 from moped_jax.compression.views import over_rows
 from moped_jax.integrators.base import WORKING_SIZE, Target
+from moped_jax.integrators.run import invalid_share
 from moped_jax.models import Models
 from moped_jax.noise import Noise
 from moped_jax.problem import pose, target_of, view_of
@@ -106,6 +107,19 @@ class Plan:
             columns[f"status/{index}"] = (full.status | plain.status).astype(np.int32)
         return columns
 
+    def invalid_shares(self) -> dict[str, float]:
+        """The share of each prior with zero likelihood. No checkpoint holds it: it is cheap."""
+        problem, key = self.problem, self.settings.key_for("invalid share")
+        assert problem.data is not None
+        # A mean is NaN whatever the data, and in any view. A likelihood's support may move.
+        view = view_of(self.start) if problem.is_gaussian else problem.full_view()
+        rows = np.asarray(over_rows(view.observe, problem.data))[: 1 if problem.is_gaussian else 16]
+        shares = {}
+        for name, model in problem.models.items():
+            targets = (target_of(view, name, model, jax.device_put(row)) for row in rows)
+            shares[name] = float(np.mean([_invalid_share(target, key) for target in targets]))
+        return shares
+
     def signature(self) -> np.ndarray:
         """Numbers that change with the truth, the noise, or any model, prior or fiducial."""
         problem, view = self.problem, self.problem.full_view()
@@ -116,6 +130,9 @@ class Plan:
         for name, model in problem.models.items():
             parts += _probe(target_of(view, name, model, observed))
         return np.concatenate([np.asarray(part, float).ravel() for part in parts])
+
+
+_invalid_share = compiled(invalid_share)
 
 
 @compiled

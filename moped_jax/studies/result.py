@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from moped_jax.comparison.report import doubts
+from moped_jax.comparison.report import invalid_share_remarks, status_doubts, with_invalid_shares
 from moped_jax.compression.linear import named
 from moped_jax.tables import Table, frame_by_model
 
@@ -31,6 +31,8 @@ class Study:
     status: dict[str, np.ndarray]
     checked: bool
     """False if ``log_evidence`` was only restored from a compression that nothing checked."""
+    invalid_share: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The share of each prior where the likelihood is zero or NaN, for a typical realisation."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -98,7 +100,9 @@ class Study:
         """One row for each realisation and model."""
         fields = ("log_evidence", "log_evidence_error", "log_evidence_compressed", "status")
         columns: dict[str, Any] = {field: getattr(self, field) for field in fields}
-        return frame_by_model(columns | {"reliable": {k: v == 0 for k, v in self.status.items()}})
+        columns["reliable"] = {name: flags == 0 for name, flags in self.status.items()}
+        columns["invalid_share"] = {k: self.invalid_share.get(k, np.nan) for k in self.names}
+        return frame_by_model(columns)
 
     def _table(self) -> Table:
         reference, rows = self.truth or self.names[0], []
@@ -114,7 +118,9 @@ class Study:
         header = ["model", "data", "mean ln Z", "sd", f"mean ln B vs {reference}", "sd", "wins"]
         notes = [f"{len(self.reliable):,} realisations of {self.truth or 'the true model'}."]
         notes += [] if self.checked else ["The compression was not checked against the full data."]
-        return Table(header, rows, notes + [f"WARNING: {d}" for d in doubts(self.status, None)])
+        notes += invalid_share_remarks(self.invalid_share)
+        notes += [f"WARNING: {doubt}" for doubt in status_doubts(self.status)]
+        return with_invalid_shares(Table(header, rows, notes), self.invalid_share)
 
     def __repr__(self) -> str:
         return self._table().text()

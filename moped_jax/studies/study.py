@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.report import warn
+from moped_jax.comparison.report import status_doubts, warn
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.linear import named
 from moped_jax.inputs import as_count, as_key, as_tolerance, float_type
@@ -93,9 +93,9 @@ def study(
         for kind in ("full", "error", "compressed", "status")
     ]
     drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
-    result = Study(name, drawn, full, error, compressed, status, compression in ("auto", "none"))
-    warn(result.status, None)
-    return result
+    checked = compression in ("auto", "none")
+    warn(status_doubts(status))
+    return Study(name, drawn, full, error, compressed, status, checked, plan.invalid_shares())
 
 
 def _identity(plan: Plan) -> dict[str, Any]:

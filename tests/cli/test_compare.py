@@ -2,6 +2,7 @@ import json
 import runpy
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,10 @@ def test_a_failed_check_travels_with_the_saved_compression(run, manual, monkeypa
     for command in ("compress", "again"):
         assert "WARNING: This compression failed its check" in run(manual[command])[1]
     assert not record("again.json")["reliable"]
+    saved = mj.load("small.npz")
+    models = runpy.run_path(MODELS)["models"](saved.metadata)
+    with pytest.warns(mj.ReliabilityWarning, match="failed its check"):
+        assert not mj.compare(models, compression=saved, key=jax.random.key(0)).reliable
 
 
 def test_an_error_column_is_read_as_standard_deviations_in_any_case(run):
@@ -101,6 +106,17 @@ def test_a_poor_fit_is_plain_in_the_output_and_the_json(run):
     assert not record()["reliable"] and "No model fits" in record()["warnings"][0]
 
 
+def test_overstated_errors_are_remarked_on_in_the_output_and_the_json(run):
+    edit('table["quality"] == "good"', 'table["day"] > -1')
+    table = pd.read_csv(DATA)
+    table["magnitude"] = 15 + 0.3 * table["error"] * (-1.0) ** (np.arange(24) // 2)
+    table.to_csv(DATA, index=False)
+    output = run(f"compare {MODELS} {DATA} --column magnitude --error-column error --json out")[1]
+    saved = record("out")
+    assert "far too low" in output and "far too low" in saved["remarks"][0]
+    assert saved["fit"]["too_low"] and saved["reliable"] and not saved["warnings"]
+
+
 def test_an_evidence_that_is_not_finite_is_null_in_the_json_and_has_no_chain(run):
     Path("odd.py").write_text(
         "import moped_jax as mj\n"
@@ -112,6 +128,8 @@ def test_an_evidence_that_is_not_finite_is_null_in_the_json_and_has_no_chain(run
     assert status == 0 and "WARNING" in output and not list(Path("out").iterdir())
     broken = record()["models"]["nan"]
     assert broken["log_evidence"] is None and "NOT_FINITE" in broken["status"]
+    assert broken["invalid_share"] == 1 and "zero or NaN in 100.0%" in record()["remarks"][0]
+    assert "prior with L = 0" in output
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -49,6 +50,20 @@ def test_the_table_escapes_names_and_puts_the_bayes_factor_in_words():
     result = mj.compare(named, 2 * TIMES, noise, key=KEY)
     assert "<b>" not in result._repr_html_() and "flat &amp; bent" in result._repr_html_()
     assert "favour <b>line</b> over flat & bent" in str(result) and "strong evidence" in str(result)
+
+
+def test_the_part_of_a_prior_with_zero_likelihood_is_in_the_table_and_the_frame():
+    whole = decay()
+    cut = mj.Model(
+        lambda p: whole.mean(p) + 0 * jnp.sqrt(2.25 - p["rate"]), whole.prior, whole.fiducial
+    )
+    models = {"cut": cut, "nothing": mj.Model(lambda p: 0 * TIMES, {})}
+    result = mj.compare(models, decay_data(2), unit_noise(), key=KEY, compression="none")
+    shares = result.to_pandas()["invalid_share"].to_numpy().reshape(-1, 2)
+    np.testing.assert_allclose(shares, [[0.5, 0]] * 2, atol=0.01)
+    header, _, *rows = str(result).splitlines()[:4]
+    assert header.endswith("prior with L = 0") and np.all(result.reliable)
+    assert [float(row.split()[-1][:-1]) for row in rows] == pytest.approx([50, 0], abs=1)
 
 
 def test_the_fit_is_the_chi_squared_of_what_is_discarded():

@@ -1,3 +1,4 @@
+import shutil
 import signal
 import socket
 import subprocess
@@ -57,7 +58,7 @@ def test_rates_and_quantiles_follow_the_exact_distribution():
     assert study.p_value("slope", "nothing", 1e9) == 1 / 40001
     expected = -stats.chi2(40).isf([0.16, 0.5]) / 2 - 20 * np.log(2 * np.pi)
     np.testing.assert_allclose(study.quantiles("nothing", levels=[0.16, 0.5]), expected, atol=0.12)
-    assert study.to_pandas().shape == (80000, 5) and "40,000 realisations of nothing" in str(study)
+    assert study.to_pandas().shape == (80000, 6) and "40,000 realisations of nothing" in str(study)
 
 
 def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
@@ -147,3 +148,27 @@ def test_a_truth_that_gives_nan_is_refused():
     truth = mj.Model(lambda p: jnp.log(p["a"]) * TIMES, {"a": dist.Normal(0, 1)})
     with pytest.raises(ValueError, match="true model gives NaN"):
         mj.study(decay(), truth, unit_noise(), realisations=10, key=KEY)
+
+
+def test_a_checkpoint_of_the_first_release_resumes(reference, tmp_path):
+    """``released`` holds six realisations of ``run``, as release 0.1.0 wrote them."""
+    folder = shutil.copytree(Path(__file__).parent / "released", tmp_path / "kept")
+    with np.load(folder / "chunk-000000000000.npz") as chunk:
+        kept = chunk["full/0"]
+    study = run(realisations=250, checkpoint=folder)
+    np.testing.assert_array_equal(study.log_evidence["decay"][:6], kept)
+    np.testing.assert_allclose(figures(study)[:, 6:], reference[:, 6:250], 1e-10, 1e-12)
+    assert study.invalid_share == {"decay": 0, "line": 0} and "L = 0" not in str(study)
+
+
+def test_the_part_of_a_prior_with_zero_likelihood_is_in_the_table_and_the_frame(tmp_path):
+    whole = decay()
+    cut = mj.Model(
+        lambda p: whole.mean(p) + 0 * jnp.sqrt(3.125 - p["rate"]), whole.prior, whole.fiducial
+    )
+    options = {"realisations": 3, "key": KEY, "compression": "moped", "checkpoint": tmp_path}
+    for _ in ("started", "resumed"):
+        study = mj.study({"cut": cut}, whole, unit_noise(), **options)
+        np.testing.assert_allclose(study.to_pandas()["invalid_share"], [0.25] * 3, atol=0.002)
+        header, _, row = str(study).splitlines()[:3]
+        assert header.endswith("prior with L = 0") and row.endswith("25.0%")
