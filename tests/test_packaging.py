@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,3 +31,14 @@ def test_the_demo_runs_when_installed_from_a_git_url(tmp_path):
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, encoding="utf-8")
     assert "ln B, curved over flat" in output
     assert len(list((tmp_path / "moped-jax-demo").iterdir())) == 5
+
+
+@pytest.mark.parametrize("name", ["lowest", "newest"])
+def test_the_slices_for_other_versions_name_tests_that_exist(name):
+    listed = re.findall(r"(?m)^(tests[^:\n]*)(?:::(\w+))?", (ROOT / f".ci/{name}.txt").read_text())
+    missing = [
+        (path, test)
+        for path, test in listed
+        if not (ROOT / path).exists() or (test and f"def {test}(" not in (ROOT / path).read_text())
+    ]
+    assert listed and not missing
