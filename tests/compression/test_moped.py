@@ -50,7 +50,8 @@ def test_compression_keeps_the_evidences_of_linear_models(kind, seed):
     for compression in ("moped", "none"):
         with pytest.warns(mj.ReliabilityWarning, match="No model fits"):
             result = mj.compare(models, data, noise, key=KEY, compression=compression)
-        assert result.reliable and result.method == {"one": "Linear", "two": "Linear"}
+        assert not any(result.status.values())
+        assert result.method == {"one": "Linear", "two": "Linear"}
         assert result.log_bayes_factor("one", "two") == pytest.approx(
             truths[0] - truths[1], abs=1e-8
         )
