@@ -60,7 +60,9 @@ def choose_header(bare: Sequence[Row], commented: Sequence[Row], texts: Mapping[
     """The header among lines that fit. ``texts`` has every line above the data, by its number."""
     plain, comments = ([_judge(h, texts[h.line]) for h in each] for each in (bare, commented))
     if not plain:
-        return _among_comments(comments)
+        header = _among_comments(comments)
+        _check_no_better_line(_judge(header, texts[header.line]), texts)
+        return header
     *titles, last = plain
     # A blank line sets a title apart.
     if titles and (last.header.line - 1 in texts or last.is_other):
@@ -92,6 +94,22 @@ def _among_comments(lines: list[_Wording]) -> Row:
         if not _yields(rival, last):
             raise _undecided(rival, last)
     return last.header
+
+
+def _check_no_better_line(chosen: _Wording, texts: Mapping[int, str]) -> None:
+    """A header with a word too many must not leave its place to the remark under it."""
+    if chosen.is_labelled or (chosen.naming >= 0.5 and not chosen.is_other):
+        return
+    for number, text in texts.items():
+        words = re.findall(r"[^\s#,]+", text)
+        if number < chosen.header.line and len(words) > 1:
+            line = _judge(Row(number, words), text)
+            if line.naming > 0.6 and not (line.may_be_other or _is_sentence(words)):
+                raise ValueError(
+                    f"line {number} reads as the header, but has {len(words)} names for "
+                    f"{len(chosen.header.cells)} column(s). Give each column one name, or pass "
+                    "names=[...]."
+                )
 
 
 def _yields(line: _Wording, rival: _Wording) -> bool:

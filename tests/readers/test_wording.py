@@ -68,6 +68,8 @@ def test_the_header_is_told_by_its_words(lines, header, write):
         (["# foo bar baz", "# ham spam eggs"], "lines 1 and 2 could each"),
         (["# Sepal petal stem", "# nearby bright quasars"], "lines 1 and 2 could each"),
         (["# x t T", "# m s K"], "lines 1 and 2 could each"),
+        (["# time total flux error", "# days mJy uJy"], "line 1 .* has 4 names for 3 column"),
+        (["# z mu", "# nearby bright quasars"], "line 1 .* has 2 names for 3 column"),
         (["z mu err", "", "sorted by redshift"], "lines 1 and 3 could each"),
         (["# z mu total error", "# sorted by redshift"], "line 2 .* reads as a remark"),
     ],
