@@ -11,6 +11,7 @@ from scipy import special
 from moped_jax.comparison.run import Run
 from moped_jax.compression.views import Projection, Whitened, over_rows
 from moped_jax.noise import BlockNoise, EstimatedNoise, Noise
+from moped_jax.status import Status
 
 _RARE = 1e-3
 _SAMPLED_ROWS = 256
@@ -94,7 +95,11 @@ def _step(run: Run) -> int:
 
 def _inside(run: Run) -> Any:
     """The best model's chi-squared in the view that was integrated, over its posterior."""
-    return np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood) for e in run.estimates.values()])
+    estimates = run.estimates.values()
+    best = np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood) for e in estimates])
+    # Draws that are not from the posterior would make a right model seem to fit badly.
+    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING
+    return np.where(np.any([e.status & astray.value for e in estimates], 0), np.nan, best)
 
 
 class _Misfit:

@@ -55,9 +55,9 @@ def describe(result: "Comparison", run: Run) -> Table:
         notes.append(f"Check: {result.check}")
     if not result.has_full_scale:
         notes.append("The covariance of the full data is unknown, so there is no full-data scale.")
-    if (fit := result.fit) is not None:
+    if (fit := result.fit) is not None and not np.isnan(fit.chi_squared).all():
         notes.append(
-            f"Fit: {'mean ' * np.ndim(fit.poor)}chi-squared {np.mean(fit.chi_squared):.1f} for "
+            f"Fit: {'mean ' * np.ndim(fit.poor)}chi-squared {np.nanmean(fit.chi_squared):.1f} for "
             f"{fit.degrees_of_freedom} degrees of freedom"
             + ("." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
         )

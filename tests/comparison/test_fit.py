@@ -7,7 +7,7 @@ from scipy import stats
 
 import moped_jax as mj
 from moped_jax.comparison import fit
-from tests.problems import TIMES, linear_model, polynomials
+from tests.problems import TIMES, linear_model, polynomials, ridge
 
 pytestmark = pytest.mark.filterwarnings("error::moped_jax.ReliabilityWarning")
 
@@ -89,6 +89,13 @@ def test_right_models_with_many_parameters_seldom_fit_badly(points, compression)
     noise = mj.DiagonalNoise(sigma=np.ones(points))
     result = mj.compare(linear_model(design), data, noise, key=KEY, compression=compression)
     assert result.fit.poor.mean() <= 1e-3 and result.reliable.all()
+
+
+def test_draws_from_a_failed_approximation_are_not_held_against_the_model():
+    problem = ridge()
+    with pytest.warns(mj.ReliabilityWarning, match="too far from a Gaussian") as caught:
+        problem.solve(KEY, method=mj.Laplace())
+    assert not any("No model fits" in str(warning.message) for warning in caught)
 
 
 def test_p_values_allow_for_the_scatter_of_an_estimated_covariance():
