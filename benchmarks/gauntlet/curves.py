@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 from scipy.special import logsumexp
 
 import moped_jax as mj
-from benchmarks.gauntlet.problem import Problem, Program, log_uniform, on_a_grid, uniform, white
+from benchmarks.gauntlet.problem import Problem, Program, log_uniform, uniform, white
 from benchmarks.gauntlet.truths import Truth, average, log_linear, log_normal, log_normal_mass
 
 TIMES = np.linspace(0, 1, 200)
@@ -147,7 +147,17 @@ def nan_region(rng):
     x = np.linspace(0, 1, 20)
     start = rng.uniform(0.3, 2)
     true, sigma = (start, start * rng.uniform(0.6, 1)), log_uniform(rng, 0.05, 0.6)
-    return on_a_grid(rng, lambda xp, u, v: xp.sqrt(u - v * x), [(0, 2.5), (-1, 3)], true, sigma)
+    data = rng.normal(np.sqrt(true[0] - true[1] * x), sigma)
+    model = mj.Model(lambda p: jnp.sqrt(p["u"] - p["v"] * x), uniform("uv", [(0, 2.5), (-1, 3)]))
+
+    def log_valid_part(u, depth):
+        # The mean is finite where v < u. A grid that follows that edge converges far sooner.
+        v = u - (u + 1) * depth
+        return log_normal(data, np.sqrt(u - v * x), sigma).sum(1) + np.log((u[:, 0] + 1) / 4)
+
+    return Problem(
+        model, data, white(sigma, 20), lambda: average(log_valid_part, [(0, 2.5), (0, 1)])
+    )
 
 
 PROGRAMS = [
