@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from moped_jax.tracing import Snapshot, footprint, shape_of
+from moped_jax.interpreting import among, downstream, interpret, shape_of
+from moped_jax.tracing import Snapshot, footprint
 
 _AFFINE_IN_ALL = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "rev", "pad", "slice"),
@@ -29,32 +30,29 @@ class AffineSplit:
 
     def __init__(self, function: Snapshot):
         jaxpr = function.program.jaxpr
-        varying = set(jaxpr.invars)
-        for equation in jaxpr.eqns:
-            if _among(equation.invars, varying):
-                varying.update(equation.outvars)
+        varying = downstream(jaxpr.eqns, jaxpr.invars)
 
-        wanted = set(_among(jaxpr.outvars, varying))
+        wanted = set(among(jaxpr.outvars, varying))
         features: list[Any] = []
         tail = []
         for equation in reversed(jaxpr.eqns):
-            outputs = _among(equation.outvars, wanted)
+            outputs = among(equation.outvars, wanted)
             if outputs and not _is_affine(equation, varying):
                 features += outputs
-            elif outputs or not _among(equation.invars, varying):
+            elif outputs or not among(equation.invars, varying):
                 tail.append(equation)
-                wanted.update(_among(equation.invars, varying))
+                wanted.update(among(equation.invars, varying))
         self.is_linear = not features
-        features += _among(jaxpr.invars, wanted)
+        features += among(jaxpr.invars, wanted)
 
         needed = set(features)
         head = []
         for equation in reversed(jaxpr.eqns):
-            if _among(equation.outvars, needed):
+            if among(equation.outvars, needed):
                 head.append(equation)
                 needed.update(v for v in equation.invars if not isinstance(v, Literal))
 
-        self._function = function
+        self._function, self._varying = function, varying
         self._head = jaxpr.replace(outvars=features, eqns=head[::-1])
         self._tail = jaxpr.replace(invars=features, eqns=tail[::-1])
         self._shapes = [shape_of(feature) for feature in features]
@@ -62,23 +60,55 @@ class AffineSplit:
         self.footprint = footprint(self._head)
 
     def features(self, parameters: dict[str, Array]) -> Array:
-        parts = self._function.run(self._head, jax.tree.leaves(parameters))
+        parts = self._function.run(self._head, self._function.inputs(parameters))
         return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(part) for part in parts)])
 
     def tail(self, features: Array) -> Array:
+        return self._function.run(self._tail, self._parts(features))[0]
+
+    def fold(self, weights: Array) -> tuple[Array, Array]:
+        """``weights`` times the tail's matrix, and which features the tail reads at all.
+
+        A zero in that product does not tell: a feature that is left out may be NaN and do no harm,
+        while one that is multiplied by zero may not.
+        """
+        zero, pull_back = jax.vjp(self._transposable_tail, jnp.zeros(self.size))
+        rows = jax.vmap(pull_back)(weights)[0]
+        return rows, jnp.isnan(pull_back(jnp.full_like(zero, jnp.nan))[0])
+
+    def _transposable_tail(self, features: Array) -> Array:
+        """The tail with a right transpose. It differs only where ``tail(0)`` is not finite."""
+
+        def step(equation: JaxprEqn, operands: list[Any], usual: Any) -> list[Any]:
+            name, settings = equation.primitive.name, equation.params
+            if not (own := among(equation.invars, self._varying)):
+                return usual(*operands)
+            if name == "gather":
+                # An index out of bounds is clamped, but dropped from the transpose unless told.
+                mode = settings["mode"]
+                mode = mode if mode == mode.FILL_OR_DROP else mode.CLIP
+                promises = {"mode": mode, "unique_indices": False, "indices_are_sorted": False}
+                return [equation.primitive.bind(*operands, **settings | promises)]
+            if name in ("mul", "dot_general", "div"):
+                # The transpose would multiply a NaN that is never read by zero.
+                index = int(equation.invars[0] is own[0])
+                factor = operands[index]
+                usable = jnp.abs(factor) > 0 if name == "div" else jnp.isfinite(factor)
+                operands[index] = jnp.where(usable, factor, jnp.ones_like(factor))
+            return usual(*operands)
+
+        return interpret(self._tail, self._function.arrays, self._parts(features), step)[0]
+
+    def _parts(self, features: Array) -> list[Array]:
         parts, start = [], 0
         for shape in self._shapes:
             parts.append(features[start : start + math.prod(shape)].reshape(shape))
             start += math.prod(shape)
-        return self._function.run(self._tail, parts)[0]
-
-
-def _among(variables: Any, chosen: set[Any]) -> list[Any]:
-    return [v for v in variables if not isinstance(v, Literal) and v in chosen]
+        return parts
 
 
 def _is_affine(equation: JaxprEqn, varying: set[Any]) -> bool:
-    inputs = _among(equation.invars, varying)
+    inputs = among(equation.invars, varying)
     output: Any = equation.outvars[0]
     if any(v.aval.dtype != output.aval.dtype for v in inputs):
         return False

@@ -170,6 +170,13 @@ def _copied(point: _Point) -> dict[str, Any]:
 
 
 def _checked(result: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
+    if getattr(result, "unit", "") not in ("", None) and hasattr(result, "to_value"):
+        raise ValueError(
+            f"{source} returns a quantity in {result.unit}. Convert it to the units of the data, "
+            "with `.to_value(unit)`."
+        )
+    if np.any(getattr(result, "mask", False) if isinstance(result, np.ndarray) else False):
+        raise ValueError(f"{source} returns masked entries. Fill them, with NaN where undefined.")
     array = np.asarray(result)
     if array.shape != shape or array.dtype.kind not in "biuf":
         raise ValueError(

@@ -1,7 +1,7 @@
 """Ready likelihoods, each with its Fisher matrix and its simulator."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,10 +23,13 @@ def poisson_model(
     mean: Function,
     prior: Mapping[str, dist.Distribution],
     fiducial: Mapping[str, Any] | None = None,
+    *,
+    data_shape: int | Sequence[int] | None = None,
 ) -> LikelihoodModel:
     """Independent Poisson counts, whose expected values are ``mean(parameters)``.
 
-    Where an expected value or a count is negative, the likelihood is NaN.
+    Where an expected value or a count is negative, the likelihood is NaN. For an image, give
+    ``data_shape`` as for ``LikelihoodModel``.
     """
     mean = as_pytree(mean, "mean")
     return LikelihoodModel(
@@ -35,6 +38,7 @@ def poisson_model(
         fiducial,
         fisher=Partial(_poisson_fisher, mean, _Order(tuple(prior))),
         simulate=Partial(_poisson_simulate, mean),
+        data_shape=data_shape,
     )
 
 
@@ -85,6 +89,7 @@ def _poisson_log_likelihood(mean: Function, parameters: Parameters, counts: Arra
             f"`mean` returns shape {expected.shape}, but must return {counts.shape}: one expected "
             "value for each count."
         )
+    expected, counts = expected.ravel(), counts.ravel()
     positive = jnp.maximum(expected, jnp.finfo(counts.dtype).tiny ** 0.5)
     if counts.dtype == jnp.float64:  # over a batch, this form is one matrix product
         value = counts @ jnp.log(positive) - expected.sum() - gammaln(counts + 1).sum()
@@ -98,7 +103,7 @@ def _poisson_log_likelihood(mean: Function, parameters: Parameters, counts: Arra
 
 
 def _poisson_fisher(mean: Function, order: _Order, parameters: Parameters) -> Array:
-    expected, slopes = _slopes(mean, order, parameters)
+    expected, slopes = _slopes(lambda p: jnp.ravel(mean(p)), order, parameters)
     return jnp.matmul(jnp.where(slopes == 0, 0, slopes / expected), slopes.T, precision="highest")
 
 
@@ -114,6 +119,8 @@ def _noise(covariance: Array) -> Noise:
 def _gaussian_log_likelihood(
     mean: Function, covariance: Function, parameters: Parameters, data: Array
 ) -> Array:
+    if data.ndim != 1:
+        raise ValueError(f"`gaussian_model` needs data of shape (n,), not {data.shape}.")
     matrix = jnp.asarray(covariance(parameters))
     if matrix.shape not in (data.shape, data.shape * 2):
         raise ValueError(

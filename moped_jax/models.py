@@ -1,15 +1,16 @@
 """What a scientist writes: a mean or a likelihood, a prior and a fiducial point."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
 
-from moped_jax.inputs import as_array
+from moped_jax.inputs import as_array, as_count
 from moped_jax.prior_checks import check_inside, check_prior
 from moped_jax.priors import Parameters
 
@@ -38,34 +39,44 @@ class Model(_Parametrised):
         mean: A pure JAX function from a dict of parameters to an array of shape ``(n,)``.
         prior: A continuous NumPyro distribution for each parameter, scalar or vector.
         fiducial: The parameters at which to compress. Without them, ``compare`` fits them.
+        rewrite: Whether the library may recognise a linear mean, and multiply a mean's last
+            linear step into the compression. With False it evaluates the mean as written.
     """
 
     mean: Callable[[Parameters], Array]
+    rewrite: bool = eqx.field(static=True, default=True)
 
     def __init__(
         self,
         mean: Callable[[Parameters], Array],
         prior: Mapping[str, dist.Distribution],
         fiducial: Mapping[str, Any] | None = None,
+        *,
+        rewrite: bool = True,
     ):
         super().__init__(prior, fiducial)
-        self.mean = as_pytree(mean, "mean")
+        if not isinstance(rewrite, bool | np.bool_):
+            raise TypeError(f"`rewrite` must be True or False, got {rewrite!r}.")
+        self.mean, self.rewrite = as_pytree(mean, "mean"), bool(rewrite)
 
 
 class LikelihoodModel(_Parametrised):
     """A model given by any differentiable likelihood.
 
     Args:
-        log_likelihood: A pure JAX function of ``(parameters, data)``, for data of shape ``(n,)``.
+        log_likelihood: A pure JAX function of ``(parameters, data)``, for one data set.
         prior: As for ``Model``.
         fiducial: As for ``Model``.
         fisher: Optional. From parameters to the Fisher matrix, in the order of ``prior``.
         simulate: Optional. From ``(key, parameters)`` to one data set.
+        data_shape: The shape of one data set, such as ``(16, 16)`` for an image. Without it, a
+            vector is one data set, and data with two axes are a batch.
     """
 
     log_likelihood: Callable[[Parameters, Array], Array]
     fisher: Callable[[Parameters], Array] | None
     simulate: Callable[[Array, Parameters], Array] | None
+    data_shape: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -75,11 +86,16 @@ class LikelihoodModel(_Parametrised):
         *,
         fisher: Callable[[Parameters], Array] | None = None,
         simulate: Callable[[Array, Parameters], Array] | None = None,
+        data_shape: int | Sequence[int] | None = None,
     ):
         super().__init__(prior, fiducial)
         self.log_likelihood = as_pytree(log_likelihood, "log_likelihood")
         self.fisher = None if fisher is None else as_pytree(fisher, "fisher")
         self.simulate = None if simulate is None else as_pytree(simulate, "simulate")
+        if data_shape is not None:
+            sizes: Any = data_shape if np.ndim(data_shape) else [data_shape]
+            data_shape = tuple(as_count(size, "data_shape") for size in sizes)
+        self.data_shape = data_shape
 
 
 AnyModel = Model | LikelihoodModel

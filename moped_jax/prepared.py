@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.affine import AffineSplit
+from moped_jax.data_shapes import Shape, flat_data, flat_model
 from moped_jax.inputs import as_array, float_type
 from moped_jax.likelihood import whitened_log_density, whitened_log_normaliser
 from moped_jax.models import AnyModel, LikelihoodModel, Model
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows
+from moped_jax.operands import Reinterpreted
 from moped_jax.priors import Parameters, Prior
 from moped_jax.tracing import Snapshot
 
@@ -24,6 +26,7 @@ class Prepared(eqx.Module):
     prior: Prior
     fiducial: Parameters | None
     is_linear: bool = eqx.field(static=True)
+    rewrite: bool = eqx.field(static=True, default=True)
 
 
 def prepare(model: AnyModel, name: str, size: int) -> Prepared:
@@ -32,7 +35,8 @@ def prepare(model: AnyModel, name: str, size: int) -> Prepared:
     parameters = prior.template
     if isinstance(model, Model):
         function = _trace(model.mean, f"The `mean` of {name!r}", (size,), parameters)
-        return Prepared(function, prior, model.fiducial, AffineSplit(function).is_linear)
+        is_linear = model.rewrite and AffineSplit(function).is_linear
+        return Prepared(function, prior, model.fiducial, is_linear, model.rewrite)
     data = jax.ShapeDtypeStruct((size,), float_type())
     subject = f"The `log_likelihood` of {name!r}"
     function = _trace(model.log_likelihood, subject, (), parameters, data)
@@ -51,8 +55,11 @@ def _trace(
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             f"{subject} hands a parameter to NumPy or plain Python, which JAX cannot "
-            "differentiate. Write it with jax.numpy, or wrap it in moped_jax.external_mean."
+            "differentiate. Write it with jax.numpy, or wrap it in moped_jax.external_mean. An "
+            "array with units does this too: convert it first, with `.to_value(unit)`."
         ) from error
+    except Reinterpreted as error:
+        raise ValueError(f"{subject} {error}") from error
     except KeyError as error:
         raise ValueError(
             f"{subject} looks up {error}, but its `prior` names only {list(arguments[0])}. "
@@ -65,9 +72,9 @@ def _trace(
 
 
 def with_noise(model: AnyModel, noise: Noise | None) -> LikelihoodModel:
-    """Any model as a ``LikelihoodModel``, which a mean becomes once it has its noise."""
+    """Any model as a ``LikelihoodModel`` of a vector, which a mean becomes with its noise."""
     if isinstance(model, LikelihoodModel):
-        return model
+        return flat_model(model)
     noise = required(noise)
     mean, prior = model.mean, {name: model.prior[name] for name in model.names}
     layout = Prior(prior)
@@ -115,7 +122,10 @@ def as_data(data: Any, size: int | None, batch: bool = True) -> Array:
         " or (R, n) for a batch" if batch else "; vmap over batches"
     )
     if array.ndim not in ((1, 2) if batch else (1,)) or not array.size:
-        raise ValueError(f"`data` has shape {array.shape}, but must have shape {shapes}.")
+        raise ValueError(
+            f"`data` has shape {array.shape}, but must have shape {shapes}. A LikelihoodModel "
+            "takes other shapes through its `data_shape`."
+        )
     if size is not None and array.shape[-1] != size:
         hint = " Transpose it." if array.shape[0] == size else ""
         raise ValueError(
@@ -125,9 +135,9 @@ def as_data(data: Any, size: int | None, batch: bool = True) -> Array:
     return array
 
 
-def as_rows(data: Any, size: int) -> Array:
-    """Data sets along the last axis of an array of any shape."""
-    array = as_array(data, "data")
+def as_rows(data: Any, size: int, shape: Shape | None = None) -> Array:
+    """Data sets along the last axis of an array of any shape, once those of ``shape`` are flat."""
+    array = as_array(flat_data(data, shape), "data")
     if array.shape[-1:] != (size,):
         raise ValueError(
             f"`data` has shape {array.shape}, but its last axis must hold the {size} points that "

@@ -11,6 +11,7 @@ from moped_jax.compression.linear import Compression, under_noise
 from moped_jax.compression.moped import compress
 from moped_jax.compression.score import ScoreCompression, for_models, score
 from moped_jax.compression.views import Unchanged, View, Whitened, over_rows
+from moped_jax.data_shapes import check_batch, flat_data, shared_shape
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models import AnyModel, LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
@@ -85,6 +86,7 @@ def pose(
             "compression='score' or 'auto'."
         )
 
+    shape = shared_shape(given)
     size = None if noise is None else noise.size
     own = compression.projection.noise if isinstance(compression, Compression) else None
     if noise is not None or own is not None or not isinstance(compression, AnyCompression):
@@ -105,7 +107,9 @@ def pose(
     else:
         required(noise)
     if data is not None or not isinstance(compression, Compression):
-        data = as_data(data, size)
+        data = as_data(flat_data(data, shape), size)
+        for name, model in as_named(models).items() if shape is None else ():
+            check_batch(model, name, data.shape)
     prepared = {name: prepare(m, name, size or data.shape[-1]) for name, m in given.items()}
     return Problem(given, prepared, data, noise, not likelihoods), compression
 

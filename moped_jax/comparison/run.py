@@ -14,13 +14,14 @@ from moped_jax.comparison.scores import choose_scores
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.single import Estimate
 from moped_jax.comparison.solving import Choice, batch_integrators, solve
+from moped_jax.comparison.unfolding import confirmed
 from moped_jax.compression.linear import Compression, padded
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import over_rows
 from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, Problem, view_of
 from moped_jax.pure import full_scale
-from moped_jax.rounding import rounding_error
+from moped_jax.rounding import is_model_unresolved, rounding_error
 from moped_jax.status import Status
 
 
@@ -145,11 +146,15 @@ def with_rounding(
     in_data = np.asarray(rounding_error(problem.noise, problem.data, choice.view))
     points = 0 if problem.data is None else problem.data.shape[-1]
     flagged = {}
-    for name, estimate in estimates.items():
+    for name, first in estimates.items():
+        estimate = confirmed(first, problem, name, choice, settings)
+        unresolved = is_model_unresolved(
+            problem, name, choice.view, choice.compression, estimate.draws, settings.tolerance
+        )
         size = np.maximum(np.abs(np.nan_to_num(estimate.log_integral, neginf=0)), points)
         rounding = in_data + np.finfo(in_data.dtype).eps * size
         flagged[name] = estimate.flagged(
-            Status.ROUNDING, rounding > settings.goal(problem.models[name])
+            Status.ROUNDING, (rounding > settings.goal(problem.models[name])) | bool(unresolved)
         )
     return flagged
 

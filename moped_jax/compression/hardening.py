@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.compression.expansion import Expansion
 from moped_jax.compression.views import over_rows
+from moped_jax.data_shapes import Shape
 from moped_jax.inputs import is_traced
 from moped_jax.prepared import as_rows
 from moped_jax.priors import Parameters
@@ -27,9 +28,11 @@ class HardenedScore(eqx.Module):
     fisher_matrix: Array
     """Of the parameters of interest, with the nuisance parameters marginalised."""
     names: tuple[str, ...] = eqx.field(static=True)
+    data_shape: Shape | None = eqx.field(static=True, default=None)
 
     def __call__(self, data: Any) -> Array:
-        scores = over_rows(self.expansion.score, as_rows(data, len(self.reference)))
+        rows = as_rows(data, len(self.reference), self.data_shape)
+        scores = over_rows(self.expansion.score, rows)
         return jnp.matmul(scores, self.mixing, precision="highest")
 
     def estimates(self, data: Any) -> Parameters:
@@ -44,7 +47,7 @@ class HardenedScore(eqx.Module):
 
 
 def hardened(
-    expansion: Expansion, reference: Array, name: str, nuisance: Sequence[str]
+    expansion: Expansion, reference: Array, name: str, nuisance: Sequence[str], shape: Shape | None
 ) -> HardenedScore:
     """Regress the scores of the nuisance parameters out of the others."""
     prior = expansion.model.prior
@@ -60,7 +63,7 @@ def hardened(
     regression = jnp.linalg.solve(fisher[np.ix_(unwanted, unwanted)], fisher[unwanted][:, wanted])
     mixing = jnp.eye(len(fisher))[:, wanted].at[unwanted].set(-regression)
     names = tuple(key for key in prior.names if key not in nuisance)
-    return HardenedScore(expansion, reference, mixing, mixing.T @ fisher @ mixing, names)
+    return HardenedScore(expansion, reference, mixing, mixing.T @ fisher @ mixing, names, shape)
 
 
 def _check_definite(fisher: Array, name: str) -> None:

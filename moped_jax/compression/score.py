@@ -16,6 +16,7 @@ from moped_jax.compression.expansion import Expansion, Scores
 from moped_jax.compression.hardening import HardenedScore, hardened
 from moped_jax.compression.linear import named
 from moped_jax.compression.views import over_rows
+from moped_jax.data_shapes import Shape, flat_data, shared_shape
 from moped_jax.inputs import as_array, as_count, as_key, is_traced
 from moped_jax.models import LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
@@ -33,9 +34,11 @@ class ScoreCompression(eqx.Module):
     """The data set that it was made with."""
     kept: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
+    data_shape: Shape | None = eqx.field(static=True, default=None)
 
     def __call__(self, data: Any) -> Array:
-        statistics = over_rows(self.view.statistics, as_rows(data, len(self.reference)))
+        rows = as_rows(data, len(self.reference), self.data_shape)
+        statistics = over_rows(self.view.statistics, rows)
         return statistics[..., np.array(self.kept, int)]
 
     def __repr__(self) -> str:
@@ -55,7 +58,7 @@ class ScoreCompression(eqx.Module):
 
     def harden(self, name: str = "model", *, nuisance: Sequence[str]) -> HardenedScore:
         """Summaries of the other parameters that do not respond to these, to first order."""
-        return hardened(self._expansion(name), self.reference, name, nuisance)
+        return hardened(self._expansion(name), self.reference, name, nuisance, self.data_shape)
 
     def _expansion(self, name: str) -> Expansion:
         return named(dict(zip(self.view.names, self.view.expansions, strict=True)), name)
@@ -80,7 +83,8 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
-    data = as_data(data, None if noise is None else noise.size, batch=False)
+    shape = shared_shape(as_named(models))
+    data = as_data(flat_data(data, shape), None if noise is None else noise.size, batch=False)
     if curvature not in ("auto", "observed", "fisher", "simulated"):
         raise ValueError(f"`curvature` must be observed, fisher or simulated, got {curvature!r}.")
     expansions = {}
@@ -103,7 +107,8 @@ def score(
     kept = list(order)
     if order and not is_traced(adds := _distinct(view, data, order, count)):
         kept = [index for index, new in zip(order, np.asarray(adds), strict=True) if new]
-    return ScoreCompression(view, data, tuple(sorted(kept)), tuple(labels[i] for i in sorted(kept)))
+    kept = sorted(kept)
+    return ScoreCompression(view, data, tuple(kept), tuple(labels[i] for i in kept), shape)
 
 
 def for_models(compression: ScoreCompression, models: Mapping[str, Any]) -> ScoreCompression:

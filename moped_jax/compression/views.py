@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.affine import AffineSplit
 from moped_jax.compiling import compiled
-from moped_jax.likelihood import GeneralLikelihood, Likelihood, WhitenedLikelihood
+from moped_jax.compression.means import WhitenedMean, projected_mean
+from moped_jax.likelihood import GeneralLikelihood, Likelihood
 from moped_jax.noise import Noise
 from moped_jax.prepared import Prepared, log_normaliser
-from moped_jax.priors import Parameters
-from moped_jax.tracing import Snapshot
 
 
 class View(eqx.Module):
@@ -56,7 +54,7 @@ class Whitened(View):
         return self.noise.whiten(data - self.origin)
 
     def likelihood(self, name: str, model: Prepared) -> Likelihood:
-        return _WhitenedMean(self.noise.simulations, model.function, self)
+        return WhitenedMean(self.noise.simulations, model.function, self.origin, self.noise)
 
     def constant(self, data: Array) -> Array:
         return log_normaliser(self.noise)
@@ -77,11 +75,7 @@ class Projection(View):
         return self.weights @ (data - self.origin)
 
     def likelihood(self, name: str, model: Prepared) -> Likelihood:
-        split = AffineSplit(model.function)
-        if split.size >= len(self.origin):
-            return _ProjectedMean(self.simulations, model.function, self.weights, self.origin)
-        matrix, offset = _fold(model.function, self.weights, self.origin)
-        return _FoldedMean(self.simulations, model.function, matrix, offset)
+        return projected_mean(model, self.weights, self.origin, self.noise, self.simulations)
 
     def residual(self, data: Array) -> Array:
         """The whitened part of ``data - origin`` that the summaries discard."""
@@ -115,50 +109,3 @@ def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
         result = jnp.zeros((len(rows), *one.shape), one.dtype)
         result = jax.lax.fori_loop(0, -(-len(rows) // piece), fill, result)
     return result.reshape(data.shape[:-1] + result.shape[1:])
-
-
-class _WhitenedMean(WhitenedLikelihood):
-    mean: Snapshot
-    view: Whitened
-
-    def predict(self, parameters: Parameters) -> Array:
-        return self.view.observe(self.mean(parameters))
-
-    @property
-    def footprint(self) -> int:
-        return max(self.mean.footprint, len(self.view.origin))
-
-
-class _ProjectedMean(WhitenedLikelihood):
-    mean: Snapshot
-    weights: Array
-    origin: Array
-
-    def predict(self, parameters: Parameters) -> Array:
-        return (self.mean(parameters) - self.origin) @ self.weights.T
-
-    @property
-    def footprint(self) -> int:
-        return max(self.mean.footprint, len(self.origin))
-
-
-class _FoldedMean(WhitenedLikelihood):
-    """The same prediction, with the mean's last affine step multiplied into the weights."""
-
-    mean: Snapshot
-    matrix: Array
-    offset: Array
-
-    def predict(self, parameters: Parameters) -> Array:
-        return AffineSplit(self.mean).features(parameters) @ self.matrix.T + self.offset
-
-    @property
-    def footprint(self) -> int:
-        return max(AffineSplit(self.mean).footprint, *self.matrix.shape)
-
-
-@compiled
-def _fold(mean: Snapshot, weights: Array, origin: Array) -> tuple[Array, Array]:
-    split = AffineSplit(mean)
-    intercept, pull_back = jax.vjp(split.tail, jnp.zeros(split.size))
-    return jax.vmap(pull_back)(weights)[0], weights @ (intercept - origin)

@@ -12,6 +12,7 @@ from jax import Array
 from moped_jax.likelihood import Likelihood
 from moped_jax.posterior import Posterior
 from moped_jax.priors import Parameters, Prior
+from moped_jax.shaking import shaken
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 
@@ -68,20 +69,28 @@ class Target(eqx.Module):
         """``vmap`` a function that evaluates the model, in pieces that bound its memory."""
         return bounded_map(function, positions, self.likelihood.footprint * copies)
 
-    def is_unresolved(self, positions: Array) -> Array:
-        """Whether, in float32, the last digit of these posterior points moves ln L noticeably."""
-        if positions.dtype == jnp.float64:
+    def is_unresolved(self, positions: Array, tolerance: float | None = None) -> Array:
+        """Whether rounding could move ln L by the tolerance near these posterior points.
+
+        The last digit of every number in the model is moved, which is 3.5 times the typical error.
+        """
+        own = getattr(self.likelihood, "rounding_shift", None)
+        if own is None and positions.dtype == jnp.float64:
             return jnp.asarray(False)
-        eps = jnp.finfo(positions.dtype).eps
+        eps, seeds = jnp.finfo(positions.dtype).eps, jnp.arange(8, dtype=jnp.uint32)
 
-        def change(z: Array) -> Array:
+        def shift(seed: Array) -> Array:
+            z = positions[seed * len(positions) // len(seeds)]
             # A quantile resolves z no better near zero than near one.
-            moved = self.prior(z + eps * (jnp.abs(z) + (not self.prior.is_gaussian)))
-            moved = jax.tree.map(lambda value: value * (1 + eps), moved)
-            before, after = (self.likelihood(p, self.observed) for p in (self.prior(z), moved))
-            return jnp.abs(after - before)
+            at, near = map(self.prior, (z, z + eps * (jnp.abs(z) + (not self.prior.is_gaussian))))
+            if own is not None:
+                return own(at, near, self.observed, seed)
+            moved = shaken(self.likelihood, seed, near, self.observed)
+            return moved - self.likelihood(at, self.observed)
 
-        return jnp.nanmean(self.map(change, positions)) > 0.1
+        shifts = self.map(shift, seeds, 2)
+        spread = jnp.sqrt(jnp.mean(shifts**2, where=jnp.isfinite(shifts)))
+        return spread > 4 * (tolerance or min(default_tolerance(self.dimension), 0.025))
 
     def evidence(
         self,

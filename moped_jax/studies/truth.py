@@ -12,6 +12,7 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
+from moped_jax.data_shapes import Shape, simulated
 from moped_jax.models import AnyModel, Model, as_parameters
 from moped_jax.noise import Noise
 from moped_jax.prepared import log_normaliser, prepare, required
@@ -26,6 +27,7 @@ class Truth(eqx.Module):
     """None for a simulator."""
     fixed: Parameters | None
     prior: dict[str, dist.Distribution]
+    data_shape: Shape | None = eqx.field(static=True, default=None)
 
     @property
     def size(self) -> int:
@@ -51,25 +53,28 @@ def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any]
         return Truth(
             prepare(model, "truth", required(noise).size).function, noise, fixed, model.prior
         )
-    if (simulate := model.simulate) is None:
+    if model.simulate is None:
         raise ValueError("The true model is a LikelihoodModel, so it needs a `simulate` function.")
 
     def simulator(bits: Array, parameters: Parameters) -> Array:
-        return simulate(jax.random.wrap_key_data(bits, impl="threefry2x32"), parameters)
+        return simulated(
+            model, jax.random.wrap_key_data(bits, impl="threefry2x32"), parameters
+        ).ravel()
 
     function = Snapshot(simulator, np.zeros(2, np.uint32), Prior(model.prior).template)
-    if len(function.shape) != 1:
-        raise ValueError(f"`simulate` returns shape {function.shape}, but must return (n,).")
-    return Truth(function, None, fixed, model.prior)
+    return Truth(function, None, fixed, model.prior, model.data_shape)
 
 
 @compiled
 def simulate_data(truth: Truth, key: Array, indices: Any) -> Array:
+    """A batch in the shape that a user would pass."""
+
     def one(index: Array) -> Array:
         parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
         return truth.data(noise_key, truth.parameters(parameter_key))
 
-    return jax.vmap(one)(indices)
+    rows = jax.vmap(one)(indices)
+    return rows if truth.data_shape is None else rows.reshape(len(rows), *truth.data_shape)
 
 
 @compiled

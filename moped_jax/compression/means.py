@@ -1,0 +1,162 @@
+"""The likelihood of a mean in each view of the data, and what rounding does to it."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.affine import AffineSplit
+from moped_jax.compiling import compiled
+from moped_jax.inputs import float_type, is_traced
+from moped_jax.likelihood import WhitenedLikelihood
+from moped_jax.noise import Noise
+from moped_jax.noise.base import transposed_on_rows
+from moped_jax.prepared import Prepared
+from moped_jax.priors import Parameters, Prior
+from moped_jax.shaking import shaken
+from moped_jax.tracing import Snapshot
+
+_PROBES = 8
+_SCANNED = 1024
+"""At how many points a folded mean is searched for cancellation."""
+_CHECKED = 32
+"""At how many of them it is set against the mean itself."""
+
+
+class _Mean(WhitenedLikelihood):
+    mean: Snapshot
+    origin: Array
+
+    @abc.abstractmethod
+    def seen(self, change: Array) -> Array:
+        """What the view makes of a change in the data."""
+
+    def length(self, change: Array) -> Array:
+        """The size of a change in the full data, in sigma."""
+        return jnp.linalg.norm(self.seen(change))
+
+    def predict(self, parameters: Parameters) -> Array:
+        return self.seen(self.mean(parameters) - self.origin)
+
+    def rounding_shift(self, at: Parameters, near: Parameters, data: Array, seed: Array) -> Array:
+        """How far ln L may move between these points, if the mean's last digits move too."""
+        if data.dtype == jnp.float64:
+            return jnp.zeros(())
+        mean = self.mean(at)
+        change = shaken(self.mean, seed, near) - mean
+        # Against typical noise, whose product with the change is its length, and any misfit.
+        length, misfit = self.length(change), data - self.seen(mean - self.origin)
+        return jnp.maximum(length, jnp.abs(misfit @ self.seen(change))) + 0.5 * length**2
+
+    @property
+    def footprint(self) -> int:
+        return max(self.mean.footprint, len(self.origin))
+
+
+class WhitenedMean(_Mean):
+    noise: Noise
+
+    def seen(self, change: Array) -> Array:
+        return self.noise.whiten(change)
+
+
+class ProjectedMean(_Mean):
+    weights: Array
+    probes: Array | None
+    """In float32, weights of random whitened directions: rounding lies mostly off the summaries."""
+
+    def seen(self, change: Array) -> Array:
+        return change @ self.weights.T
+
+    def length(self, change: Array) -> Array:
+        within = super().length(change)
+        if self.probes is None:
+            return within
+        return jnp.maximum(within, jnp.sqrt(jnp.mean((self.probes @ change) ** 2)))
+
+
+class FoldedMean(WhitenedLikelihood):
+    """The same prediction, with the mean's last affine step multiplied into the weights."""
+
+    plain: ProjectedMean
+    matrix: Array
+    offset: Array
+    is_read: Array
+    """Whether each feature reaches the mean."""
+
+    def _features(self, parameters: Parameters) -> Array:
+        return jnp.where(self.is_read, AffineSplit(self.plain.mean).features(parameters), 0)
+
+    def predict(self, parameters: Parameters) -> Array:
+        return self._features(parameters) @ self.matrix.T + self.offset
+
+    def cancellation(self, parameters: Parameters) -> Array:
+        """The rounding in ``predict``, in sigma. Its terms may cancel more than the mean's own."""
+        terms = jnp.abs(self.matrix) @ jnp.abs(self._features(parameters))
+        return jnp.finfo(terms.dtype).eps * jnp.linalg.norm(terms)
+
+    def rounding_shift(self, at: Parameters, near: Parameters, data: Array, seed: Array) -> Array:
+        return jnp.maximum(self.plain.rounding_shift(at, near, data, seed), self.cancellation(at))
+
+    def agrees(self, prior: Prior, positions: Array | np.ndarray) -> bool:
+        """Whether folding changes nothing at a spread of these positions."""
+        chosen = np.linspace(0, len(positions) - 1, _SCANNED).astype(int)
+        return bool(_agrees(self, prior, np.asarray(positions, float_type())[chosen]))
+
+    @property
+    def footprint(self) -> int:
+        return max(AffineSplit(self.plain.mean).footprint, *self.matrix.shape)
+
+
+def projected_mean(
+    model: Prepared, weights: Array, origin: Array, noise: Noise | None, simulations: int | None
+) -> ProjectedMean | FoldedMean:
+    """Folded where that saves work and, if there are values to look at, agrees over the prior."""
+    probes = None if noise is None or origin.dtype == jnp.float64 else _probes(noise)
+    plain = ProjectedMean(simulations, model.function, origin, weights, probes)
+    if not model.rewrite or AffineSplit(model.function).size >= len(origin):
+        return plain
+    folded = FoldedMean(simulations, plain, *_fold(model.function, weights, origin))
+    if is_traced((folded, model.prior)):
+        return folded
+    draws = np.random.default_rng(0).normal(size=(_SCANNED, model.prior.dimension))
+    return folded if folded.agrees(model.prior, draws) else plain
+
+
+@compiled
+def _fold(mean: Snapshot, weights: Array, origin: Array) -> tuple[Array, Array, Array]:
+    split = AffineSplit(mean)
+    matrix, is_read = split.fold(weights)
+    return matrix, weights @ (split.tail(jnp.zeros(split.size)) - origin), is_read
+
+
+@compiled
+def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
+    plain, eps = folded.plain, jnp.finfo(positions.dtype).eps
+
+    def allowed(prediction: Array, mean: Array) -> Array:
+        rounding = 4 * eps * jnp.abs(plain.weights) @ (jnp.abs(mean) + jnp.abs(plain.origin))
+        return 1e-3 + jnp.linalg.norm(rounding) + eps**0.5 * jnp.linalg.norm(prediction)
+
+    def scan(z: Array) -> tuple[Parameters, Array, Array]:
+        parameters = prior(z)
+        return parameters, folded.predict(parameters), folded.cancellation(parameters)
+
+    def check(pair: tuple[Parameters, Array]) -> Array:
+        mean, short = plain.mean(pair[0]), pair[1]
+        long = plain.seen(mean - plain.origin)
+        close = jnp.linalg.norm(short - long) <= allowed(long, mean)
+        return jnp.where(jnp.isfinite(long).all(), close, ~jnp.isfinite(short).all())
+
+    parameters, predictions, lost = jax.lax.map(scan, positions)
+    cancels = lost > jax.vmap(allowed, (0, None))(predictions, plain.origin)
+    some = jax.tree.map(lambda x: x[:: _SCANNED // _CHECKED], (parameters, predictions))
+    return jax.lax.map(check, some).all() & ~cancels.any()
+
+
+@compiled
+def _probes(noise: Noise) -> Array:
+    directions = jax.random.rademacher(jax.random.key(0), (_PROBES, noise.size), float_type())
+    return jax.lax.stop_gradient(transposed_on_rows(noise.whiten, directions))

@@ -1,0 +1,106 @@
+"""Evaluate a jaxpr one equation at a time, so that some steps can be done differently."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+Step = Callable[[JaxprEqn, list[Any], Callable[..., list[Any]]], list[Any]]
+"""From an equation, its inputs and the usual way to evaluate it, to its outputs."""
+
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+
+
+def interpret(jaxpr: Jaxpr, arrays: Sequence[Any], inputs: Sequence[Any], step: Step) -> list[Any]:
+    """As ``eval_jaxpr``, with ``step`` in charge of each equation."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*arrays, *inputs), strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    def usual(equation: JaxprEqn, *operands: Any) -> list[Any]:
+        # New variables, as one may be read twice, and a step may have changed a literal.
+        names = [Var(v.aval) for v in equation.invars]
+        alone = [equation.replace(invars=list(names))]
+        part = jaxpr.replace(invars=names, outvars=equation.outvars, eqns=alone)
+        return jax.core.eval_jaxpr(part, arrays, *operands)
+
+    for equation in jaxpr.eqns:
+        outputs = step(equation, [read(v) for v in equation.invars], partial(usual, equation))
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) -> list[Any] | None:
+    """Redo a call, loop or branch with ``run(body, *inputs)``. None for any other equation."""
+    name, settings = equation.primitive.name, equation.params
+    if name == "jit":
+        return run(settings["jaxpr"], *inputs)
+    if name == "remat2":
+        options = {key: settings[key] for key in ("prevent_cse", "policy")}
+        return jax.checkpoint(lambda *a: run(settings["jaxpr"], *a), **options)(*inputs)
+    if name == "cond" and "branches_platforms" not in settings:
+        branches = [partial(run, branch) for branch in settings["branches"]]
+        return jax.lax.switch(inputs[0], branches, *inputs[1:])
+    if name == "while":
+        first = settings["cond_nconsts"]
+        second = first + settings["body_nconsts"]
+        if parts_of(settings["cond_jaxpr"])[0].outvars[0].aval.shape:  # made by vmap
+            return None
+        return jax.lax.while_loop(
+            lambda state: run(settings["cond_jaxpr"], *inputs[:first], *state)[0],
+            lambda state: run(settings["body_jaxpr"], *inputs[first:second], *state),
+            inputs[second:],
+        )
+    if name == "scan" and "num_carry" in settings:
+        fixed, carried = settings["num_consts"], settings["num_carry"]
+
+        def body(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = run(settings["jaxpr"], *inputs[:fixed], *state, *row)
+            return outputs[:carried], outputs[carried:]
+
+        options = {key: settings[key] for key in ("length", "reverse", "unroll")}
+        start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+        state, stacked = jax.lax.scan(body, start, rows, **options)
+        return [*state, *stacked]
+    return None
+
+
+def parts_of(body: Any) -> tuple[Any, Sequence[Any]]:
+    """The jaxpr inside a call, and the arrays that it keeps to itself."""
+    return getattr(body, "jaxpr", body), getattr(body, "consts", ())
+
+
+def calls(equations: Sequence[JaxprEqn]) -> Iterator[tuple[JaxprEqn, Any]]:
+    """Each equation that calls a program, at any depth, with that program."""
+    for equation in equations:
+        for value in equation.params.values():
+            for body in value if isinstance(value, tuple) else (value,):
+                if hasattr(body, "eqns"):
+                    yield equation, body
+                    yield from calls(body.eqns)
+
+
+def source_of(traced: Any) -> str:
+    """The name, file and line of the function behind a jaxpr or a derivative's rule."""
+    return getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
+
+
+def among(variables: Any, chosen: Any) -> list[Any]:
+    return [v for v in variables if not isinstance(v, Literal) and v in chosen]
+
+
+def downstream(equations: Sequence[JaxprEqn], sources: Sequence[Any]) -> set[Any]:
+    """These variables, and all that are computed from them."""
+    reached = set(sources)
+    for equation in equations:
+        if among(equation.invars, reached):
+            reached.update(equation.outvars)
+    return reached
+
+
+def shape_of(variable: Any) -> tuple[int, ...]:
+    return variable.aval.shape
