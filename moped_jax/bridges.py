@@ -17,6 +17,7 @@ from moped_jax.integrators.base import zero_where_invalid
 from moped_jax.likelihood import whitened_log_density, whitened_log_normaliser
 from moped_jax.models import AnyModel
 from moped_jax.noise import Noise
+from moped_jax.prior_checks import check_one_to_one, log_density
 from moped_jax.problem import AnyCompression
 from moped_jax.pure import pose_one
 
@@ -69,7 +70,8 @@ class SamplerFunctions:
     log_likelihood: Callable[[Any], Array]
     """On the scale of the full data where that is known, and -inf where the model is NaN."""
     prior_transform: Callable[[Any], Array]
-    """From the unit cube to the parameters."""
+    """From the unit cube to the parameters. Where a constraint ties values together, as in a
+    simplex, the last coordinates of the cube go unused."""
     log_prior: Callable[[Any], Array]
     labels: tuple[str, ...]
 
@@ -96,18 +98,23 @@ def sampler_functions(
         return zero_where_invalid(value + constant)
 
     def prior_transform(cube: Array) -> Array:
-        if prior.is_weighted:
+        if prior.is_weighted or prior.dimension > len(prior.labels):
             raise ValueError(
-                "A multivariate prior other than MultivariateNormal has no map from the unit cube "
-                "here. Use `log_prior`, or write the model in independent parameters."
+                "This prior has no map from a unit cube of the size of `labels`, as it holds a "
+                "mixture of vectors or a vector known only by its density. Use `log_prior`, or "
+                "write the model in independent parameters."
             )
-        return prior.flatten(prior(ndtri(cube)))
+        if len(cube) not in (len(prior.labels), prior.dimension):
+            raise ValueError(
+                f"The cube has {len(cube)} coordinates, but needs one for each of {prior.labels}."
+            )
+        return prior.flatten(prior(ndtri(cube[: prior.dimension])))
 
     def log_prior(vector: Array) -> Array:
         total = jnp.zeros(())
         for name, value in prior.unflatten(vector).items():
-            inside = jnp.all(model.prior[name].support(value))
-            total += jnp.where(inside, model.prior[name].log_prob(value).sum(), -jnp.inf)
+            check_one_to_one(model.prior[name], name)
+            total += log_density(model.prior[name], value).sum()
         return total
 
     bound = functools.partial(log_likelihood, jax.device_put(arrays))

@@ -8,7 +8,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from numpyro.distributions import Distribution
+from numpyro.distributions.transforms import PermuteTransform
+
+from moped_jax.inputs import float_type
 
 
 class _Held(eqx.Module):
@@ -43,3 +47,18 @@ def release(tree: Any) -> Any:
         return node.kind.tree_unflatten(node.settings, release(values))
 
     return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, _Held))
+
+
+def with_float_arrays(tree: Any) -> Any:
+    """A copy in floats: Python numbers would be compiled in, and integers have no gradient."""
+
+    def one(value: Any) -> Any:
+        if isinstance(value, PermuteTransform):
+            return jax.tree.map(lambda i: i if isinstance(i, jax.Array) else np.array(i), value)
+        if isinstance(value, jax.Array) and value.dtype == float_type():
+            return value
+        if isinstance(value, jax.core.Tracer):
+            return value.astype(float_type())
+        return np.array(value, float_type())
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, PermuteTransform))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,13 +11,8 @@ import numpyro.distributions as dist
 from jax import Array
 
 from moped_jax.inputs import float_type
-from moped_jax.transforms import (
-    CorrelatedGaussian,
-    Gaussian,
-    Reweighted,
-    Transform,
-    transform_for,
-)
+from moped_jax.maps.choice import transform_for
+from moped_jax.transforms import Transform
 
 Parameters = dict[str, Array]
 
@@ -37,10 +31,7 @@ class Prior(eqx.Module):
     def __init__(self, distributions: Mapping[str, dist.Distribution]):
         self.names = tuple(distributions)
         self.shapes = tuple(tuple(d.shape()) for d in distributions.values())
-        self.transforms = tuple(
-            transform_for(jax.tree.map(_as_leaf, d), tuple(d.shape()), name)
-            for name, d in distributions.items()
-        )
+        self.transforms = tuple(transform_for(d, name) for name, d in distributions.items())
 
     def __call__(self, z: Array) -> Parameters:
         """The parameters at one position, of shape ``(dimension,)``."""
@@ -54,7 +45,7 @@ class Prior(eqx.Module):
 
     def log_weight(self, z: Array) -> Array | float:
         """What the integrand must be multiplied by where a map is inexact, as a logarithm."""
-        return sum(t.log_weight(part) for _, t, part in self._parts(z))
+        return sum(jnp.sum(t.log_weight(part)) for _, t, part in self._parts(z))
 
     def _parts(self, z: Array) -> Iterator[tuple[str, Transform, Array]]:
         start = 0
@@ -65,21 +56,24 @@ class Prior(eqx.Module):
 
     @property
     def dimension(self) -> int:
+        """The size of z, which for a simplex or a matrix is not the number of ``labels``."""
         return sum(math.prod(t.shape) for t in self.transforms)
 
     @property
     def is_gaussian(self) -> bool:
-        return all(isinstance(t, Gaussian | CorrelatedGaussian) for t in self.transforms)
+        return all(t.is_affine for t in self.transforms)
 
     @property
     def is_weighted(self) -> bool:
-        nodes = jax.tree.leaves(self.transforms, is_leaf=lambda t: isinstance(t, Transform))
-        return any(isinstance(getattr(t, "base", t), Reweighted) for t in nodes)
+        return any(t.is_weighted for t in self.transforms)
 
     def is_beyond_reach(self, z: Array) -> Array:
         """Whether positions ``(..., dimension)`` lie too far out for the map to be accurate."""
-        reach = [t.reach for t in self.transforms for _ in range(math.prod(t.shape))]
-        return jnp.any(jnp.abs(z) > np.array(reach), axis=-1)
+
+        def one(z: Array) -> Array:
+            return jnp.any(jnp.array([t.is_beyond_reach(part) for _, t, part in self._parts(z)]))
+
+        return jnp.vectorize(one, signature="(d)->()")(z)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -110,12 +104,3 @@ def labels(name: str, shape: tuple[int, ...]) -> list[str]:
     if not shape:
         return [name]
     return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
-
-
-def _as_leaf(value: Any) -> Any:
-    """Python numbers would be compiled in, and integers have no gradient."""
-    if isinstance(value, jax.Array) and value.dtype == float_type():
-        return value
-    if isinstance(value, jax.core.Tracer):
-        return value.astype(float_type())
-    return np.array(value, float_type())

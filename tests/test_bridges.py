@@ -52,3 +52,29 @@ def test_dynesty_gets_the_evidence_from_the_plain_functions():
     assert abs(sampler.results.logz[-1] - decay_truth(data)) < 4 * sampler.results.logzerr[-1]
     assert functions.log_prior(np.array([1.0])) == pytest.approx(-np.log(3.5))
     assert functions.log_prior(np.array([9.0])) == -np.inf
+
+
+def functions_of(prior):
+    model = mj.Model(lambda p: p["x"].ravel()[:1], {"x": prior})
+    return mj.sampler_functions(model, [0.0], mj.DiagonalNoise(sigma=[1.0]))
+
+
+def test_a_simplex_comes_from_a_cube_with_one_coordinate_for_each_label():
+    functions = functions_of(dist.Dirichlet(np.array([0.3, 2, 1.5])))
+    first = stats.beta(0.3, 3.5).ppf(0.7)
+    second = (1 - first) * stats.beta(2, 1.5).ppf(0.2)
+    shares = functions.prior_transform(np.array([0.7, 0.2, 0.9]))
+    np.testing.assert_allclose(shares, [first, second, 1 - first - second], rtol=1e-5)
+
+
+def test_the_log_prior_of_a_mixture_covers_every_component():
+    parts = [dist.Uniform(0, 1), dist.Uniform(2, 4)]
+    functions = functions_of(dist.MixtureGeneral(dist.Categorical(np.full(2, 0.5)), parts))
+    logs = [functions.log_prior(np.array([x])) for x in (0.5, 1.5, 3.0)]
+    np.testing.assert_allclose(np.exp(logs), [0.5, 0, 0.25])
+
+
+def test_the_log_prior_of_a_transform_that_is_not_one_to_one_is_refused():
+    square = dist.TransformedDistribution(dist.Normal(), dist.transforms.PowerTransform(2))
+    with pytest.raises(ValueError, match="not one to one"):
+        functions_of(square).log_prior(np.ones(1))

@@ -31,6 +31,12 @@ SCALARS = {
     "half-cauchy": (lambda: dist.HalfCauchy(2), stats.halfcauchy(0, 2)),
     "exponential": (lambda: dist.Exponential(2), stats.expon(0, 0.5)),
     "weibull": (lambda: dist.Weibull(2, 1.5), stats.weibull_min(1.5, 0, 2)),
+    "heavy student": (lambda: dist.StudentT(0.7), stats.t(0.7)),
+    "far tail": (lambda: dist.TruncatedNormal(0, 1, low=40, high=50), stats.truncnorm(40, 50)),
+    "truncated student": (
+        lambda: dist.TruncatedDistribution(dist.StudentT(1.0, 0, 2), low=0.0, high=np.inf),
+        stats.halfcauchy(0, 2),
+    ),
     "pareto": (lambda: dist.Pareto(2, 3), stats.pareto(3, 0, 2)),
 }
 
@@ -76,9 +82,28 @@ def test_a_tabulated_prior_has_the_gradient_of_its_quantile():
     assert jax.grad(median)(2.5) == pytest.approx(truth, rel=1e-3)
 
 
-def test_a_prior_that_floating_point_cannot_hold_is_refused():
-    with pytest.raises(ValueError, match="prior of 'x' integrates to"):
-        Prior({"x": dist.Gamma(1e-3, 1e-3)})
+def test_a_zero_sum_prior_has_the_exact_evidence_and_gradient():
+    design = np.eye(3)[np.arange(30) % 3]
+    data = design @ [1, -0.4, -0.6] + 0.3 * np.random.default_rng(1).normal(size=30)
+    noise = mj.DiagonalNoise(sigma=np.full(30, 0.3))
+
+    def model(scale):
+        return mj.Model(lambda p: design @ p["x"], {"x": dist.ZeroSumNormal(scale, (3,))})
+
+    def truth(scale):
+        covariance = 0.09 * np.eye(30) + scale**2 * design @ (np.eye(3) - 1 / 3) @ design.T
+        return stats.multivariate_normal.logpdf(data, cov=covariance)
+
+    def ours(scale):
+        return mj.evidence(model(scale), data, noise, key=jax.random.key(0)).log_evidence
+
+    scales = np.array([1.0, 2.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(ours)))(scales)
+    np.testing.assert_allclose(values, [truth(s) for s in scales])
+    steps = [(truth(s + 1e-4) - truth(s - 1e-4)) / 2e-4 for s in scales]
+    np.testing.assert_allclose(slopes, steps, rtol=1e-5)
+    result = mj.compare(model(1.0), data, noise, key=jax.random.key(0), progress=False)
+    assert result.reliable and result.log_evidence["model"] == pytest.approx(truth(1.0))
 
 
 def test_a_posterior_beyond_the_reach_of_the_priors_map_is_flagged():

@@ -1,0 +1,1 @@
+"""From a NumPyro distribution to a map that turns standard normals into its values."""

@@ -1,0 +1,59 @@
+"""Evidences by Monte Carlo from a distribution's own sampler, and by a plain sum over z."""
+
+import math
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+from moped_jax.compiling import compiled
+from moped_jax.priors import Prior
+
+COUNT = 2**15
+
+
+def own_draws(distribution):
+    """Of shape ``(COUNT, values)``."""
+    if isinstance(getattr(distribution, "base_dist", None), dist.StudentT | dist.Gamma) and (
+        "Truncated" in type(distribution).__name__
+    ):
+        # Their own samplers need TensorFlow Probability, so cut the draws of what they truncate.
+        draws = np.asarray(distribution.base_dist.sample(jax.random.key(7), (24 * COUNT,)))
+        return draws[np.asarray(distribution.support(draws))][:COUNT, None]
+    if isinstance(distribution, dist.GaussianCopulaBeta):
+        normals = np.asarray(distribution.base_dist.sample(jax.random.key(7), (COUNT,)))
+        a, b = distribution.concentration1, distribution.concentration0
+        return stats.beta.ppf(stats.norm.cdf(normals), a, b)
+    sample = compiled(lambda key: distribution.sample(key, (COUNT,)))
+    return np.asarray(sample(jax.random.key(7))).reshape(COUNT, -1)
+
+
+def likelihoods(values, draws):
+    """Of eight data sets about as informative as the prior, of shape ``(8, len(values))``."""
+    spread = np.subtract(*np.quantile(draws, [0.84, 0.16], 0)) / 2 + 1e-6
+    sigma = 0.4 * spread * math.sqrt(draws.shape[1])
+    return np.exp(-0.5 * np.sum(((values - draws[:8, None]) / sigma) ** 2, -1))
+
+
+@compiled
+def _through(prior, z):
+    def one(z):
+        parameters = prior(z)
+        again = prior(prior.position(parameters))
+        return prior.flatten(parameters), prior.log_weight(z), prior.flatten(again)
+
+    return jax.vmap(one)(z)
+
+
+def assert_right(distribution, is_invertible=True):
+    prior, draws = Prior({"x": distribution}), own_draws(distribution)
+    z = stats.norm.ppf(stats.qmc.Sobol(prior.dimension, bits=50, rng=0).random(COUNT))
+    values, log_weights, again = map(np.asarray, _through(prior, z))
+    ours, theirs = likelihoods(values, draws) * np.exp(log_weights), likelihoods(draws, draws)
+    # A quasi-random sum does no worse than Monte Carlo, and far better with a few coordinates.
+    errors = np.sqrt(theirs.var(1) / len(draws) + (prior.dimension > 3) * ours.var(1) / COUNT)
+    np.testing.assert_array_less(np.abs(ours.mean(1) - theirs.mean(1)), 4.5 * errors)
+    if is_invertible:
+        central = np.all(np.abs(z) < 3, 1)
+        np.testing.assert_allclose(again[central], values[central], rtol=2e-3, atol=2e-3)
