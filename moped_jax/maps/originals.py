@@ -1,5 +1,6 @@
 """Tell NumPyro's own code from a user's, and call either from a compiled program."""
 
+import inspect
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -27,7 +28,11 @@ def kind_of(distribution: dist.Distribution) -> type | None:
     """The NumPyro class that this behaves as, or None where a user's code has a say."""
     classes = type(distribution).__mro__
     parent = next(filter(_is_numpyros, classes))
-    overridden = {name for name in vars(distribution) if callable(getattr(parent, name, None))}
+    overridden = {
+        name
+        for name, value in vars(distribution).items()
+        if inspect.isroutine(value) and hasattr(parent, name)
+    }
     for subclass in classes[: classes.index(parent)]:
         overridden |= {
             name

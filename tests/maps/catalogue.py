@@ -99,7 +99,6 @@ DISTRIBUTIONS = {
     "SoftLaplace": lambda: dist.SoftLaplace(1.0, 2.0),
     "StudentT": lambda: dist.StudentT(1.5, 1, 2),
     "TransformedDistribution": lambda: after(dist.Normal(0.5, 1), t.PowerTransform(2)),
-    "TruncatedPolyaGamma": lambda: dist.TruncatedPolyaGamma(),
     "TwoSidedTruncatedDistribution": lambda: dist.TruncatedDistribution(
         dist.StudentT(3.0, 1.0, 2.0), low=0.0, high=9.0
     ),
@@ -170,6 +169,8 @@ REFUSED = {
     ),
     "LeftCensoredDistribution": lambda: dist.LeftCensoredDistribution(dist.Normal(), True),
     "RightCensoredDistribution": lambda: dist.RightCensoredDistribution(dist.Normal(), True),
+    # Its sampler is a short series, which falls visibly short of its density.
+    "TruncatedPolyaGamma": lambda: dist.TruncatedPolyaGamma(),
     "Unit": lambda: dist.Unit(0.0),
     "ZeroInflatedLogits": lambda: dist.ZeroInflatedLogits(dist.Poisson(1.0), 0.3),
     "ZeroInflatedProbs": lambda: dist.ZeroInflatedProbs(dist.Poisson(1.0), 0.3),

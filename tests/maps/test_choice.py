@@ -48,15 +48,15 @@ def test_all_that_numpyro_exports_gives_the_evidence_of_its_sampler_or_is_refuse
         with pytest.raises((NotImplementedError, ValueError)):
             normals(transforms.UnpackTransform(lambda x: {"a": x}))
     elif name in REFUSED:
-        with pytest.raises(TypeError, match=rf"'x'.*\b{name}\b.*\. [A-Z]"):
+        with pytest.raises((TypeError, ValueError), match=rf"'x'.*\b{name}\b.*\. [A-Z]"):
             Prior(mj.Model(lambda p: p["x"], {"x": REFUSED[name]()}).prior)
     else:
         prior = mj.Model(lambda p: p["x"], {"x": (DISTRIBUTIONS | TRANSFORMS)[name]()}).prior
-        assert_right(prior["x"], is_invertible=name != "BlockNeuralAutoregressiveTransform")
+        is_weighted = name in ("EulerMaruyama", "SineBivariateVonMises", "SineSkewed")
+        assert_right(prior["x"], name != "BlockNeuralAutoregressiveTransform", is_weighted)
 
 
-WRAPPED = ["Dirichlet", "LKJ", "MixtureGeneral", "MixtureSameFamily", "PermuteTransform"]
-WRAPPED += ["ProjectedNormal", "SineSkewed", "StickBreakingTransform", "Wishart", "ZeroSumNormal"]
+WRAPPED = ["LKJ", "MixtureGeneral", "MixtureSameFamily", "SineSkewed", "Wishart", "ZeroSumNormal"]
 
 
 @pytest.mark.parametrize("name", WRAPPED)

@@ -67,7 +67,7 @@ def test_a_subclass_that_overrides_nothing_keeps_the_closed_form():
 
 
 def test_a_users_vector_density_gives_the_evidence_of_its_sampler():
-    assert_right(Bell(2.0, event=(3,)))
+    assert_right(Bell(2.0, event=(3,)), is_weighted=True)
 
 
 def test_undeclared_attributes_are_never_stale_and_compile_nothing_anew(compilations):

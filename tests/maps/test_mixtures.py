@@ -31,7 +31,7 @@ def test_the_map_of_a_mixture_is_its_quantile_function_and_is_odd(centres, width
 
 def test_the_gap_between_components_is_beyond_reach():
     prior = Prior({"x": pair(0.5, [-10.0, 10], [1.0, 1])})
-    flags = jax.jit(prior.is_beyond_reach)(np.array([[1e-8], [0.01], [5.0], [7.5]]))
+    flags = compiled(Prior.is_beyond_reach)(prior, np.array([[1e-8], [0.01], [5.0], [7.5]]))
     assert flags.tolist() == [True, False, False, True]
 
 

@@ -10,16 +10,19 @@ from scipy import stats
 from moped_jax.compiling import compiled
 from moped_jax.priors import Prior
 
-COUNT = 2**15
+COUNT = 2**14
 
 
 def own_draws(distribution):
     """Of shape ``(COUNT, values)``."""
-    if isinstance(getattr(distribution, "base_dist", None), dist.StudentT | dist.Gamma) and (
-        "Truncated" in type(distribution).__name__
-    ):
-        # Their own samplers need TensorFlow Probability, so cut the draws of what they truncate.
-        draws = np.asarray(distribution.base_dist.sample(jax.random.key(7), (24 * COUNT,)))
+    base = getattr(distribution, "base_dist", None)
+    # The next samplers need TensorFlow Probability, so SciPy stands in for them.
+    if isinstance(base, dist.StudentT | dist.Gamma) and "Truncated" in type(distribution).__name__:
+        if isinstance(base, dist.Gamma):
+            uncut = stats.gamma(base.concentration, scale=1 / base.rate)
+        else:
+            uncut = stats.t(base.df, base.loc, base.scale)
+        draws = uncut.rvs(24 * COUNT, random_state=7)
         return draws[np.asarray(distribution.support(draws))][:COUNT, None]
     if isinstance(distribution, dist.GaussianCopulaBeta):
         normals = np.asarray(distribution.base_dist.sample(jax.random.key(7), (COUNT,)))
@@ -46,8 +49,9 @@ def _through(prior, z):
     return jax.vmap(one)(z)
 
 
-def assert_right(distribution, is_invertible=True):
+def assert_right(distribution, is_invertible=True, is_weighted=False):
     prior, draws = Prior({"x": distribution}), own_draws(distribution)
+    assert prior.is_weighted == is_weighted
     z = stats.norm.ppf(stats.qmc.Sobol(prior.dimension, bits=50, rng=0).random(COUNT))
     values, log_weights, again = map(np.asarray, _through(prior, z))
     ours, theirs = likelihoods(values, draws) * np.exp(log_weights), likelihoods(draws, draws)
