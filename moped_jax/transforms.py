@@ -113,7 +113,8 @@ class CorrelatedGaussian(_Affine):
         return self.loc + jnp.matvec(self.scale, z)
 
     def inverse(self, value: Array) -> Array:
-        return jnp.linalg.solve(self.scale, (value - self.loc)[..., None])[..., 0]
+        # Under vmap a solve would call LAPACK for each point, where this calls it once.
+        return jnp.matvec(jnp.linalg.inv(self.scale), value - self.loc)
 
 
 class Quantile(Transform):

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 from numpyro.distributions import constraints, transforms
 
@@ -143,12 +142,23 @@ def _wishart_cholesky(d: Any, batch: Shape) -> Transform:
     triangle: Transform = _Bartlett((*batch, size * (size + 1) // 2), table, freedom, size)
     if is_inverse:
         triangle = _after(triangle, _inverted, _inverted)
-    return _after(triangle, jnp.matmul, jnp.linalg.solve, d.scale_tril)
+    return _after(triangle, jnp.matmul, _divided, d.scale_tril)
+
+
+def _divided(triangle: Array, x: Array) -> Array:
+    return _inverted(triangle) @ x
 
 
 def _inverted(triangle: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(triangle.shape[-1]), triangle.shape)
-    return solve_triangular(triangle, identity, lower=True)
+    """By substitution, row by row: under vmap, LAPACK would be called for each point."""
+    identity = jnp.eye(triangle.shape[-1], dtype=triangle.dtype)
+
+    def fill(i: Array, inverse: Array) -> Array:
+        row = jnp.take(triangle, i, -2)
+        new = (identity[i] - jnp.vecmat(row, inverse)) / jnp.take(row, i, -1)[..., None]
+        return inverse.at[..., i, :].set(new)
+
+    return jax.lax.fori_loop(0, len(identity), fill, jnp.zeros_like(triangle))
 
 
 def _multivariate_student(d: Any, batch: Shape) -> Transform:
@@ -212,7 +222,7 @@ def _coloured(loc: Array, rows: Array, columns: Array, z: Array) -> Array:
 
 
 def _whitened(loc: Array, rows: Array, columns: Array, x: Array) -> Array:
-    return jnp.linalg.solve(columns, jnp.linalg.solve(rows, x - loc).mT).mT
+    return _inverted(rows) @ (x - loc) @ _inverted(columns).mT
 
 
 def _autoregressive(d: Any, batch: Shape) -> Transform:
