@@ -36,7 +36,8 @@ def warn_of_unit(argument: str, unit: Any, reason: str) -> None:
     )
 
 
-def _bare(value: Any, argument: str) -> Any:
+def bare(value: Any, argument: str) -> Any:
+    """Without its unit, which gets a warning. Masked entries are refused."""
     value, unit = unwrapped(value, argument)
     if unit is not None:
         warn_of_unit(argument, unit, "There is no unit here to check it against")
@@ -45,7 +46,7 @@ def _bare(value: Any, argument: str) -> Any:
 
 def as_numbers(value: Any, argument: str) -> np.ndarray:
     """A finite NumPy array in the working precision. It may share memory with ``value``."""
-    value = _bare(value, argument)
+    value = bare(value, argument)
     try:
         given = np.asarray(value)
         if given.dtype.kind in "cmM" or value is None:
@@ -74,7 +75,7 @@ def as_array(value: Any, argument: str) -> Array:
 
     Values are checked where they are known, which is outside ``jit``, ``vmap`` and ``grad``.
     """
-    value = _bare(value, argument)
+    value = bare(value, argument)
     if is_traced(value):
         return jnp.asarray(value, dtype=float_type())
     checked = as_numbers(value, argument)

@@ -18,6 +18,7 @@ from moped_jax.compression.views import Projection, over_rows
 from moped_jax.likelihood import whitened_log_normaliser
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
+from moped_jax.noise.units import bare_data
 from moped_jax.prepared import as_data, as_rows
 
 
@@ -44,7 +45,12 @@ class Compression(eqx.Module):
     """Whether the covariance of the summaries came from ``with_simulations``."""
 
     def __call__(self, data: Any) -> Array:
-        return over_rows(self.projection.observe, as_rows(data, self.weights.shape[1]))
+        return over_rows(self.projection.observe, as_rows(self._bare(data), self.weights.shape[1]))
+
+    def _bare(self, data: Any) -> Any:
+        """Without the unit, if the noise is at hand to check it against."""
+        noise = self.projection.noise
+        return data if noise is None else bare_data(data, noise)
 
     def __repr__(self) -> str:
         return f"Compression({self.weights.shape[1]} points to {self.size}: {list(self.labels)})"
@@ -78,7 +84,7 @@ class Compression(eqx.Module):
 
     def with_data(self, data: Any) -> "Compression":
         """Attach one data set, so that ``compare`` needs neither it nor the noise again."""
-        data = as_data(data, self.weights.shape[1], batch=False)
+        data = as_data(self._bare(data), self.weights.shape[1], batch=False)
         known = self.projection.noise is not None
         constant = over_rows(self.projection.constant, data) if known else None
         return dataclasses.replace(self, observed=self(data), constant=constant)

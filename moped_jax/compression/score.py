@@ -20,6 +20,7 @@ from moped_jax.data_shapes import Shape, flat_data, shared_shape
 from moped_jax.inputs import as_array, as_count, as_key, is_traced
 from moped_jax.models import LikelihoodModel, Models, as_named
 from moped_jax.noise import Noise
+from moped_jax.noise.units import bare_data
 from moped_jax.prepared import as_data, as_rows, no_fiducial, prepare, with_noise
 from moped_jax.priors import Parameters
 
@@ -83,8 +84,8 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
-    shape = shared_shape(as_named(models))
-    data = as_data(flat_data(data, shape), None if noise is None else noise.size, batch=False)
+    data = flat_data(bare_data(data, noise), shared_shape(as_named(models)))
+    data = as_data(data, None if noise is None else noise.size, batch=False)
     if curvature not in ("auto", "observed", "fisher", "simulated"):
         raise ValueError(f"`curvature` must be observed, fisher or simulated, got {curvature!r}.")
     expansions = {}

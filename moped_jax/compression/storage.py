@@ -8,7 +8,7 @@ import numpy as np
 
 from moped_jax.archive import read_archive, write_archive
 from moped_jax.compression.views import Projection
-from moped_jax.inputs import as_array, as_numbers
+from moped_jax.inputs import as_array, as_numbers, bare
 
 _VERSION = 1
 
@@ -49,7 +49,7 @@ def write(compression: Any, path: str | os.PathLike, metadata: Mapping[str, Any]
         **{f"response_{i}": value for i, value in enumerate(compression.responses.values())},
     }
     for index, (name, value) in enumerate(metadata.items()):
-        arrays[f"metadata_{index}"] = np.asarray(value)
+        arrays[f"metadata_{index}"] = np.asarray(bare(value, f"metadata[{name!r}]"))
         if not isinstance(name, str) or arrays[f"metadata_{index}"].dtype.hasobject:
             raise TypeError(f"`metadata[{name!r}]` must be text, a number or an array of them.")
     header = {

@@ -144,6 +144,20 @@ def test_a_unit_with_nothing_to_check_it_against_gets_a_warning():
         posed(noise.sample(jax.random.key(0)), noise)
 
 
+def test_a_compression_checks_data_against_the_unit_of_its_noise(tmp_path):
+    noise = NOISES["sigma"](u.mJy)
+    compression = mj.moped(MODEL, noise)
+    assert compression.coefficients(DATA * u.mJy)[0] == pytest.approx(DATA.sum() / 0.04)
+    for use in (compression, compression.with_data, lambda data: mj.score(MODEL, data, noise)):
+        with pytest.raises(ValueError, match="`data` is in 'Jy', but the noise's"):
+            use(DATA * u.Jy)
+    with pytest.raises(ValueError, match=r"`metadata\['x'\]` has masked entries"):
+        compression.save(tmp_path / "small.npz", metadata={"x": HOLED})
+    compression.save(tmp_path / "small.npz")
+    with pytest.warns(mj.ReliabilityWarning, match="no unit here to check it against"):
+        mj.load(tmp_path / "small.npz")(DATA * u.Jy)
+
+
 HOLED = np.ma.array(DATA, mask=[0, 1, 0, 0])
 
 
