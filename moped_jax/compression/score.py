@@ -84,7 +84,8 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
-    data = flat_data(bare_data(data, noise), shared_shape(as_named(models)))
+    shape = shared_shape(as_named(models))
+    data = flat_data(bare_data(data, noise), shape)
     data = as_data(data, None if noise is None else noise.size, batch=False)
     if curvature not in ("auto", "observed", "fisher", "simulated"):
         raise ValueError(f"`curvature` must be observed, fisher or simulated, got {curvature!r}.")
