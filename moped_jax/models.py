@@ -1,5 +1,6 @@
 """What a scientist writes: a mean or a likelihood, a prior and a fiducial point."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -117,6 +118,13 @@ def as_named(models: Models) -> dict[str, AnyModel]:
                 f"{name!r} maps to {type(model).__name__}."
             )
     return dict(models)
+
+
+def with_fiducial(model: AnyModel, fiducial: Parameters) -> Any:
+    """A copy that shares the priors. A trip through a pytree would strip a user's own class."""
+    other = copy.copy(model)
+    object.__setattr__(other, "fiducial", {name: fiducial[name] for name in model.names})
+    return other
 
 
 def as_pytree(function: Callable[..., Array], argument: str) -> Callable[..., Array]:

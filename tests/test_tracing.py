@@ -6,6 +6,7 @@ import pytest
 
 import moped_jax as mj
 from moped_jax.affine import AffineSplit
+from moped_jax.compiling import compiled
 from moped_jax.tracing import Snapshot
 from tests.problems import TIMES, linear_truth, polynomials
 
@@ -109,6 +110,11 @@ def _branched(helper):
     return lambda a: jax.lax.cond(a > 0, helper, helper, a)
 
 
+@compiled
+def _at_two(snapshots):
+    return [snapshot(2.0) for snapshot in snapshots]
+
+
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("inner", [lambda helper: helper, jax.jit], ids=["plain", "jit"])
 @pytest.mark.parametrize(
@@ -123,7 +129,7 @@ def test_no_helper_keeps_an_old_array(outer, inner, x64):
         snapshots.append(Snapshot(helper, 2.0))
         held["table"] += 3
         snapshots.append(Snapshot(helper, 2.0))
-        values = [snapshot(2.0) for snapshot in snapshots]
+        values = _at_two(snapshots)
     np.testing.assert_array_equal(values[0], [2, 4, 6])
     if x64 or outer is not _custom or inner is not jax.jit:  # as the manual says
         np.testing.assert_array_equal(values[2], [14, 16, 18])

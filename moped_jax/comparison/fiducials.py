@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from moped_jax.compression.views import over_rows
 from moped_jax.inputs import as_key
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes import find_modes
-from moped_jax.models import AnyModel, LikelihoodModel, Model
+from moped_jax.models import LikelihoodModel, Model, with_fiducial
 from moped_jax.noise import Noise
 from moped_jax.priors import Parameters
 from moped_jax.problem import Problem, pose, target_of
@@ -28,7 +27,7 @@ def fit_fiducial(model: _Model, data: Any, noise: Noise | None = None, *, key: A
     the posterior in the coordinates where the prior is normal, which lies inside the support.
     """
     problem, _ = pose({"model": model}, data, noise, None, (None,))
-    return _with_fiducial(model, _fit(problem, "model", as_key(key)))
+    return with_fiducial(model, _fit(problem, "model", as_key(key)))
 
 
 def with_fiducials(problem: Problem, key: Array) -> Problem:
@@ -37,17 +36,9 @@ def with_fiducials(problem: Problem, key: Array) -> Problem:
     for name, model in models.items():
         if model.fiducial is None and not model.is_linear:
             fiducial = _fit(problem, name, key)
-            given[name] = _with_fiducial(given[name], fiducial)
+            given[name] = with_fiducial(given[name], fiducial)
             models[name] = dataclasses.replace(model, fiducial=fiducial)
     return dataclasses.replace(problem, given=given, models=models)
-
-
-def _with_fiducial(model: AnyModel, fiducial: Parameters) -> Any:
-    copy = eqx.tree_at(lambda m: m.fiducial, model, fiducial, is_leaf=lambda x: x is None)
-    for mapping in (copy.prior, copy.fiducial):  # restore the order, which JAX has sorted
-        for name in model.names:
-            mapping[name] = mapping.pop(name)
-    return copy
 
 
 def _fit(problem: Problem, name: str, key: Array) -> Parameters:

@@ -1,9 +1,7 @@
 """Compare a map with the sampler of the distribution that it stands for."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,7 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.inputs import float_type
-from moped_jax.maps.originals import at_once, bound
+from moped_jax.maps.originals import at_once, bound, sampling
 from moped_jax.transforms import Transform
 
 _LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
@@ -23,16 +21,7 @@ def draw(distribution: dist.Distribution, most: int) -> Array:
     """Draws from its own sampler, always the same: fewer than ``most`` if it has many values."""
     count = int(np.clip(16 * most // max(1, math.prod(distribution.shape())), most // 16, most))
     bits = np.zeros(2, np.uint32)
-    return at_once(_call, bound(_sampler(count), distribution, bits), bits)
-
-
-@functools.cache  # so that a second call finds the same function, and its compiled program
-def _sampler(count: int) -> Callable[[Any, Array], Array]:
-    def sample(distribution: Any, bits: Array) -> Array:
-        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-        return distribution.sample(key, (count,))
-
-    return sample
+    return at_once(_call, bound(sampling((count,)), distribution, bits), bits)
 
 
 @compiled

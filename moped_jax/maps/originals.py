@@ -1,5 +1,6 @@
 """Tell NumPyro's own code from a user's, and call either from a compiled program."""
 
+import functools
 import inspect
 import weakref
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax.tree_util import Partial
 from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 
+from moped_jax.compiling import compiled
 from moped_jax.held import hold, release, with_float_arrays
 from moped_jax.inputs import float_type, is_traced
 from moped_jax.tracing import Snapshot
@@ -49,6 +51,8 @@ def is_all_numpyros(node: Any) -> bool:
     """Whether this holds only numbers and NumPyro's classes, and so is a faithful pytree."""
     if isinstance(node, list | tuple):
         return all(map(is_all_numpyros, node))
+    if isinstance(node, dist.MaskedDistribution):  # its structure changes when `jit` splits it
+        return False
     if isinstance(node, dist.Distribution | Transform | Constraint):
         return _is_numpyros(type(node)) and is_all_numpyros(list(vars(node).values()))
     return isinstance(node, weakref.ref) or not (callable(node) or hasattr(node, "toarray"))
@@ -70,6 +74,22 @@ def bound(function: Callable[..., Array], subject: Any, example: Any) -> Callabl
 
 def _released(function: Callable[..., Array], held: Any, argument: Any) -> Array:
     return function(release(held), argument)
+
+
+@functools.cache  # so that a second call finds the same function, and its compiled program
+def sampling(shape: Shape, impl: str = "threefry2x32") -> Callable[[Any, Array], Array]:
+    """For ``bound``: a function of a distribution and a key's bits, which gives these draws."""
+
+    def sample(distribution: Any, bits: Array) -> Array:
+        return distribution.sample(jax.random.wrap_key_data(bits, impl=impl), shape)
+
+    return sample
+
+
+@compiled
+def evaluated(function: Callable[[Any], Array], argument: Any) -> Array:
+    """Run what ``bound`` gave, as one program."""
+    return function(argument)
 
 
 def floats(shape: Shape) -> jax.ShapeDtypeStruct:

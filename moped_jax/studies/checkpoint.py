@@ -4,48 +4,82 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from moped_jax.archive import read_archive, write_archive
-from moped_jax.studies.plan import Columns
+from moped_jax.studies.identity import differences, probe_points, settings_of, signature
+from moped_jax.studies.migration import migrate
+from moped_jax.studies.plan import Columns, Plan
 
-_VERSION = 1
+_VERSION, _CHUNK_VERSION = 2, 1
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike, settings: dict[str, Any], signature: np.ndarray):
-        """Open the folder of this very study, or start it."""
+    fiducials: Columns
+    """The fitted fiducials at which this study's chunks are compressed, for ``Plan.at``."""
+
+    def __init__(self, folder: str | os.PathLike, plan: Plan, count: int):
+        """Open the folder of this very study, or start it, to get ``count`` realisations."""
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
-        identity = self.folder / "study.npz"
-        if not identity.exists() and not any(self.folder.glob("chunk-*.npz")):
-            write_archive(identity, "study", _VERSION, {"settings": settings}, {"probe": signature})
-        header, arrays = read_archive(identity, "study", _VERSION)
-        changed = [
-            name for name, value in settings.items() if header["settings"].get(name) != value
-        ]
-        closeness = 1e-9 if settings["precision"] == "float64" else 1e-4
-        same_size = arrays["probe"].shape == signature.shape
-        if not changed and not (
-            same_size and np.allclose(arrays["probe"], signature, closeness, 0)
-        ):
-            changed = ["models, priors, noise or true parameters"]
-        if changed:
-            raise ValueError(
-                f"{self.folder} holds a different study: it has other {', '.join(changed)}. "
-                "Nothing in it was changed. Give another `checkpoint` folder."
-            )
+        path, self._unmigrated = self.folder / "study.npz", None
+        self._header: dict[str, Any] = {"settings": settings_of(plan), "unconfirmed": 0}
+        if not path.exists() and not any(self.folder.glob("chunk-*.npz")):
+            _ = plan.start  # a study that cannot be compressed must not claim the folder
+            self.fiducials = plan.fitted()
+            self._describe(path, plan)
+            return
+
+        migrated = self.folder / "migrated.npz"
+        header, arrays = read_archive(path, "study", _VERSION)
+        if header["version"] == 1 and migrated.exists():
+            header, arrays = read_archive(migrated, "study", _VERSION)
+        settings = self._header["settings"]
+        self._refuse([name for name in settings if header["settings"].get(name) != settings[name]])
+        if header["version"] == 1:
+            found = migrate(plan, arrays["probe"], self.read(), count)
+            self._refuse(found.differences)
+            self.fiducials, self._header["unconfirmed"] = found.fiducials, found.unconfirmed
+            self._unmigrated = migrated, plan
+        else:
+            self._refuse(differences(plan, arrays))
+            self.fiducials = {k: v for k, v in arrays.items() if k.startswith("fitted/")}
+            self._header["unconfirmed"] = header["unconfirmed"]
 
     def read(self) -> list[Columns]:
         """The finished chunks, from the first realisation up to any gap."""
         chunks, done = [], 0
         while self._path(done).exists():
-            chunks.append(read_archive(self._path(done), "study chunk", _VERSION)[1])
+            chunks.append(read_archive(self._path(done), "study chunk", _CHUNK_VERSION)[1])
             done += len(chunks[-1]["full/0"])
         return chunks
 
     def write(self, start: int, columns: Columns) -> None:
-        write_archive(self._path(start), "study chunk", _VERSION, {}, columns)
+        if self._unmigrated:  # only now, so that a finished study can be read where it lies
+            self._describe(*self._unmigrated)
+            self._unmigrated = None
+        write_archive(self._path(start), "study chunk", _CHUNK_VERSION, {}, columns)
+
+    def doubts(self) -> list[str]:
+        if not (count := self._header["unconfirmed"]):
+            return []
+        return [
+            f"The first {count:,} realisations in {self.folder} are from release 0.1.0, and the "
+            "fiducials that it compressed them at could not be found again. Their "
+            "`log_evidence_compressed`, and any unchecked `log_evidence`, may follow another "
+            "distribution than this call's. For one compression throughout, give a new "
+            "`checkpoint` folder."
+        ]
+
+    def _describe(self, path: Path, plan: Plan) -> None:
+        points = probe_points(plan)
+        arrays = points | signature(plan, points) | self.fiducials
+        write_archive(path, "study", _VERSION, self._header, arrays)
+
+    def _refuse(self, changed: list[str]) -> None:
+        if changed:
+            raise ValueError(
+                f"{self.folder} holds a different study: it has other {', '.join(changed)}. "
+                "Nothing in it was changed. Give another `checkpoint` folder."
+            )
 
     def _path(self, start: int) -> Path:
         return self.folder / f"chunk-{start:012d}.npz"

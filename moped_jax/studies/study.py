@@ -13,13 +13,13 @@ from jax import Array
 from moped_jax.comparison.report import status_doubts, warn
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.linear import named
-from moped_jax.inputs import as_count, as_key, as_tolerance, float_type
+from moped_jax.inputs import as_count, as_key, as_tolerance
 from moped_jax.integrators.base import Integrator
 from moped_jax.models import AnyModel, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.problem import as_method
 from moped_jax.studies.checkpoint import Checkpoint
-from moped_jax.studies.plan import Columns, Plan
+from moped_jax.studies.plan import Columns, make_plan
 from moped_jax.studies.processes import in_all_processes, joined, own_share
 from moped_jax.studies.result import Study
 from moped_jax.studies.truth import as_truth
@@ -67,19 +67,22 @@ def study(
     )
     true_model = named(models, truth) if isinstance(truth, str) else truth
     quiet = dataclasses.replace(settings, progress=False)
-    plan = Plan(models, as_truth(true_model, noise, parameters), noise, compression, quiet)
+    source = as_truth(true_model, noise, parameters, settings.key)
+    plan = make_plan(models, source, noise, compression, quiet)
 
     # The first process alone keeps the checkpoint, so no file system need be shared.
     @functools.cache
     def folder() -> Checkpoint | None:
         if checkpoint is None or not leads:
             return None
-        return Checkpoint(checkpoint, _identity(plan), plan.signature())
+        return Checkpoint(checkpoint, plan, count)
 
     def run_share(start: int) -> list[Columns]:
         indices = own_share(np.arange(start, min(start + size, count)))
         return [plan.run(indices)] if len(indices) else []
 
+    if fitted := in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else []):
+        plan = plan.at(fitted[0])
     chunks = in_all_processes(lambda: kept.read() if (kept := folder()) else [])
     done = sum(len(chunk["full/0"]) for chunk in chunks)
     for start in settings.track(range(done, count, size), "study"):
@@ -94,16 +97,5 @@ def study(
     ]
     drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
     checked = compression in ("auto", "none")
-    warn(status_doubts(status))
+    warn([*status_doubts(status), *(kept.doubts() if (kept := folder()) else [])])
     return Study(name, drawn, full, error, compressed, status, checked, plan.invalid_shares())
-
-
-def _identity(plan: Plan) -> dict[str, Any]:
-    return {
-        "key": np.asarray(jax.random.key_data(plan.settings.key)).tolist(),
-        "model names": list(plan.problem.models),
-        "compression": plan.compression,
-        "method": repr(plan.settings.method),
-        "tolerance": plan.settings.tolerance,
-        "precision": float_type().name,
-    }

@@ -1,6 +1,6 @@
 """Simulate realisations of the true model. Realisation i depends on the key and on i alone."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -9,15 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jax.tree_util import Partial
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection, View
 from moped_jax.data_shapes import Shape, simulated
+from moped_jax.maps.choice import transform_for
+from moped_jax.maps.originals import bound, sampling
 from moped_jax.models import AnyModel, Model, as_parameters
 from moped_jax.noise import Noise
 from moped_jax.prepared import log_normaliser, prepare, required
 from moped_jax.priors import Parameters, Prior
 from moped_jax.tracing import Snapshot
+from moped_jax.transforms import Transform
+
+Sampler = Callable[[Array], Array]
+"""From the bits of a key to draws of one parameter."""
 
 
 class Truth(eqx.Module):
@@ -26,7 +33,7 @@ class Truth(eqx.Module):
     noise: Noise | None
     """None for a simulator."""
     fixed: Parameters | None
-    prior: dict[str, dist.Distribution]
+    samplers: dict[str, Sampler]
     data_shape: Shape | None = eqx.field(static=True, default=None)
 
     @property
@@ -36,8 +43,8 @@ class Truth(eqx.Module):
     def parameters(self, key: Array) -> Parameters:
         if self.fixed is not None:
             return self.fixed
-        keys = jax.random.split(key, len(self.prior))
-        return {name: self.prior[name].sample(k) for name, k in zip(self.prior, keys, strict=True)}
+        bits = jax.random.key_data(jax.random.split(key, len(self.samplers)))
+        return {name: draw(bits[i]) for i, (name, draw) in enumerate(self.samplers.items())}
 
     def data(self, key: Array, parameters: Parameters) -> Array:
         if self.noise is None:
@@ -45,14 +52,19 @@ class Truth(eqx.Module):
         return self.function(parameters) + self.noise.sample(key)
 
 
-def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any] | None) -> Truth:
-    fixed = None
+def as_truth(
+    model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any] | None, key: Array
+) -> Truth:
+    fixed, samplers = None, {}
     if parameters is not None or not model.prior:
         fixed = as_parameters({} if parameters is None else parameters, model.prior, "parameters")
+    else:
+        for name, distribution in model.prior.items():
+            samplers[name] = own_sampler(distribution, key) or Partial(
+                _through_map, transform_for(distribution, name)
+            )
     if isinstance(model, Model):
-        return Truth(
-            prepare(model, "truth", required(noise).size).function, noise, fixed, model.prior
-        )
+        return Truth(prepare(model, "truth", required(noise).size).function, noise, fixed, samplers)
     if model.simulate is None:
         raise ValueError("The true model is a LikelihoodModel, so it needs a `simulate` function.")
 
@@ -62,7 +74,28 @@ def as_truth(model: AnyModel, noise: Noise | None, parameters: Mapping[str, Any]
         ).ravel()
 
     function = Snapshot(simulator, np.zeros(2, np.uint32), Prior(model.prior).template)
-    return Truth(function, None, fixed, model.prior, model.data_shape)
+    return Truth(function, None, fixed, samplers, model.data_shape)
+
+
+def own_sampler(distribution: dist.Distribution, key: Array, shape: Shape = ()) -> Sampler | None:
+    """NumPyro's, for keys of this kind, or None if it needs TensorFlow Probability and lacks it."""
+    bits = jax.random.key_data(key)
+    try:
+        sampler = bound(sampling(shape, str(jax.random.key_impl(key))), distribution, bits)
+        eqx.filter_eval_shape(sampler, bits)
+    except ImportError:
+        return None
+    return sampler
+
+
+def _through_map(transform: Transform, bits: Array) -> Array:
+    if transform.is_weighted:
+        raise ValueError(
+            "A prior of the true model cannot be sampled without TensorFlow Probability. Install "
+            "that, or give the true `parameters`."
+        )
+    key = jax.random.wrap_key_data(bits[-2:], impl="threefry2x32")
+    return transform(jax.random.normal(key, transform.shape))
 
 
 @compiled

@@ -8,7 +8,9 @@ from numpyro.distributions import flows, transforms
 from numpyro.distributions.constraints import Constraint, is_dependent
 
 import moped_jax as mj
+from moped_jax import compiling
 from moped_jax.compiling import compiled
+from moped_jax.maps import agreement
 from moped_jax.priors import Prior
 from tests.maps.catalogue import (
     CENTRE,
@@ -22,6 +24,18 @@ from tests.maps.catalogue import (
     weights,
 )
 from tests.maps.truths import assert_right
+
+
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised():
+    """Hundreds of programs run here for a moment each, so optimising them is most of the cost."""
+    options = compiling._options()
+    options = options and options | {"xla_backend_optimization_level": 0}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "_options", lambda: options)
+        for name in ("_call", "_both_sides"):  # anew, as each keeps the options of its first call
+            patch.setattr(agreement, name, compiled(getattr(agreement, name).__wrapped__))
+        yield
 
 
 def exported():

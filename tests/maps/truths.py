@@ -8,6 +8,8 @@ import numpyro.distributions as dist
 from scipy import stats
 
 from moped_jax.compiling import compiled
+from moped_jax.maps import agreement
+from moped_jax.maps.originals import bound, sampling
 from moped_jax.priors import Prior
 
 COUNT = 2**14
@@ -28,8 +30,10 @@ def own_draws(distribution):
         normals = np.asarray(distribution.base_dist.sample(jax.random.key(7), (COUNT,)))
         a, b = distribution.concentration1, distribution.concentration0
         return stats.beta.ppf(stats.norm.cdf(normals), a, b)
-    sample = compiled(lambda key: distribution.sample(key, (COUNT,)))
-    return np.asarray(sample(jax.random.key(7))).reshape(COUNT, -1)
+    # In the pieces that `Prior` draws for its own check, with other keys, to compile it once.
+    keys = np.arange(1, 1 + COUNT // 1024, dtype=np.uint32).reshape(-1, 2)
+    sample = bound(sampling((2048,)), distribution, keys[0])
+    return np.concatenate([agreement._call(sample, bits) for bits in keys]).reshape(COUNT, -1)
 
 
 def likelihoods(values, draws):

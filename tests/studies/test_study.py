@@ -13,7 +13,9 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
+from moped_jax import priors
 from moped_jax.studies import plan
+from moped_jax.transforms import Gaussian
 from tests.problems import TIMES, decay, decay_truth, unit_noise
 from tests.studies.worker import figures, run
 
@@ -38,9 +40,9 @@ def finish(*processes):
             process.kill()
 
 
-def slope_or_nothing(sd=1.0):
+def slope_or_nothing(sd=1.0, fiducial=None, times=TIMES):
     return {
-        "slope": mj.Model(lambda p: p["a"] * TIMES, {"a": dist.Normal(0, sd)}),
+        "slope": mj.Model(lambda p: p["a"] * times, {"a": dist.Normal(0, sd)}, fiducial),
         "nothing": mj.Model(lambda p: jnp.zeros(40), {}),
     }
 
@@ -131,6 +133,8 @@ def test_a_killed_study_resumes_to_the_same_result(reference, tmp_path, monkeypa
         {"models": slope_or_nothing(sd=1.001)},
         {"truth": "nothing", "parameters": None},
         {"tolerance": 0.5},
+        {"models": slope_or_nothing(fiducial={"a": 0.5})},
+        {"models": slope_or_nothing(times=TIMES**1.001), "truth": slope_or_nothing()["slope"]},
     ],
     ids=lambda change: next(iter(change)),
 )
@@ -144,6 +148,16 @@ def test_the_checkpoint_of_another_study_is_refused_and_left_alone(change, tmp_p
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_checkpoint_does_not_depend_on_the_map_of_a_prior(tmp_path, monkeypatch):
+    options = {"realisations": 10, "key": KEY, "parameters": {"a": 1}, "checkpoint": tmp_path}
+    first = mj.study(slope_or_nothing(), "slope", unit_noise(), **options)
+    monkeypatch.setattr(
+        priors, "transform_for", lambda *_: Gaussian((), np.array(0.0), np.array(-1.0))
+    )
+    again = mj.study(slope_or_nothing(), "slope", unit_noise(), **options)
+    np.testing.assert_array_equal(again.log_evidence["slope"], first.log_evidence["slope"])
+
+
 def test_a_truth_that_gives_nan_is_refused():
     truth = mj.Model(lambda p: jnp.log(p["a"]) * TIMES, {"a": dist.Normal(0, 1)})
     with pytest.raises(ValueError, match="true model gives NaN"):
@@ -151,8 +165,8 @@ def test_a_truth_that_gives_nan_is_refused():
 
 
 def test_a_checkpoint_of_the_first_release_resumes(reference, tmp_path):
-    """``released`` holds six realisations of ``run``, as release 0.1.0 wrote them."""
-    folder = shutil.copytree(Path(__file__).parent / "released", tmp_path / "kept")
+    """``given`` holds six realisations of ``run``, as release 0.1.0 wrote them."""
+    folder = shutil.copytree(Path(__file__).parent / "released" / "given", tmp_path / "kept")
     with np.load(folder / "chunk-000000000000.npz") as chunk:
         kept = chunk["full/0"]
     study = run(realisations=250, checkpoint=folder)
