@@ -69,8 +69,18 @@ class Posterior(eqx.Module):
         return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis)
 
 
+def merge_repeats(positions: Array, log_weights: Array) -> Array:
+    """Weights in which one copy of each point carries those of all its copies."""
+    order = jnp.argsort(positions @ jnp.sqrt(jnp.arange(2.0, 2 + positions.shape[1])))
+    ordered = positions[order]
+    differs = jnp.append(True, jnp.any(ordered[1:] != ordered[:-1], 1))
+    first = jax.lax.cummax(jnp.where(differs, jnp.arange(len(order)), 0))
+    return jnp.log(jnp.zeros(len(order)).at[order[first]].add(jnp.exp(log_weights[order])))
+
+
 def thin(log_weights: Array, size: int) -> Array:
     """Indices of ``size`` equally weighted samples, at even steps in cumulative weight."""
     cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
     steps = (jnp.arange(size) + 0.5) / size * cumulative[-1]
-    return jnp.minimum(jnp.searchsorted(cumulative, steps), len(log_weights) - 1)
+    method = "compare_all" if size <= 256 else "scan"  # the first is far quicker to compile
+    return jnp.minimum(jnp.searchsorted(cumulative, steps, method=method), len(log_weights) - 1)

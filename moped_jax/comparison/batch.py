@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logsumexp
 
 from moped_jax.comparison.chunks import map_chunks
+from moped_jax.comparison.coverage import banks_needed
 from moped_jax.comparison.leakage import leaks
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.single import Estimate, improve, method_name, run_once, summarised
@@ -19,6 +21,7 @@ from moped_jax.integrators import bank
 from moped_jax.integrators.base import TAIL_SHARE, WORKING_SIZE, Integrator, Target, pool_replicates
 from moped_jax.integrators.importance import MAX_BLOCKS, Importance
 from moped_jax.integrators.linear import Linear
+from moped_jax.integrators.qmc import REPLICATES
 from moped_jax.prepared import Prepared
 from moped_jax.problem import target_of
 from moped_jax.status import Status
@@ -57,7 +60,7 @@ class BatchIntegrator:
 
     @functools.cached_property
     def proposal(self) -> bank.Proposal:
-        return bank.fit_proposal(self.pilots, self.key, self.samples)
+        return bank.fit_proposal(self.pilots, self.key, self.samples, self._bank_goal)
 
     def bank(self, block: int) -> bank.Bank:
         drawn = self._banks.get(block)
@@ -72,7 +75,7 @@ class BatchIntegrator:
             rows = self._by_method(observed, indices)
             rows = rows.flagged(Status.IMPRECISE, rows.error > (self.settings.tolerance or np.inf))
             pending = (rows.status != 0) & (self.settings.method is None)
-        elif self.samples * observed.shape[1] <= _BANK_SIZE and self.proposal.confirmed:
+        elif self.samples * observed.shape[1] <= _BANK_SIZE and self.proposal.settled:
             rows = self._by_banks(observed)
             pending = ~(rows.error <= self._bank_goal) | (rows.status != 0)
         else:
@@ -93,21 +96,33 @@ class BatchIntegrator:
 
     @functools.cached_property
     def _values(self) -> Array:
-        return _point_values(self.projection, self.model, self.bank(0).positions)
+        return _point_values(self.projection, self.model, self.bank(0))
+
+    def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[np.ndarray, ...]:
+        size = bank.rows_at_once(self.pilots.likelihood, self.samples // REPLICATES)
+        step = functools.partial(bank.sum_bank, self.pilots, self.bank(block), self._values)
+        return map_chunks(step, (observed,), size, track)
+
+    @functools.cached_property
+    def _searched(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the first bank makes of the rows that were searched for modes."""
+        sums, _, values = self._sum(0, np.asarray(self.pilots.observed)[: bank.SEARCHED])
+        return logsumexp(sums, 1) - np.log(REPLICATES), values[:, 2]
 
     def _by_banks(self, observed: np.ndarray) -> Estimate:
         rows = _blank(len(observed), float(self.proposal.invalid_share), "Importance")
-        size = bank.rows_at_once(self.pilots.likelihood, self.bank(0).log_weights.shape[1])
         track = functools.partial(self.settings.track, description=self.name)
         active = np.arange(len(observed))
         for block in range(MAX_BLOCKS):
-            step = functools.partial(bank.sum_bank, self.pilots, self.bank(block), self._values)
-            sums, mean, values = map_chunks(step, (observed[active],), size, track)
+            sums, mean, values = self._sum(block, observed[active], track)
             if block == 0:
                 totals = sums.astype(float)
                 rows.mean_log_likelihood[:] = mean
                 rows.compression_error[:] = np.sqrt(values[:, 0])
                 rows.status[values[:, 1] > TAIL_SHARE] = Status.PRIOR_TAIL
+                needed = banks_needed(
+                    self.proposal, self.samples, self._bank_goal, self._searched, values[:, 2]
+                )
             else:
                 totals = np.logaddexp(totals, sums)
             with np.errstate(all="ignore"):
@@ -116,7 +131,10 @@ class BatchIntegrator:
             # Go on with the rows that the remaining banks can be expected to bring to the goal.
             reachable = error * np.sqrt((block + 1) / MAX_BLOCKS) < 2 * self._bank_goal
             # Early banks are cheap, so they aim lower: a batch is judged by its typical error too.
-            going = (error > self._bank_goal * min(1, 0.7 + block / 10)) & reachable
+            going = error > self._bank_goal * min(1, 0.7 + block / 10)
+            lacking = needed[active] > block + 1
+            going = (going | lacking) & reachable & (needed[active] <= MAX_BLOCKS)
+            rows.status[active[lacking & ~going]] |= Status.MODES_UNCERTAIN
             if not going.any():
                 break
             active, totals = active[going], totals[going]
@@ -166,10 +184,11 @@ def _blank(count: int, invalid_share: float, method: str = "") -> Estimate:
 
 
 @compiled
-def _point_values(projection: Projection | None, model: Prepared, positions: Array) -> Array:
-    """What each row averages over the first replicate: the leak, and lying out of reach."""
-    first = positions[0]
-    return jnp.stack([leaks(projection, model, first), model.prior.is_beyond_reach(first)], 1)
+def _point_values(projection: Projection | None, model: Prepared, first: bank.Bank) -> Array:
+    """What each row averages over the first replicate: the leak, being out of reach, and remote."""
+    positions = first.positions[0]
+    beyond = model.prior.is_beyond_reach(positions)
+    return jnp.stack([leaks(projection, model, positions), beyond, first.remote[0]], 1)
 
 
 @compiled

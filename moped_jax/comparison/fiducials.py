@@ -12,6 +12,7 @@ from moped_jax.compression.views import over_rows
 from moped_jax.inputs import as_key
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes import find_modes
+from moped_jax.integrators.qmc import shifts_for
 from moped_jax.models import LikelihoodModel, Model, with_fiducial
 from moped_jax.noise import Noise
 from moped_jax.priors import Parameters
@@ -57,5 +58,7 @@ def _fit(problem: Problem, name: str, key: Array) -> Parameters:
 
 @compiled
 def _best_fit(target: Target, key: Array) -> tuple[Parameters, Array]:
-    peaks = find_modes(target, key, draws=1024, starts=8, max_rounds=8).peaks
-    return target.prior(peaks.position[0]), jnp.max(peaks.log_density)
+    # Any good fit will do, so the search is short and no mode need be counted.
+    shifts = shifts_for(key, 1, target.dimension)[0]
+    peaks = find_modes(target, shifts, 1024, tolerance=1.0, starts=8, rounds=(6, 8)).peaks
+    return target.prior(peaks.position[jnp.argmax(peaks.log_density)]), jnp.max(peaks.log_density)

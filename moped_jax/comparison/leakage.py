@@ -4,6 +4,7 @@ Let r be the whitened mean and e the whitened data, both projected off the summa
 ln L(full) = ln L(summaries) + constant + e.r - |r|^2 / 2. The leak is |r|^2.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ from jax import Array
 
 from moped_jax.compiling import compiled
 from moped_jax.compression.views import Projection
-from moped_jax.integrators.base import bounded_map
+from moped_jax.integrators.base import bounded_map, zero_where_invalid
+from moped_jax.posterior import Posterior
 from moped_jax.prepared import Prepared
 
 
@@ -38,6 +40,18 @@ def leaks(projection: Projection | None, model: Prepared, positions: Array) -> A
     if projection is None:
         return jnp.zeros(len(positions))
     return jnp.minimum(jnp.sum(residuals(projection, model, positions) ** 2, 1), 1)
+
+
+@compiled
+def reweighted(projection: Projection, model: Prepared, posterior: Posterior) -> Posterior:
+    """The posterior of the full data, from that of summaries which hold e: times exp(-leak / 2)."""
+
+    def leak(z: Array) -> Array:
+        return jnp.sum(projection.residual(model.function(model.prior(z))) ** 2)
+
+    log_factor = -0.5 * bounded_map(leak, posterior.positions, model.function.footprint)
+    log_weights = jax.nn.log_softmax(posterior.log_weights + zero_where_invalid(log_factor))
+    return dataclasses.replace(posterior, log_weights=log_weights)
 
 
 def holds(projection: Any, model: Prepared) -> bool:

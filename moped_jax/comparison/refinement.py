@@ -25,6 +25,7 @@ from moped_jax.compression.views import Projection, over_rows
 from moped_jax.integrators.bank import pooled_draws
 from moped_jax.prepared import Prepared
 from moped_jax.problem import Problem
+from moped_jax.status import Status
 
 ROUNDS = 4
 _FEW_POINTS = 32
@@ -44,7 +45,9 @@ def solve_checked(
             return choice, estimates
         before, leak = leak, np.median(np.sum(missed**2, 1))
         # The posterior has only moved to the next gap, and so few points are cheap to use whole.
-        if leak > max(before / 2, 2) and len(data) <= _CHEAP_POINTS:
+        # Nor is it worth searching among many modes again for each new set of summaries.
+        rugged = any(e.status & Status.MODES_UNCERTAIN for e in estimates.values())
+        if (rugged or leak > max(before / 2, 2)) and len(data) <= _CHEAP_POINTS:
             break
         aim = min(map(settings.goal, problem.models.values())) / 4
         directions, left = leading_directions(missed, aim, _room(compression))

@@ -170,8 +170,8 @@ class Comparison:
             count = len(estimate.error)
             if not -count <= operator.index(index) < count:
                 raise IndexError(f"`index` is {index}, but the batch has {count} rows.")
-            estimate = row_of(self._run, index % count).estimates[name]
-        return estimate.posterior
+            return row_of(self._run, index % count).posterior(name)
+        return self._run.posterior(name)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each model; for a batch, for each realisation and model."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from moped_jax.comparison.chunks import map_chunks
 from moped_jax.comparison.fiducials import with_fiducials
-from moped_jax.comparison.leakage import holds
+from moped_jax.comparison.leakage import holds, reweighted
 from moped_jax.comparison.refinement import choose_for_batch, solve_checked
 from moped_jax.comparison.scores import choose_scores
 from moped_jax.comparison.settings import Settings
@@ -17,7 +17,8 @@ from moped_jax.comparison.solving import Choice, batch_integrators, solve
 from moped_jax.comparison.unfolding import confirmed
 from moped_jax.compression.linear import Compression, padded
 from moped_jax.compression.score import ScoreCompression
-from moped_jax.compression.views import over_rows
+from moped_jax.compression.views import Projection, over_rows
+from moped_jax.posterior import Posterior
 from moped_jax.prepared import Prepared
 from moped_jax.problem import AnyCompression, Problem, view_of
 from moped_jax.pure import full_scale
@@ -35,12 +36,24 @@ class Run:
     estimates: dict[str, Estimate]
     start: AnyCompression | None
     """The compression before any refinement, if one was made."""
+    _posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def constant(self) -> np.ndarray | None:
         """What puts the estimates on the scale of the full data, if they have one."""
         constant = full_scale(self.problem, self.choice.view, self.choice.compression)
         return None if constant is None else np.asarray(constant, float)
+
+    def posterior(self, name: str) -> Posterior:
+        """For one data set. After refinement, the weights need the full model at every sample."""
+        posterior, model = self.estimates[name].posterior, self.problem.models[name]
+        assert posterior is not None
+        if self.choice.fit_view is None or model.is_linear or not model.prior.dimension:
+            return posterior
+        if name not in self._posteriors:
+            assert isinstance(self.choice.view, Projection)
+            self._posteriors[name] = reweighted(self.choice.view, model, posterior)
+        return self._posteriors[name]
 
     @functools.cached_property
     def unchecked(self) -> "Run":

@@ -1,7 +1,6 @@
 """Integrate one data set, moving to stronger integrators while the diagnostics ask for it."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.survey.survey import survey
 from moped_jax.compiling import compiled
 from moped_jax.integrators.base import Integrator, Target
-from moped_jax.integrators.importance import Importance
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.run import integrate
 from moped_jax.integrators.smc import SMC
@@ -22,6 +21,7 @@ from moped_jax.status import Status
 
 DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""
+_LEADS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Estimate:
     compression_error: Any = 0.0
     posterior: Posterior | None = None
     draws: Any = None
+    surveyed: bool = False
 
     def flagged(self, flag: Status, where: Any = True) -> "Estimate":
         return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))
@@ -81,38 +82,70 @@ def improve(
     if settings.method is not None:
         return first.flagged(Status.IMPRECISE, bool(settings.tolerance) and first.error > goal)
     tried = [first]
-    for index, method in enumerate(_stronger(target.dimension, goal)):
-        best = _best(tried)
-        trusted = best.status == 0
-        # The samplers look at fewer points of the prior than the larger search has by then.
-        searched = (Status.NOT_FINITE | Status.MODES_UNCERTAIN) if index else Status.OK
-        beyond_help = best.status & (Status.PRIOR_TAIL | Status.ROUNDING | searched)
-        # Nested sampling is the most robust rung but the least precise, so it only restores trust.
-        if (trusted and (best.error <= goal or isinstance(method, Nested))) or beyond_help:
-            break
-        tried.append(run_once(method, target, jax.random.fold_in(key, index)))
-    best = _best(tried)
+
+    def will_do(precision: float) -> bool:
+        best = _best(tried, goal)
+        beyond_help = best.status & (Status.PRIOR_TAIL | Status.ROUNDING)
+        return bool(beyond_help or (best.status == 0 and best.error <= precision))
+
+    # Importance stops at half the goal, and most posteriors give a tenth of the default at once.
+    # An error near that limit marks a hard shape, whose rare heavy weights it tends to understate.
+    if target.dimension and not will_do(goal / (2 if settings.tolerance else 3)):
+        survey_key, smc_key, nested_key = jax.random.split(jax.random.fold_in(key, 1), 3)
+        tried = [_surveyed(first, target, survey_key, goal), first]
+        # The samplers look at far fewer points of the prior, so cannot settle what a survey cannot.
+        if not tried[0].status & (Status.NOT_FINITE | Status.MODES_UNCERTAIN):
+            if not will_do(goal):
+                smc = SMC(particles=2**15, moves=6 + target.dimension // 8)
+                tried.append(run_once(smc, target, smc_key))
+            # Nested sampling is the most robust but the least precise, so it only restores trust.
+            if not will_do(np.inf):
+                nested = Nested(live_points=max(2048, 16 * target.dimension))
+                tried.append(run_once(nested, target, nested_key))
+        else:
+            tried[1] = first.flagged(Status.MODES_UNCERTAIN, np.isfinite(first.log_integral))
+    best = _best(tried, goal)
     return best.flagged(Status.IMPRECISE, best.error > goal)
 
 
-def _stronger(dimension: int, goal: float) -> Iterator[Integrator]:
-    if dimension:
-        yield Importance(2**16, goal)
-        yield SMC(particles=2**15, moves=6 + dimension // 8)
-        yield Nested(live_points=max(2048, 16 * dimension))
+def _surveyed(first: Estimate, target: Target, key: Array, goal: float) -> Estimate:
+    """A survey that starts from the heaviest points of the first attempt."""
+    assert first.posterior is not None
+    heaviest = np.argsort(-np.asarray(first.posterior.log_weights))[:_LEADS]
+    leads = np.nan_to_num(np.asarray(first.posterior.positions, float)[heaviest])
+    found = survey(target, key, goal, leads, settled=not first.status & Status.MODES_UNCERTAIN)
+    if found is None:
+        return first
+    return dataclasses.replace(run_once(found, target, key), method="Importance", surveyed=True)
 
 
-def _best(tried: list[Estimate]) -> Estimate:
-    """Estimates seldom overshoot, so one that lies clearly below another has missed a mode."""
-    unfounded = Status.NOT_FINITE | Status.OUT_OF_STEPS | Status.POOR_MIXING
-    founded = [e for e in tried if not e.status & unfounded]
-    floor = max((e.log_integral - 4 * e.error for e in founded), default=-np.inf)
+def _best(tried: list[Estimate], goal: float) -> Estimate:
+    """The most precise of the estimates in which nothing, not even another, raises a doubt."""
     judged = [
-        e.flagged(Status.MODES_UNCERTAIN, e.log_integral + 4 * e.error < floor) for e in tried
+        e.flagged(Status.MODES_UNCERTAIN, any(_refutes(other, e, goal) for other in tried))
+        for e in tried
     ]
 
     def rank(e: Estimate) -> tuple:
-        contradicted = not e.log_integral + 4 * e.error >= floor
-        return e.status != 0, contradicted, np.nan_to_num(e.error, nan=np.inf)
+        unsure = bool(e.status & Status.MODES_UNCERTAIN)
+        # Of figures that may each lack a mode, the highest lacks the least.
+        figure = -e.log_integral if unsure else e.error
+        second_look = e.surveyed and e.error <= goal
+        return e.status != 0, unsure, not (second_look or unsure), np.nan_to_num(figure, nan=np.inf)
 
     return min(judged, key=rank)
+
+
+def _refutes(higher: Estimate, lower: Estimate, goal: float) -> bool:
+    """Whether one estimate shows mass that another lacks.
+
+    An importance estimate is unbiased, so whatever its flags and its error, it exceeds the truth t
+    times with a chance below 1/t. A survey has weighed the first attempt's heaviest points anew, so
+    only a far higher figure tells against it.
+    """
+    if higher.status & (Status.NOT_FINITE | Status.OUT_OF_STEPS | Status.POOR_MIXING):
+        return False
+    luck = 4 * higher.error
+    if higher.method == "Importance":
+        luck = max(min(luck, 3.0), goal) if lower.surveyed else min(luck, 0.5)
+    return bool(higher.log_integral - luck > lower.log_integral + 4 * lower.error)

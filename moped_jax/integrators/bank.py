@@ -1,6 +1,7 @@
 """Importance sampling for a batch, on one bank of points whose predictions all its rows share."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +11,19 @@ from jax.typing import ArrayLike
 
 from moped_jax.compiling import compiled
 from moped_jax.integrators.base import WORKING_SIZE, Target, zero_where_invalid
-from moped_jax.integrators.importance import COMPONENTS, MAX_BLOCKS
+from moped_jax.integrators.climbing import Peaks, inverse_root
+from moped_jax.integrators.importance import COMPONENTS, MAX_BLOCKS, SEEDED
 from moped_jax.integrators.mixture import Mixture, adapt, from_peaks, tempering
-from moped_jax.integrators.modes import Peaks, distinct, find_modes
-from moped_jax.integrators.qmc import REPLICATES, random_shifts, unit_points
+from moped_jax.integrators.modes import SLOTS, distinct, find_modes
+from moped_jax.integrators.qmc import REPLICATES, shifts_for, unit_points
 from moped_jax.likelihood import Likelihood, WhitenedLikelihood
 from moped_jax.posterior import thin
 from moped_jax.transforms import normal_log_density
 
-_SEARCHED = 4
+SEARCHED = 16
+"""The most rows that are searched for modes."""
+_SEEDING = 4
+"""The first so many place the components. If each has one peak alone, no others are searched."""
 
 
 class Bank(NamedTuple):
@@ -28,45 +33,67 @@ class Bank(NamedTuple):
     predictions: Any
     log_weights: Array
     """ln(prior / proposal)."""
+    remote: Array
+    """Whether a point lies where little but the prior's own component draws."""
 
 
 class Proposal(NamedTuple):
     mixture: Mixture
     shifts: Array
-    confirmed: Array
+    settled: Array
     """Whether the searches can be trusted. If not, each row needs its own, and its own status."""
+    peaks: Peaks
+    """Those of each of the first ``SEARCHED`` rows. A row that was not searched has none."""
+    log_density: Array
+    """Of the mixture, at each of them."""
     invalid_share: Array
 
 
 @compiled
-def fit_proposal(pilots: Target, key: Array, samples: int) -> Proposal:
+def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> Proposal:
     """Adapt one mixture to the posteriors of all rows of ``pilots.observed``.
 
     The first few rows are searched for modes, so they should be the most unlike.
     """
-    search_key, adapt_key, shift_key = jax.random.split(key, 3)
+    dimension = pilots.dimension
+    shifts = shifts_for(key, SEARCHED + 2, dimension)
 
-    def search(observed: Array) -> Any:
-        target = dataclasses.replace(pilots, observed=observed)
-        found = find_modes(target, search_key, samples // 4)
-        around = found.peaks.position[0] + jnp.linalg.inv(found.peaks.root[0])
-        return found._replace(confirmed=found.confirmed & ~target.is_unresolved(around))
+    def search(state: tuple) -> tuple:
+        row, peaks, _, invalid = state
+        target = dataclasses.replace(pilots, observed=pilots.observed[row])
+        found = find_modes(target, shifts[row], samples // 4, tolerance)
+        around = found.peaks.position[0] + inverse_root(found.peaks.root[0])
+        settled = found.is_settled(tolerance) & ~target.is_unresolved(around, min(tolerance, 0.025))
+        # Modes that found no slot could not be checked against the bank.
+        settled &= found.spilled < found.peaks.log_mass[0] + math.log(tolerance)
+        peaks = jax.tree.map(lambda all, new: all.at[row].set(new), peaks, found.peaks)
+        return row + 1, peaks, settled, invalid + found.invalid_share
 
-    searches = jax.lax.map(search, pilots.observed[:_SEARCHED])
-    peaks = searches.peaks
-    total = jax.nn.logsumexp(peaks.log_mass, 1, keepdims=True)
-    peaks = peaks._replace(log_density=zero_where_invalid(peaks.log_density - total))
-    pooled = Peaks(*(x.reshape(-1, *x.shape[2:]) for x in peaks))
+    def unfinished(state: tuple) -> Array:
+        row, peaks, settled, _ = state
+        several = jnp.isfinite(peaks.log_density[:, 1]).any()
+        return settled & (row < jnp.where(several, SEARCHED, _SEEDING))
+
+    start = 0, Peaks.empty((SEARCHED, SLOTS), dimension), jnp.asarray(True), jnp.zeros(())
+    searched, peaks, settled, invalid = jax.lax.while_loop(unfinished, search, start)
+    seeds = Peaks(*(x[:_SEEDING, :SEEDED] for x in peaks))
+    total = jax.nn.logsumexp(seeds.log_mass, 1, keepdims=True)
+    seeds = seeds._replace(log_density=zero_where_invalid(seeds.log_density - total))
+    pooled = Peaks(*(x.reshape(-1, *x.shape[2:]) for x in seeds))
 
     def weigh(positions: Array, log_proposal: Array) -> Array:
         return _pooled_weights(pilots, *_predict(pilots, positions, log_proposal))
 
-    mixture = from_peaks(distinct(pooled, COMPONENTS - 4, 3.0), COMPONENTS)
+    mixture = from_peaks(distinct(pooled, COMPONENTS - 4), COMPONENTS)
+    mixture, _ = adapt(mixture, weigh, shifts[-2], samples // 2)
+    parts = mixture.log_parts(peaks.position.reshape(-1, dimension))
     return Proposal(
-        adapt(mixture, weigh, adapt_key, samples // 2)[0],
-        random_shifts(shift_key, REPLICATES, pilots.dimension + 1),
-        searches.confirmed.all(),
-        searches.invalid_share.mean(),
+        mixture,
+        shifts[-1, :REPLICATES, : dimension + 1],
+        settled,
+        peaks,
+        jax.nn.logsumexp(parts, 0).reshape(SEARCHED, SLOTS),
+        invalid / searched,
     )
 
 
@@ -75,7 +102,9 @@ def draw_bank(pilots: Target, proposal: Proposal, block: ArrayLike, samples: int
     """One of ``MAX_BLOCKS`` banks. Each continues the quasi-random sequence of those before."""
     cube = unit_points(proposal.shifts, samples // REPLICATES, block, MAX_BLOCKS)
     positions, parts = proposal.mixture.draw(cube.reshape(samples, -1))
-    bank = Bank(positions, *_predict(pilots, positions, jax.nn.logsumexp(parts, 0)))
+    log_proposal = jax.nn.logsumexp(parts, 0)
+    remote = parts[0] > log_proposal - math.log(2)
+    bank = Bank(positions, *_predict(pilots, positions, log_proposal), remote)
     return jax.tree.map(lambda x: x.reshape(REPLICATES, samples // REPLICATES, *x.shape[1:]), bank)
 
 

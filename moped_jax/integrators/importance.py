@@ -1,50 +1,24 @@
 """Adaptive importance sampling on quasi-random points."""
 
-import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.inputs import as_count, as_tolerance
-from moped_jax.integrators.base import (
-    Evidence,
-    Integrator,
-    Target,
-    default_tolerance,
-    pool_replicates,
-)
-from moped_jax.integrators.mixture import Mixture, adapt, from_peaks, tempering
+from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
+from moped_jax.integrators.mixture import PRIOR_SHARE, Mixture, adapt, from_peaks, tempering
 from moped_jax.integrators.modes import find_modes
-from moped_jax.integrators.qmc import REPLICATES, random_shifts, unit_points
+from moped_jax.integrators.qmc import MAX_ROUNDS, REPLICATES, shifts_for, unit_points
+from moped_jax.integrators.tally import FEWEST_EFFECTIVE, Samples, Tally
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 
 COMPONENTS = 24
-MAX_BLOCKS = 32
-FEWEST_EFFECTIVE = 100
-"""Below this effective sample size, the spread of the replicates is no guide to the error."""
-
-
-class _Blocks(NamedTuple):
-    """What is kept of the blocks drawn so far: samples, and sums of the weights by replicate."""
-
-    blocks: Array
-    positions: Array
-    log_weights: Array
-    log_sums: Array
-    log_squares: Array
-    log_largest: Array
-
-    def summary(self) -> tuple[Array, Array, Array]:
-        """ln Z, its error, and the effective sample size."""
-        log_sum, error = pool_replicates(self.log_sums)
-        log_total = log_sum + math.log(REPLICATES)
-        # The replicates cannot show a rare heavy point that none of them drew.
-        error = jnp.hypot(error, 2 * jnp.exp(self.log_largest - log_total))
-        effective = jnp.exp(2 * log_total - self.log_squares)
-        return log_total - jnp.log(self.blocks * len(self.positions) * 1.0), error, effective
+SEEDED = 16
+"""The modes that get a component of their own. If others hold mass, the result is flagged."""
+MAX_BLOCKS = MAX_ROUNDS
 
 
 class Importance(Integrator):
@@ -72,55 +46,47 @@ class Importance(Integrator):
         return self.samples * COMPONENTS * target.dimension
 
     def __call__(self, target: Target, key: Array) -> Evidence:
-        search_key, adapt_key, sample_key = jax.random.split(key, 3)
-        search = find_modes(target, search_key, self.samples // 4)
+        for_search, for_adapting, for_sampling = shifts_for(key, 3, target.dimension)
+        goal = self.goal(target.dimension)
+        search = find_modes(target, for_search, self.samples // 4, goal)
 
         def weigh(positions: Array, log_proposal: Array) -> Array:
             tempered = tempering(target.dimension) * target.map(target.log_likelihood, positions)
             return jax.nn.softmax(tempered + normal_log_density(positions) - log_proposal)
 
-        start = from_peaks(search.peaks, COMPONENTS)
-        mixture, rounds = adapt(start, weigh, adapt_key, self.samples // 4)
+        start = from_peaks(search.peaks.take(slice(SEEDED)), COMPONENTS)
+        mixture, rounds = adapt(start, weigh, for_adapting, self.samples // 4)
         # A shape that took long to learn has rare heavy weights, which only more points reveal.
         cheap = target.likelihood.footprint <= 2048
         least_blocks = jnp.clip(rounds - 6, 3 if cheap else 1, 8)
-        drawn = self._sample(target, mixture, least_blocks, sample_key)
-        log_evidence, error, effective = drawn.summary()
+        tally = self._sample(target, mixture, least_blocks, for_sampling)
+        log_evidence, error, effective = tally.summary()
+
+        log_proposal = jax.nn.logsumexp(mixture.log_parts(search.peaks.position), 0)
+        doubt = search.doubt(
+            log_evidence, PRIOR_SHARE * tally.points, jnp.log(tally.points) + log_proposal
+        )
         status = Status.FEW_SAMPLES.where(~(effective >= FEWEST_EFFECTIVE))
-        status |= Status.MODES_UNCERTAIN.where(~search.confirmed)
+        status |= Status.MODES_UNCERTAIN.where(~doubt.is_within(goal))
+        error = jnp.hypot(error, doubt.error)
         return target.evidence(
-            log_evidence, error, drawn.positions, drawn.log_weights, status, search.invalid_share
+            log_evidence, error, *tally.posterior(), status, search.invalid_share
         )
 
-    def _sample(self, target: Target, mixture: Mixture, least_blocks: Array, key: Array) -> _Blocks:
+    def _sample(
+        self, target: Target, mixture: Mixture, least_blocks: Array, shifts: Array
+    ) -> Tally:
         dimension, size = target.dimension, self.samples // REPLICATES
-        shifts = random_shifts(key, MAX_BLOCKS, dimension + 2)
 
-        def add_block(old: _Blocks) -> _Blocks:
+        def add_block(old: Tally) -> Tally:
             cube = unit_points(shifts[:REPLICATES, 1:], size, old.blocks, MAX_BLOCKS)
             positions, parts = mixture.draw(cube.reshape(self.samples, -1))
-            new = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
-            # The first block's even spread makes the best samples, unless few of them count. Then
-            # each slot sums its weights over the blocks and keeps one point, chosen by weight.
-            poor = ~(jnp.sum(jax.nn.softmax(old.log_weights) ** 2) < 8 / self.samples)
-            merged = jnp.logaddexp(old.log_weights, jnp.where(poor, new, -jnp.inf))
+            log_weights = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
             chance = unit_points(shifts[old.blocks, :1], self.samples)[:, 0]
-            replace = (old.blocks == 0) | (poor & (chance < jnp.exp(new - merged)))
-            return _Blocks(
-                old.blocks + 1,
-                jnp.where(replace[:, None], positions, old.positions),
-                merged,
-                jnp.logaddexp(old.log_sums, jax.nn.logsumexp(new.reshape(REPLICATES, -1), 1)),
-                jnp.logaddexp(old.log_squares, jax.nn.logsumexp(2 * new)),
-                jnp.maximum(old.log_largest, new.max()),
-            )
+            return old.add(Samples(positions, log_weights), chance)
 
-        def unfinished(drawn: _Blocks) -> Array:
-            _, error, effective = drawn.summary()
-            # Stopping at half the goal keeps a lucky small error from passing for the goal itself.
-            met = (error <= self.goal(dimension) / 2) & (effective >= FEWEST_EFFECTIVE)
-            return (drawn.blocks < least_blocks) | ((drawn.blocks < MAX_BLOCKS) & ~met)
+        def unfinished(tally: Tally) -> Array:
+            wanted = jnp.where(tally.meets(self.goal(dimension)), least_blocks, MAX_BLOCKS)
+            return tally.blocks < wanted
 
-        empty, positions = jnp.full(self.samples, -jnp.inf), jnp.zeros((self.samples, dimension))
-        start = _Blocks(jnp.asarray(0), positions, empty, empty[:REPLICATES], empty[0], empty[0])
-        return jax.lax.while_loop(unfinished, add_block, start)
+        return jax.lax.while_loop(unfinished, add_block, Tally.empty(self.samples, dimension))

@@ -9,12 +9,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.climbing import Peaks, precision_root, second_order
 from moped_jax.integrators.linear import matched_normals
-from moped_jax.integrators.modes import Peaks, find_modes, precision_root, second_order
+from moped_jax.integrators.modes import find_modes
+from moped_jax.integrators.qmc import shifts_for
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 
 _DRAWS = 512
+_TOLERANCE = 0.1
 
 
 class Laplace(Integrator):
@@ -31,9 +34,10 @@ class Laplace(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         search_key, sample_key = jax.random.split(key)
-        search = find_modes(target, search_key, _DRAWS)
-        best = jnp.argmax(search.peaks.log_mass)
-        mode = search.peaks.position[best]
+        search = find_modes(
+            target, shifts_for(search_key, 1, target.dimension)[0], _DRAWS, _TOLERANCE
+        )
+        mode = search.peaks.position[0]
 
         value, gradient, hessian = second_order(target, mode)
         precision = jnp.eye(target.dimension) - hessian
@@ -50,12 +54,12 @@ class Laplace(Integrator):
         log_ratios = target.map(target.log_posterior, positions[probes]) - log_density
         ratios = jnp.exp(log_ratios + 0.5 * jnp.sum(normals[probes] ** 2, 1))
         spread = ratios.std() / ratios.mean()
-        elsewhere = jax.nn.logsumexp(search.peaks.log_mass) - search.peaks.log_mass[best]
+        elsewhere = jax.nn.logsumexp(search.peaks.log_mass) - search.peaks.log_mass[0]
         error = jnp.hypot(jnp.abs(jnp.log(ratios.mean())) + elsewhere, spread / math.sqrt(_DRAWS))
 
-        gaussian = (error <= 0.1) & (spread <= 0.5) & (jnp.linalg.eigvalsh(precision)[0] > 0)
+        gaussian = (error <= _TOLERANCE) & (spread <= 0.5) & (jnp.linalg.eigvalsh(precision)[0] > 0)
         status = Status.NOT_GAUSSIAN.where(~gaussian)
-        status |= Status.MODES_UNCERTAIN.where(~search.confirmed)
+        status |= Status.MODES_UNCERTAIN.where(~search.is_settled(_TOLERANCE))
         weights = jnp.zeros(len(positions))
         return target.evidence(
             log_evidence, error, positions, weights, status, search.invalid_share

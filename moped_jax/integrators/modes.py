@@ -1,126 +1,222 @@
-"""Find the modes of a posterior: scan the prior, then climb by damped Fisher scoring."""
+"""Find the modes of a posterior in pure JAX: scan, climb, and count how often each is sighted."""
 
-import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from moped_jax.integrators.base import Evidence, Target, zero_where_invalid
-from moped_jax.integrators.qmc import random_shifts, unit_points
-from moped_jax.likelihood import WhitenedLikelihood, whitened_log_density
-from moped_jax.posterior import thin
-from moped_jax.status import Status
-from moped_jax.transforms import normal_log_density, normal_quantile
+from moped_jax.integrators.base import Target, zero_where_invalid
+from moped_jax.integrators.climbing import Peaks, climb, inverse_root
+from moped_jax.integrators.doubt import Doubt, doubt, shares, typical_height
+from moped_jax.integrators.qmc import MAX_ROUNDS, unit_points
+from moped_jax.transforms import normal_cdf, normal_log_density, normal_quantile
 
-_MAX_ITERATIONS = 100
-
-
-class Peaks(NamedTuple):
-    """Points of the posterior with the Gaussians that match it there."""
-
-    position: Array
-    log_density: Array
-    """ln(likelihood x prior), or -inf in an empty slot."""
-    root: Array
-    """The lower Cholesky factor of the precision."""
-
-    @property
-    def log_mass(self) -> Array:
-        """The Laplace estimate of each peak's share of the evidence."""
-        log_volume = -jnp.sum(jnp.log(jnp.diagonal(self.root, axis1=-2, axis2=-1)), -1)
-        return self.log_density + log_volume + 0.5 * self.root.shape[-1] * math.log(2 * math.pi)
+SLOTS = 64
+"""The most modes that a search holds. The mass of any others is kept, as ``Search.spilled``."""
+SAME_PEAK = 0.5
+"""Climbs that end within this many sigma of each other, in each direction, met the same peak."""
+SAME_MODE = 3.0
+"""Peaks this close are drawn by one component of a proposal, so they share their sightings."""
+_CROWD = 24
+"""More peaks of one height than a proposal has components. If it draws them all even so, they are
+one ridge or one rough patch, and each is a sighting of that."""
+_PRIOR_DRAWS = 512
+"""Every integrator makes at least so many draws from the prior itself."""
+_PARENTS = 8
+_SCAN_COST = 2**21
+"""How many numbers the likelihoods of one scan may hold in all, if it is more than one block."""
 
 
 class Search(NamedTuple):
     peaks: Peaks
-    """Distinct modes, highest first."""
-    confirmed: Array
-    """Whether a second start matched the best. If not, a better fit may be unseen."""
+    """Distinct modes, heaviest first."""
+    sightings: Array
+    """How many independent starts led to each mode."""
+    spilled: Array
+    """ln of the mass of the modes that found no slot."""
     invalid_share: Array
+
+    def doubt(
+        self, log_evidence: Array, prior_draws: ArrayLike, log_drawn: Array | None = None
+    ) -> Doubt:
+        """What may be missing from an evidence whose samples include so many from the prior."""
+        log_blind = _log_blind(self.peaks, prior_draws)
+        # The spilled modes fare like the lightest of those that were kept, so these stand for them.
+        light = jnp.arange(SLOTS) >= SLOTS * 3 // 4
+        weights = jnp.sum(jnp.exp(self.peaks.log_mass - self.spilled), where=light)
+        copies = 1 + jnp.where(light & (weights > 0), 1 / weights, 0)
+        return doubt(self.peaks, self.sightings, log_evidence, log_blind, log_drawn, copies)
+
+    def is_settled(self, tolerance: float, log_evidence: Array | None = None) -> Array:
+        """Whether the modes that were never met are unlikely to matter."""
+        if log_evidence is None:
+            log_evidence = jax.nn.logsumexp(self.peaks.log_mass)
+        found = jnp.isfinite(self.peaks.log_density[0])
+        return found & self.doubt(log_evidence, _PRIOR_DRAWS).is_within(tolerance)
 
 
 def find_modes(
-    target: Target, key: Array, draws: int, starts: int = 16, max_rounds: int = 32
+    target: Target,
+    shifts: Array,
+    draws: int,
+    tolerance: float,
+    *,
+    starts: int = 16,
+    rounds: tuple[int, int] = (MAX_ROUNDS // 2, MAX_ROUNDS),
 ) -> Search:
-    """Search in rounds of ``draws`` prior points and ``starts`` climbs.
+    """Search in rounds of one scan and ``starts`` climbs, until little can be unseen.
 
-    One round serves a posterior with one or two modes. A rugged one gets half of ``max_rounds``,
-    and one whose best fit turned up only once gets up to all of them.
+    Two rounds serve a posterior with one or two peaks: one over the prior, and one around them. A
+    rugged one gets between the least and the most ``rounds``. ``shifts`` has a row for each.
     """
-    dimension = target.dimension
-    shift = random_shifts(key, dimension)
+    dimension, (least, most) = target.dimension, rounds
     guess = None if target.guess is None else target.prior.position(target.guess)
 
     def one_round(state: tuple) -> tuple:
-        index, peaks, best_two, margin, invalid = state
-        cube = unit_points(shift, draws, index, max_rounds)
-        # Every fourth round looks further out, where a mode can still hold a thousandth.
-        widened = index % 4 == 3
-        points = normal_quantile(cube) * jnp.where(widened, 2.0, 1.0)
-        values = target.map(target.raw_log_likelihood, points)
-        origins = points[_choose_starts(cube, zero_where_invalid(values), starts)]
+        index, old, hits, scans = state
+        local, widened = index % 4 == 1, index % 8 == 3
+        parent = _parents(old.peaks, draws)
+        points, scores, invalid = _scan(
+            target, old.peaks, parent, shifts[index, :dimension], local, widened
+        )
+        halves = normal_cdf(points).reshape(2, -1, dimension), scores.reshape(2, -1)
+        chosen = jax.vmap(_choose_starts, (0, 0, None))(*halves, starts // 2)
+        chosen = (chosen + jnp.array([[0], [draws // 2]])).ravel()
+        origins = points[chosen]
         if guess is not None:
             origins = origins.at[0].set(jnp.where(index == 0, guess, origins[0]))
-        found, stationary = _climb(target, origins)
-        # A true summit must be reached again. At a kink or a jump, climbs stop short of each other.
-        top = jnp.argmax(found.log_density)
-        needed = jnp.where(stationary[top], 0.05, 2.0 + dimension / 2)
-        margin = jnp.where(found.log_density[top] > best_two[0], needed, margin)
-        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), peaks, found)
-        best_two = jax.lax.top_k(jnp.concatenate([best_two, found.log_density]), 2)[0]
-        invalid = invalid + jnp.mean(jnp.isnan(values) & ~widened, dtype=invalid.dtype)
-        return index + 1, distinct(both, starts, 0.5), best_two, margin, invalid
-
-    def is_confirmed(best_two: Array, margin: Array) -> Array:
-        return best_two[1] >= best_two[0] - margin
+        # A peak within a mode is as easy to find as the mode. A hop from one proves nothing.
+        inherited = jnp.where(local & (chosen < draws // 2), hits[parent[chosen]], 0)
+        new = jnp.where(local, 0, jnp.ones(starts))
+        found, _ = climb(target, origins, old.peaks.log_density.max())
+        search, hits = _merge(old, hits, found, new, inherited)
+        counts = ~(local | widened)
+        total = old.invalid_share + jnp.where(counts, invalid, 0)
+        return index + 1, search._replace(invalid_share=total), hits, scans + counts
 
     def unfinished(state: tuple) -> Array:
-        index, peaks, best_two, margin, _ = state
-        rugged = jnp.sum(jnp.isfinite(peaks.log_density)) > 2
-        wanted = jnp.where(rugged, max_rounds // 2, 1)
-        return index < jnp.where(is_confirmed(best_two, margin), wanted, max_rounds)
+        index, search, _, _ = state
+        rugged = jnp.isfinite(search.peaks.log_density[2])
+        # With room to spare, as the evidence itself is not known yet.
+        peaks, log_evidence = search.peaks, search.peaks.log_mass[0]
+        log_evidence += jnp.log(shares(peaks, log_evidence).sum())
+        blind = _log_blind(peaks, _PRIOR_DRAWS)
+        settled = doubt(peaks, search.sightings - 1, log_evidence, blind).is_within(tolerance)
+        settled &= jnp.isfinite(log_evidence)
+        return index < jnp.where(settled, jnp.where(rugged, least, 2), most)
 
-    empty = Peaks(
-        jnp.zeros((starts, dimension)),
-        jnp.full(starts, -jnp.inf),
-        jnp.tile(jnp.eye(dimension), (starts, 1, 1)),
+    empty = Peaks.empty((SLOTS,), dimension)
+    nothing = Search(empty, jnp.zeros(SLOTS), empty.log_density[0], jnp.zeros(()))
+    _, search, _, scans = jax.lax.while_loop(
+        unfinished, one_round, (0, nothing, jnp.zeros(SLOTS), jnp.zeros(()))
     )
-    state = (0, empty, jnp.full(2, -jnp.inf), jnp.full((), jnp.nan, float), jnp.zeros(()))
-    rounds, peaks, best_two, margin, invalid = jax.lax.while_loop(unfinished, one_round, state)
-    return Search(peaks, is_confirmed(best_two, margin), invalid / (rounds - rounds // 4))
+    return search._replace(invalid_share=search.invalid_share / scans)
 
 
-def review(target: Target, key: Array, result: Evidence) -> Evidence:
-    """Flag a sampler's result if a search finds a mode of weight that its samples never visit."""
-    search = find_modes(target, key, 1024, max_rounds=8)
-    peaks, positions = search.peaks, result.posterior.positions
-    positions = positions[thin(result.posterior.log_weights, 1024)]
-    squares = jnp.sum(((positions - peaks.position[:, None]) @ peaks.root) ** 2, -1)
-    unvisited = squares.min(1) > 10 + 4 * target.dimension
-    lost = jnp.sum(jnp.exp(peaks.log_mass - result.log_evidence), where=unvisited)
-    status = result.status | Status.MODES_UNCERTAIN.where(
-        lost > jnp.maximum(result.error / 2, 0.02)
-    )
-    return dataclasses.replace(result, status=status, invalid_share=search.invalid_share)
+def squared_distances(peaks: Peaks, positions: Array) -> Array:
+    """``[i, j]``: from peak i to position j, in the sigmas of that peak."""
+    return jnp.sum(((positions - peaks.position[:, None]) @ peaks.root) ** 2, -1)
 
 
-def distinct(peaks: Peaks, count: int, separation: float) -> Peaks:
-    """The ``count`` highest peaks, less those within ``separation`` sigma of a higher one."""
-    offsets = peaks.position[None] - peaks.position[:, None]
-    near = jnp.sum((offsets @ peaks.root) ** 2, -1) < separation**2 * peaks.position.shape[1]
-    height, order = peaks.log_density, jnp.arange(len(near))
-    higher = (height[:, None] > height) | ((height[:, None] == height) & (order[:, None] < order))
-    repeated = jnp.any(near & near.T & higher, axis=0)
-    log_density, kept = jax.lax.top_k(jnp.where(repeated, -jnp.inf, height), count)
-    return Peaks(peaks.position[kept], log_density, peaks.root[kept])
+def distinct(peaks: Peaks, count: int) -> Peaks:
+    """The ``count`` heaviest peaks, less those in the same mode as a higher one."""
+    repeated = _leaders(peaks, _separations(peaks) < SAME_MODE) != jnp.arange(len(peaks.root))
+    peaks = peaks._replace(log_density=jnp.where(repeated, -jnp.inf, peaks.log_density))
+    return peaks.take(jax.lax.top_k(peaks.log_mass, count)[1])
+
+
+def _separations(peaks: Peaks) -> Array:
+    """Between each pair, in sigma for each direction, by the narrower of the two."""
+    squares = squared_distances(peaks, peaks.position)
+    return jnp.sqrt(jnp.maximum(squares, squares.T) / peaks.position.shape[1])
+
+
+def _leaders(peaks: Peaks, near: Array) -> Array:
+    """For each peak, the highest of those near it."""
+    return jnp.argmax(jnp.where(near, jnp.maximum(peaks.log_density, -1e30), -jnp.inf), 1)
+
+
+def _merge(
+    old: Search, hits: Array, found: Peaks, new: Array, inherited: Array
+) -> tuple[Search, Array]:
+    """Add the ends of some climbs. Returns the search, and the starts that led to each peak."""
+    both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), old.peaks, found)
+    apart, valid = _separations(both), jnp.isfinite(both.log_mass)
+    follows = _leaders(both, apart < SAME_PEAK) == jnp.arange(len(apart))[:, None]
+    leads = jnp.diagonal(follows) & valid
+    added = jnp.sum(follows * (valid * jnp.concatenate([hits, new])), 1)
+    hits = leads * jnp.maximum(added, jnp.max(follows[:, SLOTS:] * inherited, 1))
+
+    levels = typical_height(both.log_density, both.position.shape[1])
+    high = (both.log_density > levels[:, None]) & leads
+    sightings = jnp.sum((high & (apart < SAME_MODE)) * hits, 1)
+    sightings += jnp.maximum(high.sum(1) - _CROWD, 0) / 2
+    log_mass, order = jax.lax.top_k(jnp.where(leads, both.log_mass, -jnp.inf), len(leads))
+    kept = order[:SLOTS]
+    peaks = both._replace(log_density=jnp.where(leads, both.log_density, -jnp.inf)).take(kept)
+    spilled = jax.nn.logsumexp(jnp.append(log_mass[SLOTS:], old.spilled))
+    return Search(peaks, sightings[kept], spilled, old.invalid_share), hits[kept]
+
+
+def _log_blind(peaks: Peaks, prior_draws: ArrayLike) -> Array:
+    return jnp.log(prior_draws * 1.0) + normal_log_density(peaks.position)
+
+
+def _parents(peaks: Peaks, draws: int) -> Array:
+    """For each point of a scan around the peaks, its peak: one of the heaviest few, in turn."""
+    log_mass = peaks.log_mass[:_PARENTS]
+    return jnp.arange(draws) % jnp.sum(log_mass > log_mass[0] - 5).clip(1)
+
+
+def _scan(
+    target: Target, peaks: Peaks, parent: Array, shift: Array, local: Array, widened: Array
+) -> tuple[Array, Array, Array]:
+    """Points, their promise as starts, and the share of them where the likelihood is zero.
+
+    A scan is of the prior, or of one twice as wide, where a mode can still hold a thousandth. In a
+    ``local`` scan the first half looks within the modes for a narrower peak. The second half hops
+    from them: it draws a few parameters anew or flips their signs, which finds a weak component
+    beside a strong one.
+    """
+    draws, dimension = len(parent), target.dimension
+    # A narrow peak takes less of a mode with each dimension, so there a cheap model gets more.
+    blocks = max(1, min(2**dimension, _SCAN_COST // (draws * target.likelihood.footprint)))
+    blocks = 2 ** (min(blocks, 128).bit_length() - 1)
+    slot = jnp.arange(draws)
+    within = slot < draws // 2
+    spread = inverse_root(peaks.root[:_PARENTS])
+    centre, root, spread = peaks.position[parent], peaks.root[parent], spread[parent]
+    scale = jnp.where(slot // 64 % 4 == 3, 2.5, 1.0)[:, None]
+
+    def block(index: Array, best: tuple) -> tuple:
+        cube = unit_points(shift, draws, index, blocks)
+        normals = normal_quantile(cube)
+        chance = cube * 4096 % 1 * dimension  # the last digits, as further random numbers
+        hopped = jnp.where(chance < 1.2, normals, jnp.where(chance < 1.6, -centre, centre))
+        inside = centre + jnp.sum(scale[..., None] * normals[..., None] * spread, 1)
+        around = jnp.where(within[:, None], inside, hopped)
+        points = jnp.where(local, around, normals * jnp.where(widened, 2.0, 1.0))
+        values = zero_where_invalid(target.map(target.raw_log_likelihood, points))
+        square = jnp.sum(jnp.sum((points - centre)[..., None] * root, 1) ** 2, 1)
+        height = values + normal_log_density(points) - peaks.log_density[parent]
+        left = jnp.where(square > 25 + 4 * dimension, height, -jnp.inf)
+        scores = jnp.where(local, jnp.where(within, height + square / 4, left), values)
+        better = scores > best[1]
+        return (
+            jnp.where(better[:, None] | (index == 0), points, best[0]),
+            jnp.where(better, scores, best[1]),
+            jnp.mean(values == -jnp.inf, dtype=values.dtype),
+        )
+
+    start = jnp.zeros((draws, dimension)), jnp.full(draws, -jnp.inf), jnp.zeros(())
+    return jax.lax.fori_loop(0, jnp.where(local, blocks, 1), block, start)
 
 
 def _choose_starts(cube: Array, values: Array, count: int) -> Array:
     """Half are the best points. Half are far from any better one, so likely in other basins."""
-    values, best = jax.lax.top_k(values, min(len(values), 512))
+    values, best = jax.lax.top_k(values, min(len(values), 256))
     rank = jnp.arange(len(best))
     points = cube[best]
     norms = jnp.sum(points**2, 1)
@@ -129,91 +225,3 @@ def _choose_starts(cube: Array, values: Array, count: int) -> Array:
     priority = jnp.where(rank < count // 2, jnp.inf, jnp.where(jnp.isfinite(values), isolation, -1))
     # Reversed, so that the guess replaces the least promising start.
     return best[jax.lax.top_k(priority, count)[1][::-1]]
-
-
-def _climb(target: Target, origins: Array) -> tuple[Peaks, Array]:
-    """Levenberg-Marquardt from every origin at once, with the model evaluated in one place.
-
-    Also tells which climbs ended where the gradient vanishes.
-    """
-    count, dimension = origins.shape
-    identity = jnp.eye(dimension)
-
-    def step(state: tuple) -> tuple:
-        index, trial, held, damping, _ = state
-        tried = (trial, *target.map(lambda z: _expand(target, z), trial, dimension + 1))
-        better = tried[1] > held[1]
-        held = jax.tree.map(
-            lambda new, old: jnp.where(better.reshape(-1, *(1,) * (new.ndim - 1)), new, old),
-            tried,
-            held,
-        )
-        position, value, gradient, precision = held
-        damping = jnp.where(better, damping / 5, damping * 8 + 1e-3)
-        scales = jnp.diagonal(precision, axis1=1, axis2=2) * damping[:, None]
-        move = jnp.linalg.solve(precision + scales[:, None] * identity, gradient[..., None])[..., 0]
-        move = jnp.nan_to_num(move)
-        # Bounded priors flatten the likelihood at large |z|, where a long step would be stranded.
-        limit = jnp.maximum(1.0, 0.5 * jnp.max(jnp.abs(position), 1))
-        gain = jnp.sum(move * gradient, 1)
-        move = move * jnp.minimum(1, limit / (jnp.max(jnp.abs(move), 1) + 1e-30))[:, None]
-        resolution = 1e-4 + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-        return index + 1, position + move, held, damping, gain > resolution
-
-    held = (origins, jnp.full(count, -jnp.inf), 0 * origins, jnp.tile(identity, (count, 1, 1)))
-    state = (0, origins, held, jnp.zeros(count), jnp.ones(count, bool))
-    state = jax.lax.while_loop(lambda s: (s[0] < _MAX_ITERATIONS) & jnp.any(s[-1]), step, state)
-    position, value, gradient, precision = state[2]
-    stationary = jnp.sum(gradient**2 / jnp.diagonal(precision, axis1=1, axis2=2), 1) < 1e-3
-    return Peaks(position, value, precision_root(precision)), stationary
-
-
-def precision_root(precision: Array) -> Array:
-    """A Cholesky factor for a proposal. Where rounding spoils it, the diagonal serves."""
-    root = jnp.linalg.cholesky(precision)
-    diagonal = jnp.sqrt(jnp.abs(precision)) * jnp.eye(precision.shape[-1])
-    return jnp.where(jnp.isnan(root).any((-2, -1), keepdims=True), diagonal, root)
-
-
-def _expand(target: Target, z: Array) -> tuple[Array, Array, Array]:
-    """The log-posterior, its gradient and a positive definite curvature, in forward mode."""
-    likelihood = target.likelihood
-    if isinstance(likelihood, WhitenedLikelihood) and not target.prior.is_weighted:
-        slopes, prediction = jax.jacfwd(
-            lambda z: (likelihood.predict(target.prior(z)),) * 2, has_aux=True
-        )(z)
-        residual = target.observed - prediction
-        value, slope = jax.value_and_grad(whitened_log_density)(
-            residual @ residual, likelihood.simulations
-        )
-        gradient, curvature = -2 * slope * residual @ slopes, -2 * slope * slopes.T @ slopes
-    else:
-        value, gradient, hessian = second_order(target, z)
-        levels, axes = jnp.linalg.eigh(jnp.nan_to_num(-hessian, posinf=0, neginf=0))
-        # Upward curvature of the likelihood is real up to the prior's own; beyond, it is a saddle.
-        curvature = (axes * jnp.where(levels > -0.9, levels, -levels)) @ axes.T
-    smooth = jnp.isfinite(gradient.sum() + curvature.sum())
-    return (
-        zero_where_invalid(value) + normal_log_density(z),
-        jnp.where(smooth, gradient - z, 0),
-        jnp.where(smooth, curvature, 0) + jnp.eye(len(z)),
-    )
-
-
-def second_order(target: Target, z: Array) -> tuple[Array, Array, Array]:
-    """The log-likelihood with its gradient and Hessian."""
-
-    def first_order(z: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = value_and_gradient(target, z)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(first_order, has_aux=True)(z)
-    return value, gradient, hessian
-
-
-def value_and_gradient(target: Target, z: Array) -> tuple[Array, Array]:
-    """In reverse mode, or in forward mode for a model with a ``while_loop``, which has no other."""
-    try:
-        return jax.value_and_grad(target.raw_log_likelihood)(z)
-    except ValueError:
-        return target.raw_log_likelihood(z), jax.jacfwd(target.raw_log_likelihood)(z)

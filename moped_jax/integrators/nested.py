@@ -8,7 +8,7 @@ from jax import Array
 
 from moped_jax.inputs import as_count
 from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.modes import review
+from moped_jax.integrators.review import review
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density

@@ -12,6 +12,16 @@ from moped_jax.inputs import float_type
 
 REPLICATES = 16
 """Independently shifted copies in each draw. Their spread is the error of an estimate."""
+MAX_ROUNDS = 32
+"""The most rounds of a search or an adaptation, and the most blocks of samples."""
+
+
+def shifts_for(key: Array, stages: int, dimension: int) -> Array:
+    """For each stage of an integrator, a row of shifts for each of its rounds.
+
+    They are drawn at once, as each call of the generator is slow to compile.
+    """
+    return random_shifts(key, stages, MAX_ROUNDS, dimension + 2)
 
 
 def random_shifts(key: Array, *shape: int) -> Array:

@@ -20,7 +20,7 @@ def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
     """The evidence of a target, for use inside compiled code. It has no gradient of its own."""
     if target.dimension == 0:
         value = target.raw_log_likelihood(jnp.zeros(0))
-        invalid = jnp.isnan(value).astype(value.dtype)
+        invalid = (~(value > -jnp.inf)).astype(value.dtype)
         return target.evidence(value, jnp.zeros(()), jnp.zeros((1, 0)), jnp.zeros(1), 0, invalid)
     result = method(target, key)
     if result.invalid_share is None:
@@ -32,8 +32,8 @@ def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
 
 def invalid_share(target: Target, key: Array) -> Array:
     positions = normal_quantile(unit_points(random_shifts(key, target.dimension), 2048))
-    values = target.map(target.raw_log_likelihood, positions)
-    return jnp.isnan(values).mean(dtype=values.dtype)
+    values = target.map(target.log_likelihood, positions)
+    return jnp.mean(values == -jnp.inf, dtype=values.dtype)
 
 
 @compiled

@@ -9,7 +9,8 @@ from jax import Array
 
 from moped_jax.inputs import as_count
 from moped_jax.integrators.base import WORKING_SIZE, Evidence, Integrator, Target
-from moped_jax.integrators.modes import review, value_and_gradient
+from moped_jax.integrators.climbing import value_and_gradient
+from moped_jax.integrators.review import review
 from moped_jax.status import Status
 from moped_jax.transforms import normal_log_density
 

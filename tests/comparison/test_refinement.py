@@ -116,3 +116,17 @@ def test_a_rare_row_that_the_batchs_summaries_miss_gets_the_full_data():
     truth = logsumexp(-chi_squared / 2, 1) - np.log(len(grid)) - 20 * np.log(2 * np.pi)
     assert result.compression.size == 2 and result.reliable.all()
     np.testing.assert_allclose(result.log_evidence["model"][:3], truth, atol=0.02)
+
+
+def test_the_weights_of_a_refined_posterior_are_those_of_the_full_data():
+    """Two samples' weights are in the ratio of L x prior / proposal, so dividing by the weights
+    from the summaries alone must leave the ratio of the two likelihoods."""
+    data = decay_data()
+    result = mj.compare(decay(), data, unit_noise(), key=KEY)
+    posterior, rough = result.posterior("model"), result._run.estimates["model"].posterior
+    means = 3 * np.exp(-np.asarray(posterior["rate"])[:, None] * TIMES)
+    gaps = np.asarray(result.compression(data) - result.compression(means))
+    lost = -0.5 * (np.sum((data - means) ** 2, 1) - np.sum(gaps**2, 1))
+    assert np.ptp(lost) > 0.01
+    assert np.ptp(np.asarray(posterior.log_weights - rough.log_weights) - lost) < 1e-8
+    assert float(posterior.weights.sum()) == pytest.approx(1)

@@ -1,0 +1,174 @@
+"""A mixture with as many components as the modes need, fitted to the folded posterior."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp, softmax
+
+from moped_jax.comparison.survey.fold import Fold
+from moped_jax.comparison.survey.landscape import Landscape, joined, log_prior
+from moped_jax.compiling import compiled
+from moped_jax.inputs import float_type
+from moped_jax.integrators.climbing import Peaks
+from moped_jax.integrators.mixture import UNEVEN, Mixture, fit_components, stretch, tempering
+from moped_jax.integrators.qmc import REPLICATES, unit_points
+from moped_jax.transforms import normal_quantile
+
+BLOCK = 8192
+MOST_BLOCKS = 128
+_PIECE = 32
+"""How many components the device takes at once."""
+_BIRTHS = 8
+
+
+class Block(NamedTuple):
+    positions: np.ndarray
+    """In the folded space, where the mixture is."""
+    images: np.ndarray
+    """Where the likelihood was evaluated: spread over all the modes."""
+    log_likelihood: np.ndarray
+    log_proposal: np.ndarray
+    log_ratio: np.ndarray
+    """ln(folded prior / proposal)."""
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        return self.log_likelihood + self.log_ratio
+
+
+class Proposal:
+    def __init__(self, landscape: Landscape, fold: Fold, rng: np.random.Generator):
+        self.landscape, self.fold, self.rng = landscape, fold, rng
+        guards = np.tile(np.eye(landscape.dimension), (2, 1, 1))
+        self.mixture = Mixture(np.zeros(2), np.zeros(guards.shape[:2]), guards, guards)
+        self.log_evidence = -np.inf
+        """A rough estimate, from the last round of adaptation."""
+        self._floors: dict[int, float] = {}
+
+    def seed(self, peaks: Peaks, weights: np.ndarray) -> None:
+        """Add a component on each mode. It keeps some draws, even while others learn faster."""
+        start = len(self.mixture.weight)
+        self._add(peaks, weights)
+        self._floors |= dict(enumerate(self.mixture.weight[start:] / 8, start))
+
+    def _add(self, peaks: Peaks, weights: np.ndarray) -> None:
+        root = self.landscape.narrowed(peaks, self.rng).root
+        factor = np.linalg.inv(root.mT) / tempering(self.landscape.dimension) ** 0.5
+        self._set(*joined(self.mixture[:3], (weights, peaks.position, np.triu(factor))))
+
+    def shifts(self) -> np.ndarray:
+        """What makes one sequence of blocks independent of any other."""
+        shape = REPLICATES, self.landscape.dimension + 1
+        return self.rng.integers(2**32, size=shape, dtype=np.uint32)
+
+    def draw(self, shifts: np.ndarray, index: int = 0) -> Block:
+        mixture = self.mixture
+        choice, offsets = jax.device_get(_offsets(shifts, np.array(index)))
+        chosen = np.searchsorted(np.cumsum(mixture.shares())[:-1], choice)
+        positions = mixture.centre[chosen] + (mixture.factor[chosen] @ offsets[..., None])[..., 0]
+        positions = positions.astype(float_type()).astype(float)
+        images, log_proposal = self.fold.scatter(positions, self.rng), self.log_density(positions)
+        log_ratio = log_prior(positions) + self.fold.log_factor(positions) - log_proposal
+        log_likelihood = self.landscape.log_likelihood(images)
+        return Block(positions, images, log_likelihood, log_proposal, log_ratio)
+
+    def log_density(self, positions: np.ndarray) -> np.ndarray:
+        totals = []
+        for start in range(0, len(positions), BLOCK):
+            rows = np.resize(positions[start : start + BLOCK], (BLOCK, positions.shape[1]))
+            rows = jax.device_put(rows.astype(float_type()))
+            parts = jax.device_get([_log_density(*piece, rows) for piece in self._pieces()])
+            totals.append(logsumexp(np.array(parts, float), 0))
+        return np.concatenate(totals)[: len(positions)]
+
+    def adapt(self, most: int) -> int:
+        """Refit to its own draws until their weights are even. Returns the rounds that it took."""
+        # With many components, each gets too few draws to learn much from.
+        most = max(1, most * 128 // max(128, len(self.mixture.weight)))
+        rounds, owed = 0, 1
+        while owed and rounds < most:
+            rounds += 1
+            block = self.draw(self.shifts())
+            self.log_evidence = logsumexp(block.log_weights) - np.log(BLOCK)
+            if not np.isfinite(self.log_evidence):
+                break
+            # Tempering draws components along the tails, but on its own would starve a spike.
+            power = tempering(self.landscape.dimension)
+            tempered = softmax(power * block.log_likelihood + block.log_ratio)
+            weights = (tempered + softmax(block.log_weights)) / 2
+            self._refit(block, weights)
+            heaviest = np.argsort(-weights)[:_BIRTHS]
+            heaviest = heaviest[BLOCK * weights[heaviest] > 2 * UNEVEN]
+            self.grow(block.positions[heaviest], weights[heaviest])
+            even = BLOCK * np.sum(weights**2) < 3 and BLOCK * weights.max() < 4 * UNEVEN
+            owed = owed - 1 if even else min(owed + 1, 3)
+        return rounds
+
+    def grow(self, positions: np.ndarray, weights: np.ndarray) -> None:
+        """Add components at points of too much weight.
+
+        Half take the posterior's curvature there, and half the shape of the nearest component.
+        """
+        if not len(positions):
+            return
+        old, claims = self.mixture, np.minimum(5 * weights, 0.1)
+        whitened = (positions - old.centre[2:, None]) @ old.inverse[2:].mT
+        nearest = 2 + np.sum(whitened**2, 2).argmin(0)
+        self._set(*joined(old[:3], (claims[1::2], positions[1::2], old.factor[nearest[1::2]])))
+        self._add(self.landscape.gaussians(positions[::2]), claims[::2])
+
+    def _refit(self, block: Block, weights: np.ndarray) -> None:
+        old = self.mixture
+        arrays = [x.astype(float_type()) for x in (block.positions, block.log_proposal, weights)]
+        arrays = jax.device_put(arrays)
+        fits = joined(*jax.device_get([_fit(*piece, *arrays) for piece in self._pieces()]))
+        mass, centre, factor = (x[: len(old.weight)].astype(float) for x in fits)
+        # A component that got few draws keeps its weight, or chance would kill the light modes.
+        draws = BLOCK * old.shares()
+        weight = old.weight + 0.75 * draws / (draws + 16) * (mass - old.weight)
+        modes = list(self._floors)
+        weight[modes] = np.maximum(weight[modes], list(self._floors.values()))
+        centre[0], factor[0] = old.centre[0], old.factor[0]
+        self._set(weight, centre, factor)
+
+    def _set(self, weight: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> None:
+        """Take these components, and put the halo around them."""
+        weight = np.r_[0, 0, weight[2:] / weight[2:].sum()]
+        centre[1] = weight @ centre
+        parts = np.concatenate([factor, (centre - centre[1])[..., None]], 2)
+        stacked = (np.sqrt(weight)[:, None, None] * parts).mT.reshape(-1, centre.shape[1])
+        upper = np.linalg.qr(stacked[:, ::-1]).R.T[::-1, ::-1]
+        factor[1] = upper * (1 + 2 / centre.shape[1])
+        self.mixture = Mixture(weight, centre, factor, np.triu(np.linalg.inv(factor)))
+
+    def _pieces(self) -> Iterator[tuple[Mixture, np.ndarray]]:
+        """The components and their shares, filled up to one shape with copies that have none."""
+        shares = self.mixture.shares()
+        for start in range(0, len(shares), _PIECE):
+            slots = np.arange(start, start + _PIECE)
+            rows = np.minimum(slots, len(shares) - 1)
+            piece = Mixture(*(field[rows].astype(float_type()) for field in self.mixture))
+            yield piece, (shares[rows] * (slots == rows)).astype(float_type())
+
+
+@compiled
+def _offsets(shifts: Any, index: Any) -> tuple[Array, Array]:
+    cube = unit_points(shifts, BLOCK // REPLICATES, index, MOST_BLOCKS).reshape(BLOCK, -1)
+    return cube[:, 0], stretch(normal_quantile(cube[:, 1:]))
+
+
+@compiled
+def _log_density(piece: Mixture, shares: Any, positions: Array) -> Array:
+    return jax.nn.logsumexp(piece.log_parts(positions, shares), 0)
+
+
+@compiled
+def _fit(
+    piece: Mixture, shares: Any, positions: Array, log_proposal: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    duty = jnp.exp(piece.log_parts(positions, shares) - log_proposal)
+    return fit_components(piece, positions, duty * weights)

@@ -1,0 +1,61 @@
+"""Draw from a survey's proposal until the error is met."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import softmax
+
+from moped_jax.comparison.survey.proposal import BLOCK, MOST_BLOCKS, Proposal
+from moped_jax.compiling import compiled
+from moped_jax.inputs import float_type
+from moped_jax.integrators.tally import Samples, Tally
+
+LEAST_BLOCKS = 4
+
+
+class Sampled(NamedTuple):
+    log_evidence: float
+    error: float
+    effective: float
+    points: float
+    """The number of points drawn."""
+    posterior: Samples
+
+    def heaviest(self, count: int) -> Samples:
+        chosen = np.argsort(-self.posterior.log_weights)[:count]
+        return Samples(*(np.asarray(field, float)[chosen] for field in self.posterior))
+
+
+def sample(proposal: Proposal, tolerance: float) -> Sampled:
+    """Each attempt stands alone. One that falls short only teaches the proposal."""
+    for most in (16, 32):
+        sampled, met = _attempt(proposal, tolerance, most)
+        if met or not np.isfinite(sampled.log_evidence):
+            return sampled
+        weights = np.sort(softmax(sampled.posterior.log_weights))[::-1][:16]
+        proposal.grow(proposal.fold.align(sampled.heaviest(16).positions), weights)
+    return _attempt(proposal, tolerance, MOST_BLOCKS)[0]
+
+
+def _attempt(proposal: Proposal, tolerance: float, most: int) -> tuple[Sampled, bool]:
+    # A shape that took long to learn has rare heavy weights, which only more points reveal.
+    least = np.clip(proposal.adapt(24), LEAST_BLOCKS, 16)
+    tally, shifts = Tally.empty(BLOCK, proposal.landscape.dimension), proposal.shifts()
+    for index in range(most):
+        block = proposal.draw(shifts, index)
+        arrays = block.images, block.log_weights, proposal.rng.random(BLOCK), np.array(tolerance)
+        tally, sampled, met = _add(tally, *(array.astype(float_type()) for array in arrays))
+        if index + 1 >= least and met:
+            break
+    figures, posterior = jax.device_get(sampled)
+    return Sampled._make([*np.array(figures, float), posterior]), bool(met)
+
+
+@compiled
+def _add(
+    tally: Tally, positions: Any, log_weights: Any, chance: Any, tolerance: Any
+) -> tuple[Tally, tuple, Array]:
+    tally = tally.add(Samples(positions, log_weights), chance)
+    return tally, ((*tally.summary(), tally.points), tally.posterior()), tally.meets(tolerance)

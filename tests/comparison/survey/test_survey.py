@@ -1,0 +1,103 @@
+"""Posteriors with more modes than one run of ``Importance`` holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from jax.scipy.stats import norm
+from scipy import special, stats
+
+import moped_jax as mj
+from benchmarks.gauntlet import PROGRAMS
+from moped_jax.comparison.survey import catalogue
+
+KEY = jax.random.key(0)
+BY_NAME = {program.name: program for program in PROGRAMS}
+SQUARES = 10
+NOISE = mj.DiagonalNoise(sigma=np.full(SQUARES, 0.1))
+
+
+def squares(centre=0.0):
+    prior = {"a": dist.Normal(np.broadcast_to(centre, SQUARES), 2.0)}
+    return mj.Model(lambda p: p["a"] ** 2, prior)
+
+
+def squares_truth(data, centre=0.0):
+    grid = np.linspace(-6, 6, 24001)[:, None]
+    terms = stats.norm.logpdf(data[..., None, :], grid**2, 0.1) + stats.norm.logpdf(grid, centre, 2)
+    return special.logsumexp(terms, -2, b=grid[1] - grid[0]).sum(-1)
+
+
+def assert_right(result, truth, truth_error=0.0):
+    error = np.hypot(result.log_evidence_error["model"], truth_error)
+    assert np.all(result.reliable) and np.all(error < 0.02)
+    assert np.all(np.abs(result.log_evidence["model"] - truth) < 4 * error)
+
+
+def test_a_thousand_signs_are_counted_and_the_posterior_covers_them_all():
+    data = np.linspace(2, 5, SQUARES)
+    result = mj.compare(squares(), data, NOISE, key=KEY, compression="none")
+    assert_right(result, squares_truth(data))
+    posterior = result.posterior("model")
+    patterns = (np.asarray(posterior["a"]) > 0) @ 2 ** np.arange(SQUARES)
+    shares = np.bincount(patterns, np.asarray(posterior.weights), 2**SQUARES)
+    assert shares.min() > 0 and shares.max() < 3 / 2**SQUARES
+
+
+def test_signs_that_the_prior_does_not_share_get_their_own_weights():
+    data, centre = np.linspace(2, 5, SQUARES), np.r_[np.linspace(-1, 1, 6), np.zeros(4)]
+    result = mj.compare(squares(centre), data, NOISE, key=KEY, compression="none")
+    assert_right(result, squares_truth(data, centre))
+    posterior = result.posterior("model")
+    positive = np.asarray(posterior.weights) @ (np.asarray(posterior["a"]) > 0)
+    np.testing.assert_allclose(positive, special.expit(np.sqrt(data) * centre / 2), atol=0.03)
+
+
+def test_modes_beyond_the_catalogues_room_are_flagged(monkeypatch):
+    monkeypatch.setattr(catalogue, "MOST_MODES", 8)
+    monkeypatch.setattr("moped_jax.comparison.survey.survey._SEARCH_COST", 0)
+    model, data = squares(np.linspace(0.1, 0.5, SQUARES)), np.linspace(2, 5, SQUARES)
+    with pytest.warns(mj.ReliabilityWarning, match="modes of the posterior may be missing"):
+        assert not mj.compare(model, data, NOISE, key=KEY, compression="none").reliable
+
+
+def test_an_integrator_named_by_the_user_flags_the_modes_that_it_cannot_hold():
+    with pytest.warns(mj.ReliabilityWarning, match="modes of the posterior may be missing"):
+        result = mj.compare(
+            squares(),
+            np.linspace(2, 5, SQUARES),
+            NOISE,
+            key=KEY,
+            compression="none",
+            method=mj.Importance(),
+        )
+    assert result.status["model"] & mj.Status.MODES_UNCERTAIN
+
+
+def test_each_row_of_a_batch_gets_all_its_modes():
+    data = np.random.default_rng(0).uniform(2, 5, (2, SQUARES))
+    result = mj.compare(squares(), data, NOISE, key=KEY, compression="none")
+    assert_right(result, squares_truth(data))
+
+
+@pytest.mark.parametrize("name", ["exchangeable_lines-6-heights-vectors", "many_modes-3-200"])
+def test_hundreds_of_modes_need_no_hint(name):
+    problem = BY_NAME[name].problem(100)
+    result = mj.compare(problem.model, problem.data, problem.noise, key=KEY, compression="none")
+    assert_right(result, *problem.truth())
+
+
+def test_a_symmetry_that_one_narrow_peak_breaks_is_not_believed():
+    """Half of the evidence is in a peak within one of the 32 modes, where no test point falls."""
+    size = 5
+
+    def log_likelihood(p, y):
+        even = (jnp.logaddexp(*norm.logpdf(p["x"], np.array([[-1], [1]]), 0.1)) - np.log(2)).sum()
+        return jnp.logaddexp(even, norm.logpdf(p["x"], y, 0.02).sum())
+
+    data = np.full(size, 1.08)
+    parts = stats.norm.logpdf([1.0, 1.08], 0, np.hypot(2, [0.1, 0.02]))
+    prior = {"x": dist.Normal(0, 2).expand([size])}
+    model = mj.LikelihoodModel(log_likelihood, prior, {"x": data})
+    assert_right(mj.compare(model, data, key=KEY), special.logsumexp(size * parts))
