@@ -25,7 +25,7 @@ one ridge or one rough patch, and each is a sighting of that."""
 _PRIOR_DRAWS = 512
 """Every integrator makes at least so many draws from the prior itself."""
 _PARENTS = 8
-_SCAN_COST = 2**21
+_SCAN_COST = 2**24
 """How many numbers the likelihoods of one scan may hold in all, if it is more than one block."""
 
 
@@ -79,7 +79,7 @@ def find_modes(
         local, widened = index % 4 == 1, index % 8 == 3
         parent = _parents(old.peaks, draws)
         points, scores, invalid = _scan(
-            target, old.peaks, parent, shifts[index, :dimension], local, widened
+            target, old.peaks, parent, shifts[index, :dimension], local, widened, index == 1
         )
         halves = normal_cdf(points).reshape(2, -1, dimension), scores.reshape(2, -1)
         chosen = jax.vmap(_choose_starts, (0, 0, None))(*halves, starts // 2)
@@ -171,7 +171,13 @@ def _parents(peaks: Peaks, draws: int) -> Array:
 
 
 def _scan(
-    target: Target, peaks: Peaks, parent: Array, shift: Array, local: Array, widened: Array
+    target: Target,
+    peaks: Peaks,
+    parent: Array,
+    shift: Array,
+    local: Array,
+    widened: Array,
+    long: Array,
 ) -> tuple[Array, Array, Array]:
     """Points, their promise as starts, and the share of them where the likelihood is zero.
 
@@ -181,9 +187,9 @@ def _scan(
     beside a strong one.
     """
     draws, dimension = len(parent), target.dimension
-    # A narrow peak takes less of a mode with each dimension, so there a cheap model gets more.
-    blocks = max(1, min(2**dimension, _SCAN_COST // (draws * target.likelihood.footprint)))
-    blocks = 2 ** (min(blocks, 128).bit_length() - 1)
+    # A narrow peak takes less of a mode with each dimension, so there a ``long`` scan has more.
+    cost = draws * (target.likelihood.footprint + dimension**2 // 4)
+    blocks = 2 ** min(dimension, max(0, (_SCAN_COST // cost).bit_length() - 1))
     slot = jnp.arange(draws)
     within = slot < draws // 2
     spread = inverse_root(peaks.root[:_PARENTS])
@@ -211,7 +217,7 @@ def _scan(
         )
 
     start = jnp.zeros((draws, dimension)), jnp.full(draws, -jnp.inf), jnp.zeros(())
-    return jax.lax.fori_loop(0, jnp.where(local, blocks, 1), block, start)
+    return jax.lax.fori_loop(0, jnp.where(long, blocks, 1), block, start)
 
 
 def _choose_starts(cube: Array, values: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
-from moped_jax.comparison import settings, single
+from moped_jax.comparison import settings
 from tests.problems import (
     TIMES,
     decay,
@@ -97,7 +97,6 @@ def test_float32_warns_where_rounding_swamps_the_noise():
 
 def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
     monkeypatch.setattr(settings, "first_choice", lambda *arguments: mj.SMC(max_steps=1))
-    monkeypatch.setattr(single, "_stronger", lambda *arguments: [mj.Importance()])
     data = decay_data(2)
     noise = mj.DiagonalNoise(sigma=np.ones(40))
     result = mj.compare(decay(0.5, 40.0), data, noise, key=KEY, compression="none")
@@ -105,9 +104,8 @@ def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
     np.testing.assert_allclose(result.log_evidence["model"], decay_truth(data, high=40), atol=0.01)
 
 
-def test_a_tolerance_is_met_or_flagged(monkeypatch):
-    monkeypatch.setattr(single, "_stronger", lambda *arguments: [])
-    options = {"key": KEY, "compression": "none"}
+def test_a_tolerance_is_met_or_flagged():
+    options = {"key": KEY, "compression": "none", "method": mj.Importance()}
     result = mj.compare(decay(), decay_data(), unit_noise(), tolerance=1e-4, **options)
     assert result.log_evidence["model"] == pytest.approx(decay_truth(decay_data()), abs=3e-4)
     assert result.reliable and result.log_evidence_error["model"] <= 1e-4
