@@ -15,8 +15,10 @@ from tests.studies.released import calls
 
 OTHER_SIDE = -1
 """The sign of the mirror mode that the release did not fit in ``fitted``."""
-LATER = [-4.68, -4.791, -5.123, -4.98, -5.08, -4.619, -4.93, -4.813]
-"""The release's own ln Z(Y) for the next eight realisations of ``fitted``."""
+FITTED = 1.4150284605645833
+"""The fiducial that it did fit."""
+LATER = [-4.6824, -4.7987, -5.1221, -4.9844, -5.0837, -4.6202, -4.9262, -4.8095]
+"""The release's ln Z(Y) for the next eight realisations of ``fitted``, each to 0.0001."""
 
 
 def copied(name, tmp_path):
@@ -95,10 +97,11 @@ def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeyp
     study = mj.study(**calls.fitted() | {"realisations": 16}, checkpoint=folder)
     found = study.log_evidence_compressed["decay"]
     np.testing.assert_array_equal(found[:8], stored(folder, "compressed/0"))
-    np.testing.assert_allclose(found[8:], LATER, atol=0.01)
+    assert np.all(np.abs(found[8:] - LATER) < 4 * study.log_evidence_error["decay"][8:])
     assert before.items() < contents(folder).items()
     with np.load(folder / "migrated.npz") as description:
         assert json.loads(str(description["header"]))["version"] == 2
+        assert description["fitted/0"] == pytest.approx(FITTED, abs=1e-6)
 
 
 def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
