@@ -22,6 +22,8 @@ from moped_jax.status import Status
 DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""
 _LEADS = 16
+"""How many of the first attempt's heaviest points a survey starts from."""
+_FEW_PARAMETERS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +90,10 @@ def improve(
         beyond_help = best.status & (Status.PRIOR_TAIL | Status.ROUNDING)
         return bool(beyond_help or (best.status == 0 and best.error <= precision))
 
-    # Importance stops at half the goal, and most posteriors give a tenth of the default at once.
-    # An error near that limit marks a hard shape, whose rare heavy weights it tends to understate.
-    if target.dimension and not will_do(goal / (2 if settings.tolerance else 3)):
+    # Importance stops at half the goal. With few parameters, most posteriors give a tenth of the
+    # default at once, and an error near the limit marks a hard shape, whose tails it understates.
+    wary = target.dimension <= _FEW_PARAMETERS and not settings.tolerance
+    if target.dimension and not will_do(goal / (3 if wary else 2)):
         survey_key, smc_key, nested_key = jax.random.split(jax.random.fold_in(key, 1), 3)
         tried = [_surveyed(first, target, survey_key, goal), first]
         # The samplers look at far fewer points of the prior, so cannot settle what a survey cannot.
