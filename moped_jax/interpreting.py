@@ -55,8 +55,8 @@ def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) 
             lambda state: run(settings["body_jaxpr"], *inputs[first:second], *state),
             inputs[second:],
         )
-    if name == "scan" and "num_carry" in settings:
-        fixed, carried = settings["num_consts"], settings["num_carry"]
+    if name == "scan" and (counts := _scan_counts(equation)):
+        fixed, carried = counts
 
         def body(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             outputs = run(settings["jaxpr"], *inputs[:fixed], *state, *row)
@@ -66,6 +66,17 @@ def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) 
         start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
         state, stacked = jax.lax.scan(body, start, rows, **options)
         return [*state, *stacked]
+    return None
+
+
+def _scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:
+    """How many inputs of a scan are fixed and how many are carried, if this JAX says."""
+    settings = equation.params
+    if "num_carry" in settings:
+        return settings["num_consts"], settings["num_carry"]
+    if "ft_in" in settings:  # JAX 0.12
+        fixed, carried, _ = settings["ft_in"].update(equation.invars).unpack()
+        return len(list(fixed)), len(list(carried))
     return None
 
 
