@@ -22,6 +22,10 @@ SAME_MODE = 3.0
 _CROWD = 24
 """More peaks of one height than a proposal has components. If it draws them all even so, they are
 one ridge or one rough patch, and each is a sighting of that."""
+_THICKET = 48
+_NARROWER = 4
+"""Among more than ``_THICKET`` peaks, as with the aliases of a period, a mode's rival may be this
+many times harder to find than the mode. So it must be sighted that much more often."""
 _PRIOR_DRAWS = 512
 """Every integrator makes at least so many draws from the prior itself."""
 _PARENTS = 8
@@ -152,6 +156,7 @@ def _merge(
     levels = typical_height(both.log_density, both.position.shape[1])
     high = (both.log_density > levels[:, None]) & leads
     sightings = jnp.sum((high & (apart < SAME_MODE)) * hits, 1)
+    sightings /= jnp.where(leads.sum() > _THICKET, _NARROWER, 1)
     sightings += jnp.maximum(high.sum(1) - _CROWD, 0) / 2
     log_mass, order = jax.lax.top_k(jnp.where(leads, both.log_mass, -jnp.inf), len(leads))
     kept = order[:SLOTS]
@@ -181,10 +186,10 @@ def _scan(
 ) -> tuple[Array, Array, Array]:
     """Points, their promise as starts, and the share of them where the likelihood is zero.
 
-    A scan is of the prior, or of one twice as wide, where a mode can still hold a thousandth. In a
-    ``local`` scan the first half looks within the modes for a narrower peak. The second half hops
-    from them: it draws a few parameters anew or flips their signs, which finds a weak component
-    beside a strong one.
+    A scan is of the prior. A ``widened`` one looks into its tails, where a good fit can still
+    outweigh the rest: twice as far in all parameters, or four times in a few. In a ``local`` scan
+    the first half looks within the modes for a narrower peak. The second half hops from them: it
+    draws a few parameters anew or flips their signs, which finds a weak component beside a strong.
     """
     draws, dimension = len(parent), target.dimension
     # A narrow peak takes less of a mode with each dimension, so there a ``long`` scan has more.
@@ -203,7 +208,8 @@ def _scan(
         hopped = jnp.where(chance < 1.2, normals, jnp.where(chance < 1.6, -centre, centre))
         inside = centre + jnp.sum(scale[..., None] * normals[..., None] * spread, 1)
         around = jnp.where(within[:, None], inside, hopped)
-        points = jnp.where(local, around, normals * jnp.where(widened, 2.0, 1.0))
+        wider = jnp.where(within[:, None], 2.0, jnp.where(chance < 1.2, 4.0, 1.0))
+        points = jnp.where(local, around, normals * jnp.where(widened, wider, 1.0))
         values = zero_where_invalid(target.map(target.raw_log_likelihood, points))
         square = jnp.sum(jnp.sum((points - centre)[..., None] * root, 1) ** 2, 1)
         height = values + normal_log_density(points) - peaks.log_density[parent]

@@ -73,3 +73,28 @@ def test_one_copy_of_a_repeated_point_carries_the_weight_of_all():
     positions = jnp.array([[1.0, 2], [0, 5], [1, 2], [2, 1], [1, 2], [0, 5]])
     weights = np.exp(merge_repeats(positions, jnp.log(jnp.arange(1, 7) / 21)))
     np.testing.assert_allclose(weights * 21, [9, 8, 0, 4, 0, 0])
+
+
+def test_an_alias_that_is_harder_to_find_than_its_period_is_counted():
+    """Nightly times give a period of 4.84 days a rival at 1.26, a quarter as wide in ln P."""
+    rng = np.random.default_rng(0)
+    days = np.sort(rng.choice(400, 60, replace=False) + 0.01 * rng.normal(size=60))
+    data = 2 * np.sin(2 * np.pi * days / 4.84 + 1) + rng.normal(size=60)
+
+    def mean(p):
+        return p["a"] @ jnp.stack([f(2 * np.pi * days / p["P"]) for f in (jnp.sin, jnp.cos)])
+
+    frequency = np.linspace(0.001, 2, 40001)
+    phases = 2 * np.pi * frequency[:, None] * days
+    design = np.stack([np.sin(phases), np.cos(phases)], 1)
+    precision, pull = design @ design.mT + np.eye(2) / 9, design @ data
+    gain = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], 1)
+    terms = (gain - np.linalg.slogdet(9 * precision)[1]) / 2 + stats.norm.logpdf(data).sum()
+    truth = special.logsumexp(terms, b=1 / frequency / np.sum(1 / frequency))
+
+    model = mj.Model(mean, {"a": dist.Normal(0, 3).expand([2]), "P": dist.LogUniform(0.5, 1000)})
+    noise = mj.DiagonalNoise(sigma=np.ones(60))
+    for seed in range(4):
+        result = mj.compare(model, data, noise, key=jax.random.key(seed), compression="none")
+        miss = abs(result.log_evidence["model"] - truth)
+        assert result.reliable and miss < 4 * result.log_evidence_error["model"] + 1e-3

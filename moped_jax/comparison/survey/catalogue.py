@@ -23,6 +23,9 @@ _TWIN = 0.5
 _WITNESSES = 16
 """Independent starts that must reach the heavy modes. One lucky find, and the neighbours that it
 leads to, say nothing of the rest of the prior."""
+SCANNABLE = 5
+"""With up to so many parameters, scans of the prior find the modes, each as often as it is wide.
+Four times the witnesses then allow for a rival that is far narrower."""
 _CROWD = 48
 """So many peaks of one height may be one ridge or rough patch, which a proposal can test."""
 
@@ -75,7 +78,9 @@ class Catalogue:
         return float(np.exp(log_mass[kept[new]] - logsumexp(log_mass[kept])).sum())
 
     def is_witnessed(self) -> bool:
-        return bool(self.fresh[self.is_heavy(self.peaks)].sum() >= _WITNESSES)
+        scannable = self.peaks.position.shape[1] <= SCANNABLE
+        witnesses = self.fresh[self.is_heavy(self.peaks)].sum()
+        return bool(witnesses >= _WITNESSES * (4 if scannable else 1))
 
     def is_crowded(self) -> bool:
         heights = self.folded().log_density

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtr, softmax
 
-from moped_jax.comparison.survey.catalogue import Catalogue, squared_distance
+from moped_jax.comparison.survey.catalogue import SCANNABLE, Catalogue, squared_distance
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
 from moped_jax.comparison.survey.symmetry import Symmetry
 from moped_jax.integrators.modes import SAME_PEAK
@@ -43,7 +43,8 @@ class Explorer:
     def step(self) -> None:
         self.catalogue.round += 1
         self._walk()
-        if self._scans_pay or self.catalogue.round % 4 == 1:
+        scannable = self.landscape.dimension <= SCANNABLE
+        if scannable or self._scans_pay or self.catalogue.round % 4 == 1:
             self._scan()
 
     def _known(self, count: int) -> np.ndarray:
