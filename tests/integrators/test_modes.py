@@ -90,11 +90,11 @@ def test_an_alias_that_is_harder_to_find_than_its_period_is_counted():
     precision, pull = design @ design.mT + np.eye(2) / 9, design @ data
     gain = np.sum(pull * np.linalg.solve(precision, pull[..., None])[..., 0], 1)
     terms = (gain - np.linalg.slogdet(9 * precision)[1]) / 2 + stats.norm.logpdf(data).sum()
-    truth = special.logsumexp(terms, b=1 / frequency / np.sum(1 / frequency))
+    truth = special.logsumexp(terms, b=(frequency[1] - frequency[0]) / frequency / np.log(2000))
 
     model = mj.Model(mean, {"a": dist.Normal(0, 3).expand([2]), "P": dist.LogUniform(0.5, 1000)})
     noise = mj.DiagonalNoise(sigma=np.ones(60))
     for seed in range(4):
         result = mj.compare(model, data, noise, key=jax.random.key(seed), compression="none")
         miss = abs(result.log_evidence["model"] - truth)
-        assert result.reliable and miss < 4 * result.log_evidence_error["model"] + 1e-3
+        assert result.reliable and miss < 4 * result.log_evidence_error["model"]

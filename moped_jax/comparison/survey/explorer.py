@@ -98,6 +98,8 @@ class Explorer:
     def _scan(self) -> None:
         catalogue, landscape = self.catalogue, self.landscape
         prior = self.rng.normal(size=(_SCAN, landscape.dimension))
+        # A good fit can outweigh the rest from far out in the prior's tails.
+        prior[::4] *= self.rng.choice([1, 2, 4], prior[::4].shape, p=[0.5, 0.25, 0.25])
         leaps = self._unaccounted(self._leaps(), CLIMBS // 2, fresh=False)
         inside, inherited = self._inside(CLIMBS // 8)
         drawn = self._unaccounted(prior, CLIMBS - len(leaps) - len(inside), fresh=True)
