@@ -8,7 +8,7 @@ from jax import Array
 
 from moped_jax.inputs import as_count, as_tolerance
 from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
-from moped_jax.integrators.mixture import PRIOR_SHARE, Mixture, adapt, from_peaks, tempering
+from moped_jax.integrators.mixture import PRIOR_SHARE, Mixture, adapt, from_peaks, log_total, tempering
 from moped_jax.integrators.modes import find_modes
 from moped_jax.integrators.qmc import MAX_ROUNDS, REPLICATES, shifts_for, unit_points
 from moped_jax.integrators.tally import FEWEST_EFFECTIVE, Samples, Tally
@@ -81,7 +81,7 @@ class Importance(Integrator):
         def add_block(old: Tally) -> Tally:
             cube = unit_points(shifts[:REPLICATES, 1:], size, old.blocks, MAX_BLOCKS)
             positions, parts = mixture.draw(cube.reshape(self.samples, -1))
-            log_weights = target.map(target.log_posterior, positions) - jax.nn.logsumexp(parts, 0)
+            log_weights = target.map(target.log_posterior, positions) - log_total(parts)
             chance = unit_points(shifts[old.blocks, :1], self.samples)[:, 0]
             return old.add(Samples(positions, log_weights), chance)
 

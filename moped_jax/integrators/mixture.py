@@ -77,12 +77,22 @@ def stretch(normal: Array) -> Array:
 
 
 def stretched_log_density(square: Array, dimension: int) -> Array:
-    """The density of ``stretch`` at a point of this squared radius."""
+    """The density of ``stretch`` at a point of this squared radius.
+
+    These logarithms are most of an integration's time, and a weight needs only float32 of them.
+    """
     freedom, scale = _tail(dimension)
-    ratio = square / scale + 1e-20
+    ratio = jnp.minimum(square / scale + 1e-20, 1e30).astype(jnp.float32)
     growth = jnp.log1p(ratio)
     constant = 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
-    return constant - (freedom / 2 + 1) * growth + (dimension / 2 - 1) * jnp.log(growth / ratio)
+    shape = (dimension / 2 - 1) * jnp.log(growth / ratio) - (freedom / 2 + 1) * growth
+    return constant + shape.astype(square.dtype)
+
+
+def log_total(parts: Array) -> Array:
+    """A mixture's ln density from its ``log_parts``, with the exponentials in float32 too."""
+    peak = parts.max(0)
+    return peak + jnp.log(jnp.exp((parts - peak).astype(jnp.float32)).sum(0))
 
 
 def tempering(dimension: int) -> float:
@@ -148,10 +158,11 @@ def adapt(
     def one_round(state: tuple) -> tuple:
         index, mixture, owed = state
         positions, parts = mixture.draw(unit_points(shifts[index], size))
-        log_proposal = jax.nn.logsumexp(parts, 0)
+        log_proposal = log_total(parts)
         weights = jnp.nan_to_num(weigh(positions, log_proposal))
         even = (size * jnp.sum(weights**2) < 2.5) & (size * weights.max() < UNEVEN)
-        mixture = _refit(mixture, positions, weights, parts, jnp.exp(parts - log_proposal))
+        duty = jnp.exp((parts - log_proposal).astype(jnp.float32))
+        mixture = _refit(mixture, positions, weights, parts, duty.astype(parts.dtype))
         # A tail shows only now and then, so each uneven round asks for more even ones after it.
         return index + 1, mixture, jnp.where(even, owed - 1, jnp.minimum(owed + 1, 4))
 
