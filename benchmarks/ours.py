@@ -15,7 +15,7 @@ from moped_jax.examples import pantheon, supernovae, toy
 COSMOLOGY = {"Omega_m": 0.33, "h": 0.73}
 
 
-def pose(problem):
+def inputs_of(problem):
     if problem == "pantheon":
         release = pantheon.load(plain.SHARED / "pantheon_plus")
         models = supernovae.models(release.redshift)
@@ -34,7 +34,7 @@ def pose(problem):
 
 def compressed_functions(problem, in_jax):
     """For the peers. The priors are the unit cube, so no transform needs to cross into JAX."""
-    models, data, noise = pose(problem)
+    models, data, noise = inputs_of(problem)
     compression, problems = mj.moped(models, noise), []
     for model in models.values():
         functions = mj.sampler_functions(model, data, noise, compression=compression)
@@ -45,7 +45,7 @@ def compressed_functions(problem, in_jax):
 
 
 def single(problem, compression, repeats, printed=False):
-    models, data, noise = pose(problem)
+    models, data, noise = inputs_of(problem)
 
     def run(seed):
         result = mj.compare(models, data, noise, key=jax.random.key(seed), compression=compression)
@@ -56,7 +56,7 @@ def single(problem, compression, repeats, printed=False):
 
 
 def mocks(problem, count):
-    models, _, noise = pose(problem)
+    models, _, noise = inputs_of(problem)
     truth = (
         models["flat"].mean(COSMOLOGY) if problem == "pantheon" else models["sine"].mean(toy.TRUTH)
     )
@@ -138,7 +138,7 @@ def bare_bank(count, summaries, points=8192):
 
 def likelihoods():
     """Seconds for each evaluation of the curved model's likelihood, under vmap."""
-    models, data, noise = pose("pantheon")
+    models, data, noise = inputs_of("pantheon")
     points = jnp.asarray(np.random.default_rng(0).uniform(0.2, 0.8, (2048, 3)))
     seconds = {}
     for name, compression in (("full", None), ("compressed", mj.moped(models, noise))):
@@ -150,7 +150,7 @@ def likelihoods():
 
 
 def study(count):
-    models, _, noise = pose("pantheon")
+    models, _, noise = inputs_of("pantheon")
 
     def run(count):
         key = jax.random.key(0)

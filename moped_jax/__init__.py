@@ -1,26 +1,27 @@
 """Bayesian model comparison on extremely compressed data."""
 
 from moped_jax import plots
-from moped_jax.bridges import CompressedNormal, sampler_functions
-from moped_jax.comparison.check import CompressionCheck
+from moped_jax.base.inputs import ReliabilityWarning
+from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
 from moped_jax.comparison.fiducials import fit_fiducial
 from moped_jax.comparison.result import Comparison
 from moped_jax.compression.linear import Compression, load
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
-from moped_jax.exports import to_anesthetic, to_arviz, to_getdist
-from moped_jax.external import external_mean
-from moped_jax.families import gaussian_model, poisson_model
-from moped_jax.inputs import ReliabilityWarning
-from moped_jax.integrators.base import Evidence, Integrator
-from moped_jax.integrators.importance import Importance
+from moped_jax.core.evidence import evidence
+from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.closed_form import Linear
+from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.integrators.laplace import Laplace
-from moped_jax.integrators.linear import Linear
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.numpyro_nested import NumPyroNested
 from moped_jax.integrators.smc import SMC
+from moped_jax.interop.exports import to_anesthetic, to_arviz, to_getdist
+from moped_jax.interop.samplers import CompressedNormal, sampler_functions
 from moped_jax.models import LikelihoodModel, Model
+from moped_jax.models.external import external_mean
+from moped_jax.models.ready_made import gaussian_model, poisson_model
 from moped_jax.noise import (
     BlockNoise,
     DenseNoise,
@@ -32,7 +33,6 @@ from moped_jax.noise import (
     StationaryNoise,
 )
 from moped_jax.posterior import Posterior
-from moped_jax.pure import evidence
 from moped_jax.readers import read_covariance, read_table
 from moped_jax.status import Status
 from moped_jax.studies.result import Study
@@ -68,6 +68,7 @@ __all__ = [
     "StationaryNoise",
     "Status",
     "Study",
+    "Target",
     "check_compression",
     "compare",
     "evidence",

@@ -7,31 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from moped_jax.priors import Parameters, labels
+from moped_jax.priors.joint import Parameters, labels
 
 
 class Posterior(eqx.Module):
     """Weighted samples. ``posterior["h"]`` has one row for each of ``posterior.weights``."""
 
     samples: Parameters
-    log_weights: Array
+    log_weights: Float[Array, "*batch samples"]
     """Normalised, so that the weights sum to one."""
-    positions: Array
+    positions: Float[Array, "*batch samples dimension"]
     """The samples in the coordinates in which the prior is a standard normal."""
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> Float[Array, "samples ..."]:
         if name not in self.samples:
             raise KeyError(f"No parameter {name!r}; the model has {list(self.names)}.")
         return self.samples[name]
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Float[Array, "*batch samples"]:
         return jnp.exp(self.log_weights)
 
     @property
-    def effective_size(self) -> Array:
+    def effective_size(self) -> Float[Array, "*batch"]:
         """The number of independent samples that would be as informative."""
         return 1 / jnp.sum(self.weights**2, -1)
 

@@ -4,9 +4,14 @@ import os
 import jax
 import pytest
 
+from moped_jax.backend import compiling
 from tests.problems import SHARED
 
 jax.config.update("jax_enable_x64", True)
+
+# Most programs here run for a moment, so optimising them would be nearly half of the time. The
+# tests that start a process of their own, and the notebooks, compile as a user does.
+compiling._QUICK_ON_CPU["xla_backend_optimization_level"] = 0
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import jax
 
+from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.cli.arguments import parser
 from moped_jax.cli.cache import keep_compilations
 from moped_jax.cli.errors import explain, show_warning
-from moped_jax.inputs import ReliabilityWarning
 
 __all__ = ["main"]
 

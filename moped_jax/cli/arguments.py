@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import moped_jax as mj
-from moped_jax.cli import compare, compress, demo
+from moped_jax.cli import compare_command, compress_command, demo_command
 
 _MODELS_FILE = """\
 The models file is Python. Its table has the columns as NumPy arrays, after any cut:
@@ -36,18 +36,24 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"moped-jax {mj.__version__}")
     commands = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, run, add_flags, summary, example in (
-        ("demo", demo.run, _demo, "run the paper's two studies and save its five figures", None),
+        (
+            "demo",
+            demo_command.run,
+            _demo,
+            "run the paper's two studies and save its five figures",
+            None,
+        ),
         (
             "compare",
-            compare.run,
-            _compare,
+            compare_command.run,
+            _compare_options,
             "find the evidences and Bayes factors of your models",
             "models.py data.csv --column y --error-column sigma --json result.json",
         ),
         (
             "compress",
-            compress.run,
-            _compress,
+            compress_command.run,
+            _compress_options,
             "save a small file that stands for the data and their covariance",
             "models.py data.csv --column y --covariance cov.txt --output small.npz",
         ),
@@ -80,10 +86,10 @@ def _demo(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="noise realisations of the toy problem (default: 50000)",
     )
-    _figures(command.add_argument, Path("moped-jax-demo"))
+    _figure_options(command.add_argument, Path("moped-jax-demo"))
 
 
-def _compare(command: argparse.ArgumentParser) -> None:
+def _compare_options(command: argparse.ArgumentParser) -> None:
     _inputs(command, "data table, or a saved compression in place of table and noise")
     add = command.add_argument_group("the method").add_argument
     add(
@@ -91,15 +97,20 @@ def _compare(command: argparse.ArgumentParser) -> None:
         choices=("auto", "moped", "score", "none"),
         help="auto (default) is checked against the full data; moped and score are not",
     )
-    add("--method", choices=compare.METHODS, default="auto", help="integrator (default: auto)")
+    add(
+        "--method",
+        choices=compare_command.METHODS,
+        default="auto",
+        help="integrator (default: auto)",
+    )
     add("--tolerance", type=float, metavar="X", help="error wanted in ln Z (default: about 0.02)")
     add = command.add_argument_group("what to save").add_argument
     add("--json", type=Path, metavar="FILE", help="the results, for other programs")
     add("--chains", type=Path, metavar="DIR", help="each model's weighted samples, as CSV")
-    _figures(add, None)
+    _figure_options(add, None)
 
 
-def _compress(command: argparse.ArgumentParser) -> None:
+def _compress_options(command: argparse.ArgumentParser) -> None:
     _inputs(command, "data table")
     add = command.add_argument
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the .npz file to write")
@@ -123,7 +134,7 @@ def _inputs(command: argparse.ArgumentParser, data: str) -> None:
     add("--covariance-decimal", **marks, help="as --decimal, for the covariance")
 
 
-def _figures(add: Callable[..., object], default: Path | None) -> None:
+def _figure_options(add: Callable[..., object], default: Path | None) -> None:
     where = "folder for the figures" + (f" (default: {default})" if default else "")
     add("--figures", type=Path, default=default, metavar="DIR", help=where)
     add("--format", choices=("png", "pdf", "svg"), default="png", help="of figures (default: png)")

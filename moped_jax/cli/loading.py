@@ -10,7 +10,7 @@ import numpy as np
 import moped_jax as mj
 from moped_jax.cli.errors import with_flags
 from moped_jax.cli.models_file import Columns, ModelsFile
-from moped_jax.models import AnyModel
+from moped_jax.models.model import AnyModel
 
 _TABLE_OPTIONS = "column covariance error_column names decimal covariance_decimal array"
 
@@ -38,22 +38,22 @@ def _from_table(options: Namespace, file: ModelsFile) -> Inputs:
         raise ValueError(f"Say which column holds the data with --column: one of {list(frame)}.")
     whole = Columns(dict(frame.items()), len(frame), options.data)
     rows = file.rows(whole)
-    data = _numbers(whole, options.column, rows)
+    data = _column_values(whole, options.column, rows)
     table = whole.select(rows)
     models = file.models(table)
-    noise = _noise(options, whole, rows)
+    noise = _read_noise(options, whole, rows)
     if noise is None and any(isinstance(model, mj.Model) for model in models.values()):
         raise ValueError("Give the noise, with --covariance FILE or --error-column NAME.")
     note = f"Using {len(rows):,} of the {len(whole):,} rows of {options.data}."
     return Inputs(models, table, file.credit, [note], data, noise)
 
 
-def _noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Noise | None:
+def _read_noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Noise | None:
     if options.covariance is None:
         _refuse(options, "array covariance_decimal", "without --covariance")
         if options.error_column is None:
             return None
-        sigma = _numbers(table, options.error_column, rows)
+        sigma = _column_values(table, options.error_column, rows)
         if len(bad := rows[sigma <= 0]):
             raise ValueError(
                 f"The errors in column {options.error_column!r} must be positive, but that of "
@@ -75,7 +75,7 @@ def _noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Noise | N
     return mj.DenseNoise(covariance[np.ix_(rows, rows)])
 
 
-def _numbers(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
+def _column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
     values = table[name][rows]
     if values.dtype.kind not in "iuf":
         raise ValueError(f"Column {name!r} holds text, such as {str(values[0])!r}, not numbers.")

@@ -14,7 +14,7 @@ from moped_jax.cli.loading import Inputs
 _VERSION = 1
 
 
-def write(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace) -> None:
+def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace) -> None:
     files = {name: getattr(options, name) for name in ("models", "data", "covariance")}
     settings = ("column", "error_column", "seed", "method", "tolerance")
     compression = result.compression

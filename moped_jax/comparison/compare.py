@@ -1,21 +1,25 @@
-"""The front door."""
+"""``compare``, in its steps: check the inputs, choose the summaries, integrate, verify, report."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
 
-from moped_jax.comparison.check import CompressionCheck, check
-from moped_jax.comparison.fit import verdict
-from moped_jax.comparison.report import fit_remarks, status_doubts, warn
-from moped_jax.comparison.result import Comparison, statuses
-from moped_jax.comparison.run import run, run_checked
-from moped_jax.comparison.settings import Settings
-from moped_jax.compression.linear import Compression
-from moped_jax.inputs import as_key, as_tolerance, is_traced
+from moped_jax.backend.tracers import is_traced
+from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
+from moped_jax.comparison.checking.fit import judge_fit
+from moped_jax.comparison.choosing.choose import choose_summaries
+from moped_jax.comparison.doubts import fit_remarks, status_doubts, warn
+from moped_jax.comparison.integration.all_models import Integration
+from moped_jax.comparison.outcome import Outcome
+from moped_jax.comparison.result import Comparison
+from moped_jax.comparison.settings import Settings, as_settings
+from moped_jax.comparison.verify import verify
+from moped_jax.compression.base import BaseCompression
+from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Integrator
-from moped_jax.models import Models
+from moped_jax.models.model import Models
 from moped_jax.noise import Noise
-from moped_jax.problem import AnyCompression, as_method, pose
 
 
 def compare(
@@ -24,7 +28,7 @@ def compare(
     noise: Noise | None = None,
     *,
     key: Array,
-    compression: AnyCompression | str = "auto",
+    compression: BaseCompression | str = "auto",
     method: Integrator | str = "auto",
     tolerance: float | None = None,
     progress: bool = True,
@@ -46,23 +50,19 @@ def compare(
             and grows as the root of their number.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
     """
-    settings = Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress)
-    problem, compression = pose(
-        models, data, noise, compression, ("auto", "moped", "score", "none")
-    )
-    if is_traced((problem.models, problem.data, problem.noise, settings.key)):
-        raise TypeError(
-            "`compare` makes choices from the values that it meets, so it cannot run under jit, "
-            "vmap or grad. Use `evidence` there, or pass a batch of shape (R, n)."
-        )
-    outcome = run(problem.frozen(), compression, settings)
-    result = Comparison(outcome, fit := verdict(outcome))
-    warn(result.doubts + fit_remarks(fit))
+    settings = as_settings(key, method, tolerance, progress)
+    problem = _with_known_values(as_problem(models, data, noise, compression), settings)
+    summaries = choose_summaries(problem, settings)
+    integration = Integration(summaries, settings)
+    estimates = verify(integration(problem.data), integration, problem.data)
+    outcome = Outcome(summaries, settings, estimates)
+    result = Comparison(outcome, verdict := judge_fit(outcome))
+    warn(result.doubts + fit_remarks(verdict))
     return result
 
 
 def check_compression(
-    compression: AnyCompression,
+    compression: BaseCompression,
     models: Models,
     data: Any,
     noise: Noise | None = None,
@@ -70,9 +70,20 @@ def check_compression(
     key: Array,
 ) -> CompressionCheck:
     """Measure what any compression does to the evidences of these models and data."""
-    problem, compression = pose(models, data, noise, compression, ())
-    if problem.data is None or (isinstance(compression, Compression) and problem.noise is None):
+    problem, settings = as_problem(models, data, noise, compression, ()), as_settings(key)
+    if problem.has_means and problem.noise is None:
         raise ValueError("A check needs the full `data` and their `noise`.")
-    outcome = run_checked(problem, compression, Settings(as_key(key), None, None, True))
-    warn(status_doubts(statuses(outcome)))
-    return check(outcome)
+    summaries = choose_summaries(dataclasses.replace(problem, mode="auto"), settings)
+    outcome = Outcome.of(summaries, settings)
+    warn(status_doubts(outcome.by_model("status")))
+    return measure_compression(outcome)
+
+
+def _with_known_values(problem: Problem, settings: Settings) -> Problem:
+    data = problem.data.values if problem.data.points else None
+    if is_traced((problem.models, data, problem.noise, settings.key)):
+        raise TypeError(
+            "`compare` makes choices from the values that it meets, so it cannot run under jit, "
+            "vmap or grad. Use `evidence` there, or pass a batch of shape (R, n)."
+        )
+    return problem.frozen()

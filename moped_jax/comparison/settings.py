@@ -4,17 +4,18 @@ import dataclasses
 import sys
 import zlib
 from collections.abc import Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from tqdm import tqdm
 
+from moped_jax.base.inputs import as_key, as_tolerance
+from moped_jax.core.evidence import cheapest_integrator
+from moped_jax.core.problem import as_method
 from moped_jax.integrators.base import Integrator, Target, default_tolerance
-from moped_jax.integrators.importance import Importance
-from moped_jax.prepared import Prepared
-from moped_jax.pure import first_choice
+from moped_jax.models.traced import TracedModel
 
 _Item = TypeVar("_Item")
 
@@ -25,17 +26,15 @@ class Settings:
     method: Integrator | None
     """None to choose, and to move on where the choice fails."""
     tolerance: float | None
+    """The error wanted in each ln Z, if the user named one."""
     progress: bool
 
-    def goal(self, model: Prepared) -> float:
-        """The error in ln Z to aim for."""
-        own = self.method.tolerance if isinstance(self.method, Importance) else None
+    def tolerance_for(self, model: TracedModel) -> float:
+        own = None if self.method is None else self.method.own_tolerance
         return self.tolerance or own or default_tolerance(model.prior.dimension)
 
-    def first_method(self, model: Prepared, target: Target) -> Integrator:
-        if isinstance(self.method, Importance):
-            return Importance(self.method.samples, self.method.tolerance or self.tolerance)
-        return self.method or first_choice(model, target, self.tolerance)
+    def first_method(self, model: TracedModel, target: Target) -> Integrator:
+        return (self.method or cheapest_integrator(model, target)).with_tolerance(self.tolerance)
 
     def key_for(self, label: str) -> Array:
         """A key by name, so that a model's figures do not depend on its place among the others."""
@@ -46,3 +45,9 @@ class Settings:
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         shown = self.progress and watched
         return tqdm(items, description, leave=False, delay=2) if shown else items
+
+
+def as_settings(
+    key: Any, method: Any = "auto", tolerance: Any = None, progress: bool = True
+) -> Settings:
+    return Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress)

@@ -1,21 +1,24 @@
 """Likelihoods to second order about their fiducials: the view that scores give."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.compression.linear import named
+from moped_jax.base.derivatives import second_order, value_and_gradient
+from moped_jax.base.inputs import named
 from moped_jax.compression.views import View
-from moped_jax.likelihood import GeneralLikelihood, Likelihood
-from moped_jax.prepared import Prepared
-from moped_jax.priors import Parameters, Prior
+from moped_jax.models.likelihood import GeneralLikelihood, Likelihood
+from moped_jax.models.traced import TracedModel
+from moped_jax.priors.joint import Parameters, Prior
 
 
 class Expansion(eqx.Module):
     """One model's ln L, to second order about its fiducial."""
 
-    model: Prepared
+    model: TracedModel
     fisher: Array | None
     """The curvature, or None to take each data set's own Hessian."""
     simulated: bool = eqx.field(static=True, default=False)
@@ -32,12 +35,12 @@ class Expansion(eqx.Module):
         return self._log_likelihood(self.centre, data)
 
     def score(self, data: Array) -> Array:
-        return jax.grad(self._log_likelihood)(self.centre, data)
+        return value_and_gradient(lambda v: self._log_likelihood(v, data), self.centre)[1]
 
     def curvature(self, data: Array) -> Array:
         if self.fisher is not None:
             return self.fisher
-        return -jax.hessian(self._log_likelihood)(self.centre, data)
+        return -second_order(lambda v: self._log_likelihood(v, data), self.centre)[2]
 
 
 class _Quadratic(eqx.Module):
@@ -70,7 +73,7 @@ class Scores(View):
             parts += [expansion.curvature(data).ravel()] if expansion.fisher is None else []
         return jnp.concatenate(parts)
 
-    def likelihood(self, name: str, model: Prepared) -> Likelihood:
+    def likelihood(self, name: str, model: TracedModel) -> Likelihood:
         index = named({key: i for i, key in enumerate(self.names)}, name)
         start = 0
         for earlier in self.expansions[:index]:
@@ -81,6 +84,22 @@ class Scores(View):
 
     def constant(self, data: Array) -> Array:
         return self.expansions[0].value(data)
+
+    def expansion(self, name: str) -> Expansion:
+        return named(dict(zip(self.names, self.expansions, strict=True)), name)
+
+    def expanded(self, name: str) -> TracedModel:
+        return self.expansion(name).model
+
+    def information(self, model: TracedModel, best: Parameters, data: Array) -> tuple[Array, Array]:
+        """From how the scores at the fiducial and at ``best`` respond to the data.
+
+        The variance of each point is unknown here, so all count alike.
+        """
+        both = model, dataclasses.replace(model, fiducial=best)
+        kept, full = (jax.jacrev(Expansion(m, None).score)(data) for m in both)
+        kept = jnp.nan_to_num(kept / jnp.linalg.norm(kept, axis=1, keepdims=True))
+        return full @ jnp.linalg.pinv(kept) @ kept @ full.T, full @ full.T
 
     def statistics(self, data: Array) -> Array:
         """All the scores, then the differences of ln L, which cancel only for nested models."""

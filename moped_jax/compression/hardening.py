@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.chunks import over_rows
+from moped_jax.base.inputs import Shape
 from moped_jax.compression.expansion import Expansion
-from moped_jax.compression.views import over_rows
-from moped_jax.data_shapes import Shape
-from moped_jax.inputs import is_traced
-from moped_jax.prepared import as_rows
-from moped_jax.priors import Parameters
+from moped_jax.models.data_shapes import as_rows
+from moped_jax.priors.joint import Parameters
 
 
 class HardenedScore(eqx.Module):

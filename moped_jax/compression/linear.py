@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -11,18 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
-from moped_jax.compiling import compiled
+from moped_jax.backend.compiling import compiled
+from moped_jax.base.chunks import over_rows
+from moped_jax.base.inputs import named
+from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.storage import Metadata, read, write
-from moped_jax.compression.views import Projection, over_rows
-from moped_jax.likelihood import whitened_log_normaliser
+from moped_jax.compression.views import Projection
+from moped_jax.models.data_shapes import as_data, as_rows
+from moped_jax.models.likelihood import whitened_log_normaliser
+from moped_jax.models.model import AnyModel
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
-from moped_jax.noise.units import bare_data
-from moped_jax.prepared import as_data, as_rows
+from moped_jax.noise.given_units import bare_data
 
 
-class Compression(eqx.Module):
+class Compression(BaseCompression):
     """Made by ``moped``. Called on data ``(..., n)``, it gives summaries ``(..., k)``.
 
     The summaries, y, have unit covariance: they are the Gram-Schmidt form of Heavens, Jimenez &
@@ -43,9 +48,10 @@ class Compression(eqx.Module):
     metadata: Metadata = eqx.field(static=True, default_factory=Metadata)
     simulated: bool = eqx.field(static=True, default=False)
     """Whether the covariance of the summaries came from ``with_simulations``."""
+    needs_means: ClassVar[bool] = True
 
-    def __call__(self, data: Any) -> Array:
-        return over_rows(self.projection.observe, as_rows(self._bare(data), self.weights.shape[1]))
+    def __call__(self, data: Any) -> Float[Array, "*batch k"]:
+        return over_rows(self.projection.observe, as_rows(self._bare(data), self.points))
 
     def _bare(self, data: Any) -> Any:
         """Without the unit, if the noise is at hand to check it against."""
@@ -53,19 +59,26 @@ class Compression(eqx.Module):
         return data if noise is None else bare_data(data, noise)
 
     def __repr__(self) -> str:
-        return f"Compression({self.weights.shape[1]} points to {self.size}: {list(self.labels)})"
+        return f"Compression({self.points} points to {self.size}: {list(self.labels)})"
 
     @property
     def size(self) -> int:
-        """The number of summaries, k."""
         return len(self.labels)
 
     @property
-    def weights(self) -> Array:
+    def points(self) -> int:
+        return self.weights.shape[1]
+
+    @property
+    def view(self) -> Projection:
+        return self.projection
+
+    @property
+    def weights(self) -> Float[Array, "k n"]:
         """The Gram-Schmidt weight vectors, ``(k, n)``, starting from the largest model's."""
         return self.projection.weights
 
-    def coefficients(self, data: Any = None) -> Array:
+    def coefficients(self, data: Any = None) -> Float[Array, "*batch k"]:
         """The paper's Y, for these data or for those attached."""
         if data is None and self.observed is None:
             raise ValueError("This compression carries no data. Pass `data`.")
@@ -73,18 +86,18 @@ class Compression(eqx.Module):
         return jnp.matmul(summaries, self.loading, precision="highest") + self.offset
 
     @property
-    def coefficient_covariance(self) -> Array:
+    def coefficient_covariance(self) -> Float[Array, "k k"]:
         """The paper's Lambda."""
         return jnp.matmul(self.loading.T, self.loading, precision="highest")
 
-    def fisher_matrix(self, name: str = "model") -> Array:
+    def fisher_matrix(self, name: str = "model") -> Float[Array, "p p"]:
         """A model's Fisher matrix at its fiducial, in the order of its prior."""
         response = named(self.responses, name)
         return jnp.matmul(response.T, response, precision="highest")
 
     def with_data(self, data: Any) -> "Compression":
         """Attach one data set, so that ``compare`` needs neither it nor the noise again."""
-        data = as_data(self._bare(data), self.weights.shape[1], batch=False)
+        data = as_data(self._bare(data), self.points, batch=False)
         known = self.projection.noise is not None
         constant = over_rows(self.projection.constant, data) if known else None
         return dataclasses.replace(self, observed=self(data), constant=constant)
@@ -110,40 +123,32 @@ class Compression(eqx.Module):
         """Write one file, atomically, for ``load``. ``metadata`` may hold text and arrays."""
         write(self, path, {**self.metadata, **(metadata or {})})
 
+    def adapted(self, models: Mapping[str, AnyModel], noise: Noise | None) -> "Compression":
+        """The same directions, with unit covariance under this noise, which may be another."""
+        if noise is None or noise is self.projection.noise:
+            return self
+        if self.simulated:
+            raise ValueError(
+                "This compression takes its covariance from simulations, so `noise` would be "
+                "ignored. Leave it out."
+            )
+        if noise.size != self.points or noise.simulations is not None:
+            raise ValueError(
+                f"`noise` must be Gaussian and describe the {self.points} points "
+                f"that the compression was made for; it describes {noise.size}."
+            )
+        projection, root = _reproject(self.weights, self.projection.origin, noise)
+        return _rescaled(self, dataclasses.replace(projection, noise=noise), root)
+
+    def log_scale(self) -> float:
+        """From the integral of exp(-chi^2 / 2) over the summaries to the paper's ln Z(Y)."""
+        normaliser = whitened_log_normaliser(self.size, self.projection.simulations)
+        return normaliser - np.linalg.slogdet(np.asarray(self.loading, float))[1]
+
 
 def load(path: str | os.PathLike) -> Compression:
     """Read what ``Compression.save`` wrote."""
     return Compression(**read(path))
-
-
-def named(entries: Mapping[str, Any], name: str) -> Any:
-    if name not in entries:
-        raise KeyError(f"No model {name!r}; the models are {list(entries)}.")
-    return entries[name]
-
-
-def log_coefficient_scale(compression: Compression) -> float:
-    """What turns the integral of exp(-chi^2 / 2) over the summaries into the paper's ln Z(Y)."""
-    normaliser = whitened_log_normaliser(compression.size, compression.projection.simulations)
-    return normaliser - np.linalg.slogdet(np.asarray(compression.loading, float))[1]
-
-
-def under_noise(compression: Compression, noise: Noise | None) -> Compression:
-    """The same directions, with unit covariance under this noise, which may not be their own."""
-    if noise is None or noise is compression.projection.noise:
-        return compression
-    if compression.simulated:
-        raise ValueError(
-            "This compression takes its covariance from simulations, so `noise` would be "
-            "ignored. Leave it out."
-        )
-    if noise.size != compression.weights.shape[1] or noise.simulations is not None:
-        raise ValueError(
-            f"`noise` must be Gaussian and describe the {compression.weights.shape[1]} points "
-            f"that the compression was made for; it describes {noise.size}."
-        )
-    projection, root = _reproject(compression.weights, compression.projection.origin, noise)
-    return _rescaled(compression, dataclasses.replace(projection, noise=noise), root)
 
 
 @compiled

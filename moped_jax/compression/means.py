@@ -1,28 +1,33 @@
 """The likelihood of a mean in each view of the data, and what rounding does to it."""
 
 import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.affine import AffineSplit
-from moped_jax.compiling import compiled
-from moped_jax.inputs import float_type, is_traced
-from moped_jax.likelihood import WhitenedLikelihood
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.affine import AffineSplit
+from moped_jax.backend.programs.shaking import shaken
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.chunks import bounded_map
+from moped_jax.models.likelihood import Likelihood, WhitenedLikelihood
+from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import transposed_on_rows
-from moped_jax.prepared import Prepared
-from moped_jax.priors import Parameters, Prior
-from moped_jax.shaking import shaken
-from moped_jax.tracing import Snapshot
+from moped_jax.priors.joint import Parameters, Prior
 
 _PROBES = 8
 _SCANNED = 1024
 """At how many points a folded mean is searched for cancellation."""
 _CHECKED = 32
 """At how many of them it is set against the mean itself."""
+_SAME = 1e-3
+"""Predictions within this many sigma of each other give the same ln Z to about as much."""
 
 
 class _Mean(WhitenedLikelihood):
@@ -100,10 +105,10 @@ class FoldedMean(WhitenedLikelihood):
     def rounding_shift(self, at: Parameters, near: Parameters, data: Array, seed: Array) -> Array:
         return jnp.maximum(self.plain.rounding_shift(at, near, data, seed), self.cancellation(at))
 
-    def agrees(self, prior: Prior, positions: Array | np.ndarray) -> bool:
-        """Whether folding changes nothing at a spread of these positions."""
+    def confirmed(self, prior: Prior, positions: Any) -> Likelihood:
         chosen = np.linspace(0, len(positions) - 1, _SCANNED).astype(int)
-        return bool(_agrees(self, prior, np.asarray(positions, float_type())[chosen]))
+        spread = np.asarray(positions, float_type())[chosen]
+        return self if _agrees(self, prior, spread) else self.plain
 
     @property
     def footprint(self) -> int:
@@ -111,8 +116,8 @@ class FoldedMean(WhitenedLikelihood):
 
 
 def projected_mean(
-    model: Prepared, weights: Array, origin: Array, noise: Noise | None, simulations: int | None
-) -> ProjectedMean | FoldedMean:
+    model: TracedModel, weights: Array, origin: Array, noise: Noise | None, simulations: int | None
+) -> Likelihood:
     """Folded where that saves work and, if there are values to look at, agrees over the prior."""
     probes = None if noise is None or origin.dtype == jnp.float64 else _probes(noise)
     plain = ProjectedMean(simulations, model.function, origin, weights, probes)
@@ -122,7 +127,7 @@ def projected_mean(
     if is_traced((folded, model.prior)):
         return folded
     draws = np.random.default_rng(0).normal(size=(_SCANNED, model.prior.dimension))
-    return folded if folded.agrees(model.prior, draws) else plain
+    return folded.confirmed(model.prior, draws)
 
 
 @compiled
@@ -138,7 +143,7 @@ def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
 
     def allowed(prediction: Array, mean: Array) -> Array:
         rounding = 4 * eps * jnp.abs(plain.weights) @ (jnp.abs(mean) + jnp.abs(plain.origin))
-        return 1e-3 + jnp.linalg.norm(rounding) + eps**0.5 * jnp.linalg.norm(prediction)
+        return _SAME + jnp.linalg.norm(rounding) + eps**0.5 * jnp.linalg.norm(prediction)
 
     def scan(z: Array) -> tuple[Parameters, Array, Array]:
         parameters = prior(z)
@@ -150,7 +155,7 @@ def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
         close = jnp.linalg.norm(short - long) <= allowed(long, mean)
         return jnp.where(jnp.isfinite(long).all(), close, ~jnp.isfinite(short).all())
 
-    parameters, predictions, lost = jax.lax.map(scan, positions)
+    parameters, predictions, lost = bounded_map(scan, positions, folded.footprint)
     cancels = lost > jax.vmap(allowed, (0, None))(predictions, plain.origin)
     some = jax.tree.map(lambda x: x[:: _SCANNED // _CHECKED], (parameters, predictions))
     return jax.lax.map(check, some).all() & ~cancels.any()

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.compiling import compiled
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.tracers import is_traced
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import Projection
-from moped_jax.inputs import is_traced
-from moped_jax.models import Model, Models, as_named
+from moped_jax.models.model import Models, as_named
+from moped_jax.models.traced import TracedModel, no_fiducial
 from moped_jax.noise import Noise
-from moped_jax.noise.base import on_rows, transposed_on_rows
-from moped_jax.prepared import Prepared, no_fiducial, prepare, required
+from moped_jax.noise.base import as_noise, on_rows, transposed_on_rows
 
 
 def moped(models: Models, noise: Noise) -> Compression:
@@ -25,16 +25,16 @@ def moped(models: Models, noise: Noise) -> Compression:
     Bayes factors of linear models are kept exactly. Directions that repeat are dropped. Under
     ``jit`` or ``grad``, where shapes cannot depend on values, they stay as summaries of zero.
     """
-    noise = required(noise)
-    prepared = {}
+    noise = as_noise(noise)
+    traced = {}
     for name, model in as_named(models).items():
-        if not isinstance(model, Model):
+        if not model.has_mean:
             raise TypeError(f"MOPED needs a mean, but {name!r} is a LikelihoodModel. Use `score`.")
-        prepared[name] = prepare(model, name, noise.size)
-    return compress(prepared, noise)
+        traced[name] = model.traced(name, noise.size)
+    return compress(traced, noise)
 
 
-def compress(models: dict[str, Prepared], noise: Noise) -> Compression:
+def compress(models: dict[str, TracedModel], noise: Noise) -> Compression:
     if noise.simulations is not None:
         raise ValueError(
             "The Sellentin-Heavens likelihood of the full data does not compress. Use "
@@ -51,7 +51,7 @@ def compress(models: dict[str, Prepared], noise: Noise) -> Compression:
     owners = tuple(order.index(name) for name, _ in columns)
     means, slopes = _linearise([models[name] for name in order])
     if not is_traced((means, slopes)):
-        _check_finite(order, columns, np.asarray(means), np.asarray(slopes))
+        _check_slopes(order, columns, np.asarray(means), np.asarray(slopes))
     origin, *parts, adds = _span(noise, means, slopes, owners)
     # Known values are cut to size on the host, where each slice does not need compiling.
     basis, weights, loading, offset = parts if is_traced(adds) else jax.device_get(parts)
@@ -76,26 +76,10 @@ def _placed(array: Any) -> Array:
 
 
 @compiled
-def _linearise(models: list[Prepared]) -> tuple[Array, Array]:
+def _linearise(models: list[TracedModel]) -> tuple[Array, Array]:
     """Each model's mean at its fiducial, and all the rows of their Jacobians."""
-    means, slopes = zip(*map(mean_and_slopes, models), strict=True)
+    means, slopes = zip(*(model.linearised() for model in models), strict=True)
     return jnp.stack(means), jnp.concatenate(slopes)
-
-
-def mean_and_slopes(model: Prepared) -> tuple[Array, Array]:
-    prior = model.prior
-    fiducial = prior(jnp.zeros(prior.dimension)) if model.fiducial is None else model.fiducial
-    mean = model.function(fiducial)
-    # One name at a time, or an infinite slope in one parameter would turn them all to NaN.
-    slopes = [
-        jax.jacfwd(lambda value, name=name: model.function({**fiducial, name: value}))(
-            fiducial[name]
-        )
-        .reshape(len(mean), -1)
-        .T
-        for name in prior.names
-    ]
-    return mean, jnp.concatenate([jnp.zeros((0, len(mean))), *slopes])
 
 
 @compiled
@@ -116,7 +100,7 @@ def _span(noise: Noise, means: Array, slopes: Array, owners: tuple[int, ...]) ->
     return origin, basis, transposed_on_rows(noise.whiten, basis), loading, offset, adds
 
 
-def _check_finite(
+def _check_slopes(
     order: list[str], columns: list[tuple[str, str]], means: np.ndarray, slopes: np.ndarray
 ) -> None:
     for name, mean in zip(order, means, strict=True):

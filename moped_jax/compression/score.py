@@ -2,56 +2,68 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from moped_jax.compiling import compiled
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.chunks import over_rows
+from moped_jax.base.inputs import Shape, as_array, as_count, as_key, named
+from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.basis import orthonormalise
 from moped_jax.compression.expansion import Expansion, Scores
 from moped_jax.compression.hardening import HardenedScore, hardened
-from moped_jax.compression.linear import named
-from moped_jax.compression.views import over_rows
-from moped_jax.data_shapes import Shape, flat_data, shared_shape
-from moped_jax.inputs import as_array, as_count, as_key, is_traced
-from moped_jax.models import LikelihoodModel, Models, as_named
+from moped_jax.models import LikelihoodModel
+from moped_jax.models.data_shapes import as_data, as_rows, flat_data
+from moped_jax.models.model import AnyModel, Models, as_named, shared_shape
+from moped_jax.models.traced import no_fiducial
 from moped_jax.noise import Noise
-from moped_jax.noise.units import bare_data
-from moped_jax.prepared import as_data, as_rows, no_fiducial, prepare, with_noise
-from moped_jax.priors import Parameters
+from moped_jax.noise.given_units import bare_data
+from moped_jax.priors.joint import Parameters
 
 Curvature = Literal["auto", "observed", "fisher", "simulated"]
 
 
-class ScoreCompression(eqx.Module):
+class ScoreCompression(BaseCompression):
     """Made by ``score``. Called on data ``(..., n)``, it gives the distinct scores ``(..., k)``."""
 
-    view: Scores
+    scores: Scores
     reference: Array
     """The data set that it was made with."""
     kept: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
     data_shape: Shape | None = eqx.field(static=True, default=None)
+    needs_means: ClassVar[bool] = False
 
-    def __call__(self, data: Any) -> Array:
-        rows = as_rows(data, len(self.reference), self.data_shape)
-        statistics = over_rows(self.view.statistics, rows)
+    def __call__(self, data: Any) -> Float[Array, "*batch k"]:
+        rows = as_rows(data, self.points, self.data_shape)
+        statistics = over_rows(self.scores.statistics, rows)
         return statistics[..., np.array(self.kept, int)]
 
     def __repr__(self) -> str:
-        return f"ScoreCompression({len(self.reference)} points to {self.size}: {list(self.labels)})"
+        return f"ScoreCompression({self.points} points to {self.size}: {list(self.labels)})"
+
+    @property
+    def view(self) -> Scores:
+        return self.scores
 
     @property
     def size(self) -> int:
         return len(self.kept)
 
-    def fisher_matrix(self, name: str = "model") -> Array:
+    @property
+    def points(self) -> int:
+        return len(self.reference)
+
+    def fisher_matrix(self, name: str = "model") -> Float[Array, "p p"]:
         """The curvature in use for a model, in the order of its prior."""
-        return over_rows(self._expansion(name).curvature, self.reference)
+        return over_rows(self.scores.expansion(name).curvature, self.reference)
 
     def estimates(self, data: Any, name: str = "model") -> Parameters:
         """The scores as parameter estimates: one Fisher step from the fiducial."""
@@ -59,10 +71,28 @@ class ScoreCompression(eqx.Module):
 
     def harden(self, name: str = "model", *, nuisance: Sequence[str]) -> HardenedScore:
         """Summaries of the other parameters that do not respond to these, to first order."""
-        return hardened(self._expansion(name), self.reference, name, nuisance, self.data_shape)
+        return hardened(
+            self.scores.expansion(name), self.reference, name, nuisance, self.data_shape
+        )
 
-    def _expansion(self, name: str) -> Expansion:
-        return named(dict(zip(self.view.names, self.view.expansions, strict=True)), name)
+    def adapted(self, models: Mapping[str, AnyModel], noise: Noise | None) -> "ScoreCompression":
+        """It keeps its fiducials and its kinds of curvature."""
+        expansions = dict(zip(self.scores.names, self.scores.expansions, strict=True))
+        for name, given in models.items():
+            model = given.as_likelihood(noise)
+            old, new = named(expansions, name), model.traced(name, self.points)
+            if old.model.prior.labels != new.prior.labels:
+                raise ValueError(
+                    f"The compression was made for the parameters {old.model.prior.labels} of "
+                    f"{name!r}, but that model now has {new.prior.labels}. Compress again."
+                )
+            fresh = Expansion(dataclasses.replace(new, fiducial=old.model.fiducial), old.fisher)
+            if old.fisher is not None and not old.simulated:
+                fresh = Expansion(fresh.model, _fisher(model, name, fresh, "fisher", None, 0))
+            expansions[name] = fresh
+        return dataclasses.replace(
+            self, scores=Scores(tuple(expansions.values()), tuple(expansions))
+        )
 
 
 def score(
@@ -91,13 +121,13 @@ def score(
         raise ValueError(f"`curvature` must be observed, fisher or simulated, got {curvature!r}.")
     expansions = {}
     for name, given in as_named(models).items():
-        model = with_noise(given, noise)
+        model = given.as_likelihood(noise)
         if model.fiducial is None:
             raise no_fiducial(name)
-        observed = Expansion(prepare(model, name, len(data)), None)
+        observed = Expansion(model.traced(name, len(data)), None)
         fisher = _fisher(model, name, observed, curvature, key, simulations)
         expansions[name] = Expansion(observed.model, fisher, curvature == "simulated")
-        _check_finite(expansions[name], name, data)
+        _check_scores(expansions[name], name, data)
 
     view = Scores(tuple(expansions.values()), tuple(expansions))
     labels = [f"{n}: {label}" for n, e in expansions.items() for label in e.model.prior.labels]
@@ -111,24 +141,6 @@ def score(
         kept = [index for index, new in zip(order, np.asarray(adds), strict=True) if new]
     kept = sorted(kept)
     return ScoreCompression(view, data, tuple(kept), tuple(labels[i] for i in kept), shape)
-
-
-def for_models(compression: ScoreCompression, models: Mapping[str, Any]) -> ScoreCompression:
-    """The same fiducials and kinds of curvature, for these models, which may have changed since."""
-    expansions = dict(zip(compression.view.names, compression.view.expansions, strict=True))
-    for name, model in models.items():
-        old, new = named(expansions, name), prepare(model, name, len(compression.reference))
-        if old.model.prior.labels != new.prior.labels:
-            raise ValueError(
-                f"The compression was made for the parameters {old.model.prior.labels} of "
-                f"{name!r}, but that model now has {new.prior.labels}. Compress again."
-            )
-        fresh = Expansion(dataclasses.replace(new, fiducial=old.model.fiducial), old.fisher)
-        if old.fisher is not None and not old.simulated:
-            fresh = Expansion(fresh.model, _fisher(model, name, fresh, "fisher", None, 0))
-        expansions[name] = fresh
-    view = Scores(tuple(expansions.values()), tuple(expansions))
-    return dataclasses.replace(compression, view=view)
 
 
 def _fisher(
@@ -172,7 +184,7 @@ def _distinct(view: Scores, data: Array, order: tuple[int, ...], scores: int) ->
     return orthonormalise(rows, floor * (np.array(order) >= scores))[1]
 
 
-def _check_finite(expansion: Expansion, name: str, data: Array) -> None:
+def _check_scores(expansion: Expansion, name: str, data: Array) -> None:
     value, slopes = over_rows(expansion.value, data), over_rows(expansion.score, data)
     if is_traced((value, slopes)):
         return

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from moped_jax.archive import read_archive, write_archive
+from moped_jax.base.archive import read_archive, write_archive
+from moped_jax.base.inputs import as_array, as_numbers, bare
 from moped_jax.compression.views import Projection
-from moped_jax.inputs import as_array, as_numbers, bare
 
 _VERSION = 1
 

@@ -1,18 +1,19 @@
 """The forms in which an integrator can see the data: whole, or projected onto a few directions."""
 
 import abc
-from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from moped_jax.compiling import compiled
+from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.compression.means import WhitenedMean, projected_mean
-from moped_jax.likelihood import GeneralLikelihood, Likelihood
+from moped_jax.models.likelihood import GeneralLikelihood, Likelihood, log_normaliser
+from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
-from moped_jax.prepared import Prepared, log_normaliser
+from moped_jax.noise.base import on_rows
+from moped_jax.priors.joint import Parameters
 
 
 class View(eqx.Module):
@@ -25,10 +26,32 @@ class View(eqx.Module):
     def observe(self, data: Array) -> Array: ...
 
     @abc.abstractmethod
-    def likelihood(self, name: str, model: Prepared) -> Likelihood: ...
+    def likelihood(self, name: str, model: TracedModel) -> Likelihood: ...
 
     @abc.abstractmethod
     def constant(self, data: Array) -> Array: ...
+
+    @property
+    def has_constant(self) -> bool:
+        """False where the covariance of the full data is unknown."""
+        return True
+
+    @property
+    def rank(self) -> int | None:
+        """How many directions of Gaussian data it keeps, or None if it is no projection."""
+        return None
+
+    def discarded(self, data: Array) -> Array:
+        """The chi-squared of the directions that it does not keep."""
+        return jnp.zeros(())
+
+    def expanded(self, name: str) -> TracedModel | None:
+        """The model, if its likelihood here is only an expansion about its fiducial."""
+        return None
+
+    def information(self, model: TracedModel, best: Parameters, data: Array) -> tuple[Array, Array]:
+        """Of a compression: the Fisher matrices at ``best``, of its summaries and of the data."""
+        raise NotImplementedError
 
 
 class Unchanged(View):
@@ -37,7 +60,7 @@ class Unchanged(View):
     def observe(self, data: Array) -> Array:
         return data
 
-    def likelihood(self, name: str, model: Prepared) -> Likelihood:
+    def likelihood(self, name: str, model: TracedModel) -> Likelihood:
         return GeneralLikelihood(model.function)
 
     def constant(self, data: Array) -> Array:
@@ -53,7 +76,7 @@ class Whitened(View):
     def observe(self, data: Array) -> Array:
         return self.noise.whiten(data - self.origin)
 
-    def likelihood(self, name: str, model: Prepared) -> Likelihood:
+    def likelihood(self, name: str, model: TracedModel) -> Likelihood:
         return WhitenedMean(self.noise.simulations, model.function, self.origin, self.noise)
 
     def constant(self, data: Array) -> Array:
@@ -74,8 +97,22 @@ class Projection(View):
     def observe(self, data: Array) -> Array:
         return self.weights @ (data - self.origin)
 
-    def likelihood(self, name: str, model: Prepared) -> Likelihood:
+    def likelihood(self, name: str, model: TracedModel) -> Likelihood:
         return projected_mean(model, self.weights, self.origin, self.noise, self.simulations)
+
+    @property
+    def has_constant(self) -> bool:
+        return self.noise is not None
+
+    @property
+    def rank(self) -> int:
+        return int(np.any(np.asarray(self.weights), 1).sum())
+
+    def information(self, model: TracedModel, best: Parameters, data: Array) -> tuple[Array, Array]:
+        assert self.noise is not None
+        slopes = value_and_slopes(model.function, best, model.prior.names)[1]
+        kept, full = slopes @ self.weights.T, on_rows(self.noise.whiten, slopes)
+        return kept @ kept.T, full @ full.T
 
     def residual(self, data: Array) -> Array:
         """The whitened part of ``data - origin`` that the summaries discard."""
@@ -84,28 +121,8 @@ class Projection(View):
         return whitened - (self.basis @ whitened) @ self.basis
 
     def discarded(self, data: Array) -> Array:
-        """The chi-squared of what the summaries discard."""
         return jnp.sum(self.residual(data) ** 2)
 
     def constant(self, data: Array) -> Array:
         assert self.noise is not None
         return log_normaliser(self.noise) - 0.5 * self.discarded(data)
-
-
-@compiled
-def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
-    """Apply a view's method to ``(..., n)``, in pieces that bound the memory."""
-    rows = data.reshape(-1, data.shape[-1])
-    piece = max(1, 2**20 // data.shape[-1])
-    if len(rows) <= piece:
-        result = jax.vmap(method)(rows)
-    else:
-        # The last piece overlaps the one before: slicing off a remainder would copy the batch.
-        def fill(index: Array, result: Array) -> Array:
-            part = jax.vmap(method)(jax.lax.dynamic_slice_in_dim(rows, index * piece, piece))
-            return jax.lax.dynamic_update_slice_in_dim(result, part, index * piece, 0)
-
-        one = jax.eval_shape(method, rows[0])
-        result = jnp.zeros((len(rows), *one.shape), one.dtype)
-        result = jax.lax.fori_loop(0, -(-len(rows) // piece), fill, result)
-    return result.reshape(data.shape[:-1] + result.shape[1:])

@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 import optax
 from jax import Array
 
+from moped_jax.base.inputs import as_array
+from moped_jax.core.evidence import evidence
 from moped_jax.examples import toy
-from moped_jax.inputs import as_array
-from moped_jax.integrators.importance import Importance
+from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.models import Model
 from moped_jax.noise import Noise
-from moped_jax.pure import evidence
 
 
 def best_times(key: Array, *, steps: int = 150) -> Array:

@@ -1,6 +1,7 @@
 """What an integrator takes and what it gives."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,45 +9,49 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from moped_jax.likelihood import Likelihood
+from moped_jax.base.chunks import WORKING_SIZE, bounded_map
+from moped_jax.models.likelihood import Likelihood, zero_where_invalid
 from moped_jax.posterior import Posterior
-from moped_jax.priors import Parameters, Prior
-from moped_jax.shaking import shaken
+from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
-from moped_jax.transforms import normal_log_density
 
-WORKING_SIZE = 2**21
-"""How many numbers a batched evaluation may hold in one array."""
 TAIL_SHARE = 0.02
 """How much of a posterior may lie where the prior's map is no longer accurate."""
+MOST_ROUNDING = 0.025
+"""Rounding does not average out, so its allowance does not grow with the parameters."""
 
 
 class Evidence(eqx.Module):
     """One model's evidence. A pytree, so under ``vmap`` each field gains the batch's axes."""
 
-    log_evidence: Array
-    error: Array
+    log_evidence: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]
     """The standard error of ``log_evidence``."""
-    status: Array
+    status: Int[Array, "*batch"]
     """``Status`` flags."""
     posterior: Posterior
-    invalid_share: Array | None = None
-    """The share of the prior where the likelihood is NaN, which counts as zero."""
+    invalid_share: Float[Array, "*batch"] | None = None
+    """The share of the prior where the likelihood is zero, or NaN, which counts as zero."""
     scale: str = eqx.field(static=True, default="full data")
     """What this is the density of: ``"full data"``, or ``"summaries"`` where only they have one."""
 
     @property
-    def reliable(self) -> Array:
+    def reliable(self) -> Bool[Array, "*batch"]:
         return self.status == 0
 
 
 class Target(eqx.Module):
-    """The integral of ``exp(log_likelihood(z))`` over a standard normal z of ``dimension``."""
+    """What an integrator is given: ``exp(log_likelihood(z))``, to average over a standard normal z.
+
+    A position z has shape ``(dimension,)``, and ``prior(z)`` gives its parameters.
+    """
 
     likelihood: Likelihood
     prior: Prior
-    observed: Array
+    observed: Float[Array, "*rows summaries"]
     guess: Parameters | None = None
     """Parameters that may fit well, as one more place to start a search."""
 
@@ -57,11 +62,11 @@ class Target(eqx.Module):
     def raw_log_likelihood(self, z: Array) -> Array:
         return self.likelihood(self.prior(z), self.observed) + self.prior.log_weight(z)
 
-    def log_likelihood(self, z: Array) -> Array:
+    def log_likelihood(self, z: Float[Array, " dimension"]) -> Float[Array, ""]:
         """ln L at one position. Where it is NaN, the likelihood is zero."""
         return zero_where_invalid(self.raw_log_likelihood(z))
 
-    def log_posterior(self, z: Array) -> Array:
+    def log_posterior(self, z: Float[Array, " dimension"]) -> Float[Array, ""]:
         """ln(likelihood x prior) at one position."""
         return self.log_likelihood(z) + normal_log_density(z)
 
@@ -70,34 +75,31 @@ class Target(eqx.Module):
         return bounded_map(function, positions, self.likelihood.footprint * copies)
 
     def is_unresolved(self, positions: Array, tolerance: float | None = None) -> Array:
-        """Whether rounding could move ln L by the tolerance near these posterior points.
-
-        The last digit of every number in the model is moved, which is 3.5 times the typical error.
-        """
-        own = getattr(self.likelihood, "rounding_shift", None)
-        if own is None and positions.dtype == jnp.float64:
-            return jnp.asarray(False)
+        """Whether rounding could move ln L by the tolerance near these posterior points."""
         eps, seeds = jnp.finfo(positions.dtype).eps, jnp.arange(8, dtype=jnp.uint32)
 
         def shift(seed: Array) -> Array:
             z = positions[seed * len(positions) // len(seeds)]
             # A quantile resolves z no better near zero than near one.
             at, near = map(self.prior, (z, z + eps * (jnp.abs(z) + (not self.prior.is_gaussian))))
-            if own is not None:
-                return own(at, near, self.observed, seed)
-            moved = shaken(self.likelihood, seed, near, self.observed)
-            return moved - self.likelihood(at, self.observed)
+            return self.likelihood.rounding_shift(at, near, self.observed, seed)
 
         shifts = self.map(shift, seeds, 2)
         spread = jnp.sqrt(jnp.mean(shifts**2, where=jnp.isfinite(shifts)))
-        return spread > 4 * (tolerance or min(default_tolerance(self.dimension), 0.025))
+        return spread > shaking_limit(tolerance, default_tolerance(self.dimension))
+
+    def confirmed(self, positions: Array) -> "Target":
+        """This target, or a plainer one if its likelihood takes a shortcut that fails there."""
+        likelihood = self.likelihood.confirmed(self.prior, positions)
+        same = likelihood is self.likelihood
+        return self if same else dataclasses.replace(self, likelihood=likelihood)
 
     def evidence(
         self,
         log_evidence: Array,
         error: Array,
-        positions: Array,
-        log_weights: Array,
+        positions: Float[Array, "samples dimension"],
+        log_weights: Float[Array, " samples"],
         status: Array | int = 0,
         invalid_share: Array | None = None,
     ) -> Evidence:
@@ -124,22 +126,27 @@ class Integrator(eqx.Module):
     def __call__(self, target: Target, key: Array) -> Evidence:
         """Integrate, in pure JAX, and return ``target.evidence(...)``."""
 
+    @property
+    def own_tolerance(self) -> float | None:
+        """The error in ln Z that this was told to reach, if it can be told."""
+        return None
+
+    def with_tolerance(self, tolerance: float | None) -> "Integrator":
+        """Told to reach this error, if it can be told and has no tolerance of its own."""
+        return self
+
+    @property
+    def bank_size(self) -> int | None:
+        """The points in each bank that the rows of a batch share, or None to run on each row."""
+        return None
+
+    def row_key(self, key: Array, index: Array) -> Array:
+        """The key for one row of a batch."""
+        return jax.random.fold_in(key, index)
+
     def footprint(self, target: Target) -> int:
         """About how many numbers one run holds, which sets how many of a batch run at once."""
         return WORKING_SIZE
-
-
-def zero_where_invalid(log_likelihood: Array) -> Array:
-    return jnp.where(jnp.isnan(log_likelihood), -jnp.inf, log_likelihood)
-
-
-def bounded_map(function: Callable[[Array], Any], positions: Array, footprint: int) -> Any:
-    """``vmap`` a function that holds ``footprint`` numbers, in pieces that bound the memory."""
-    fitting = max(1, WORKING_SIZE // footprint)
-    if fitting >= len(positions):
-        return jax.vmap(function)(positions)
-    # A power of two divides the usual counts, so no remainder is compiled.
-    return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
 
 
 def pool_replicates(log_estimates: Any) -> tuple[Any, Any]:
@@ -158,3 +165,8 @@ def pool_replicates(log_estimates: Any) -> tuple[Any, Any]:
 def default_tolerance(dimension: int) -> float:
     """The error in ln Z to aim for: 0.02, growing beyond four parameters as the cost does."""
     return 0.02 * max(1.0, dimension / 4) ** 0.5
+
+
+def shaking_limit(tolerance: float | None, default: float = MOST_ROUNDING) -> float:
+    """How far ln L may move when every last digit does, which is 3.5 times typical rounding."""
+    return 4 * (tolerance or min(default, MOST_ROUNDING))

@@ -8,16 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from moped_jax.base.derivatives import second_order
 from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.climbing import Peaks, precision_root, second_order
-from moped_jax.integrators.linear import matched_normals
-from moped_jax.integrators.modes import find_modes
+from moped_jax.integrators.closed_form import matched_normals
+from moped_jax.integrators.modes.climbing import Peaks, precision_root
+from moped_jax.integrators.modes.search import find_modes
 from moped_jax.integrators.qmc import shifts_for
+from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
-from moped_jax.transforms import normal_log_density
 
 _DRAWS = 512
 _TOLERANCE = 0.1
+"""An approximation is asked only to leave the odds right to a tenth."""
+_UNEVEN = 0.5
+"""Weights that scatter more than this may have a tail that the draws miss."""
 
 
 class Laplace(Integrator):
@@ -39,7 +43,7 @@ class Laplace(Integrator):
         )
         mode = search.peaks.position[0]
 
-        value, gradient, hessian = second_order(target, mode)
+        value, gradient, hessian = second_order(target.raw_log_likelihood, mode)
         precision = jnp.eye(target.dimension) - hessian
         root = precision_root(precision)
         # One Newton step, taken on the quadratic, removes what the search left.
@@ -57,7 +61,9 @@ class Laplace(Integrator):
         elsewhere = jax.nn.logsumexp(search.peaks.log_mass) - search.peaks.log_mass[0]
         error = jnp.hypot(jnp.abs(jnp.log(ratios.mean())) + elsewhere, spread / math.sqrt(_DRAWS))
 
-        gaussian = (error <= _TOLERANCE) & (spread <= 0.5) & (jnp.linalg.eigvalsh(precision)[0] > 0)
+        gaussian = (
+            (error <= _TOLERANCE) & (spread <= _UNEVEN) & (jnp.linalg.eigvalsh(precision)[0] > 0)
+        )
         status = Status.NOT_GAUSSIAN.where(~gaussian)
         status |= Status.MODES_UNCERTAIN.where(~search.is_settled(_TOLERANCE))
         weights = jnp.zeros(len(positions))

@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.inputs import as_count
+from moped_jax.backend.blackjax import Points, SliceSampling
+from moped_jax.base.inputs import as_count
 from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.review import review
+from moped_jax.integrators.modes.cross_check import cross_check
 from moped_jax.posterior import thin
+from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
-from moped_jax.transforms import normal_log_density
 
 _SAMPLES = 4096
 _BRACKET = 2.5
 """Half the length of a slice's first bracket, in standard deviations of the points."""
+_SCATTER = 3.0
+"""Runs that differ by this many times their own errors have not mixed."""
 _REMAINDER = -2.0
 """A run ends when the live points hold this ln share of the evidence. They are then added in."""
 
@@ -67,7 +70,7 @@ class Nested(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         count, half, _ = self._sizes(target.dimension)
-        review_key, key = jax.random.split(key)
+        check_key, key = jax.random.split(key)
         runs = jax.vmap(lambda key: self._run(target, key))(jax.random.split(key, count))
         variance = runs.variance.mean() / count
         log_evidence = runs.log_evidence.mean()
@@ -75,74 +78,68 @@ class Nested(Integrator):
         status |= Status.POOR_MIXING.where(half < 2 * target.dimension)
         if count > 1:
             spread = runs.log_evidence.var(ddof=1) / count
-            status |= Status.POOR_MIXING.where(spread > 9 * variance + 1e-4)
+            status |= Status.POOR_MIXING.where(spread > _SCATTER**2 * variance + 0.01**2)
             variance = jnp.maximum(variance, spread)
         positions = runs.positions.reshape(-1, target.dimension)
         weights = jnp.zeros(len(positions))
         result = target.evidence(log_evidence, jnp.sqrt(variance), positions, weights, status)
-        return review(target, review_key, result)
+        return cross_check(target, check_key, result)
 
     def _run(self, target: Target, key: Array) -> _Run:
-        import blackjax  # a second to import, which most comparisons can do without
-
         dimension = target.dimension
         count, half, max_steps = self._sizes(dimension)
-        sampler = blackjax.nss(
-            normal_log_density,
-            target.log_likelihood,
-            num_inner_steps=self.slices or max(5, 2 * dimension),
-            num_delete=half,
-            # A wide bracket that only shrinks: under vmap, every point waits for the longest loop.
-            max_steps=1,
-            inner_kernel_params=_slice_shape,
+        slices = self.slices or max(5, 2 * dimension)
+        sampler = SliceSampling(
+            normal_log_density, target.log_likelihood, slices, half, _slice_shape
         )
 
         def step(carry: tuple) -> tuple:
             index, state, dead = carry
             state, info = sampler.step(jax.random.fold_in(key, index), state)
-            dead = jax.tree.map(lambda all, new: all.at[index].set(new), dead, info.particles)
+            dead = jax.tree.map(lambda all, new: all.at[index].set(new), dead, sampler.points(info))
             return index + 1, state, dead
 
         def finished(state: Any) -> Array:
-            live = state.particles.loglikelihood
+            live = sampler.points(state).log_likelihood
             # On a plateau at the top, no point could replace those that the next step removes.
             level = jnp.sum(live == live.max()) > half
-            return level | (state.integrator.logZ_live - state.integrator.logZ < _REMAINDER)
+            return level | (sampler.log_live_share(state) < _REMAINDER)
 
         start_key, key = jax.random.split(key)
-        state = sampler.init(jax.random.normal(start_key, (2 * half, dimension)))
-        dead = jax.tree.map(lambda x: jnp.zeros((max_steps, half, *x.shape[1:])), state.particles)
+        state = sampler.start(jax.random.normal(start_key, (2 * half, dimension)))
+        dead = jax.tree.map(
+            lambda x: jnp.zeros((max_steps, half, *x.shape[1:])), sampler.points(state)
+        )
         steps, state, dead = jax.lax.while_loop(
             lambda c: (c[0] < max_steps) & ~finished(c[1]), step, (0, state, dead)
         )
 
         points = jax.tree.map(
-            lambda a, b: jnp.concatenate([a.reshape(-1, *b.shape[1:]), b]), dead, state.particles
+            lambda a, b: jnp.concatenate([a.reshape(-1, *b.shape[1:]), b]),
+            dead,
+            sampler.points(state),
         )
         index = jnp.arange(len(points.position))
         used = (index < steps * half) | (index >= max_steps * half)
-        order, log_weights, variance = _weigh(
-            points.loglikelihood, points.loglikelihood_birth, used
-        )
+        order, log_weights, variance = _weigh(points.log_likelihood, points.birth, used)
         positions = points.position[order[thin(log_weights, _SAMPLES // count)]]
         return _Run(jax.nn.logsumexp(log_weights), variance, finished(state), positions)
 
 
-def _slice_shape(key: Array, state: Any, info: Any, *_: Any) -> dict[str, Array]:
+def _slice_shape(live: Points, died: Points | None) -> Array:
     """Shape the slices on the points that have just died and on those that die next.
 
     New points start from the others. A shape that depends on those, even through their mean,
     biases ln Z by about half its error when there are many parameters.
     """
-    live = state.particles
-    if info is None:
-        return {"covariance_factor": _BRACKET * jnp.eye(live.position.shape[1])}
-    dead = info.particles.position
-    dying = live.position[jnp.argsort(live.loglikelihood)[: len(dead)]]
+    if died is None:
+        return _BRACKET * jnp.eye(live.position.shape[1])
+    dead = died.position
+    dying = live.position[jnp.argsort(live.log_likelihood)[: len(dead)]]
     # Against a prior's edge both are thin layers, and the survivors lie some steps further on.
     drift = 2 * (dying.mean(0) - dead.mean(0))
     covariance = jnp.cov(jnp.concatenate([dead, dying]).T) + jnp.outer(drift, drift)
-    return {"covariance_factor": _BRACKET * jnp.linalg.cholesky(covariance)}
+    return _BRACKET * jnp.linalg.cholesky(covariance)
 
 
 def _weigh(death: Array, birth: Array, used: Array) -> tuple[Array, Array, Array]:

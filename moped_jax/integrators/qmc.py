@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from moped_jax.inputs import float_type
+from moped_jax.backend.floats import float_type
 
 REPLICATES = 16
 """Independently shifted copies in each draw. Their spread is the error of an estimate."""

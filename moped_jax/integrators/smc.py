@@ -7,16 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.inputs import as_count
-from moped_jax.integrators.base import WORKING_SIZE, Evidence, Integrator, Target
-from moped_jax.integrators.climbing import value_and_gradient
-from moped_jax.integrators.review import review
+from moped_jax.backend.blackjax import Particles, Tempering
+from moped_jax.base.chunks import WORKING_SIZE
+from moped_jax.base.derivatives import value_and_gradient
+from moped_jax.base.inputs import as_count
+from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.modes.cross_check import cross_check
+from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
-from moped_jax.transforms import normal_log_density
 
 _LEAPFROG_STEPS = 4
 _TARGET_ACCEPTANCE = 0.7
+_EFFECTIVE_SHARE = 0.7
+_COLD = 1 - 1e-6
+"""The last step's power of the likelihood is one only to rounding."""
 _FEWEST_FAMILIES = 20
+"""With fewer first ancestors left, the family tree is no guide to the error."""
 
 
 class SMC(Integrator):
@@ -51,72 +57,53 @@ class SMC(Integrator):
         return 8 * self._count(target.dimension) * (target.dimension + target.likelihood.footprint)
 
     def __call__(self, target: Target, key: Array) -> Evidence:
-        import blackjax  # a second to import, which most comparisons can do without
-
         dimension = target.dimension
         count = self._count(dimension)
         max_steps = self.max_steps or 100 + 10 * dimension
         fitting = max(1, WORKING_SIZE // target.likelihood.footprint)
-        hamiltonian = blackjax.hmc.build_kernel()
-
-        def move(key: Array, state: Any, log_density: Any, step: Array, covariance: Array) -> Any:
-            # Steps of many lengths serve posteriors with several scales, and break cycles.
-            length_key, key = jax.random.split(key)
-            step = step * jax.random.uniform(length_key, minval=0.2, maxval=1.5)
-            return hamiltonian(key, state, log_density, step, covariance, _LEAPFROG_STEPS)
-
-        temper = blackjax.adaptive_tempered_smc.build_kernel(
+        tempering = Tempering(
             normal_log_density,
             _with_gradient(target),
-            move,
-            blackjax.hmc.init,
-            blackjax.smc.resampling.multinomial,  # which the estimate of the error assumes
-            target_ess=0.7,
-            batch_size=fitting if fitting < count else 0,
+            _LEAPFROG_STEPS,
+            self.moves or 3 + dimension // 16,
+            _EFFECTIVE_SHARE,
+            fitting if fitting < count else 0,
         )
 
         def step(carry: tuple) -> tuple:
             index, state, log_evidence, family, step_size, floor = carry
-            centred = state.particles - state.weights @ state.particles
+            centred = state.positions - state.weights @ state.positions
             covariance = (state.weights * centred.T) @ centred
-            tuning = {"step": step_size[None], "covariance": covariance[None]}
-            moves = self.moves or 3 + dimension // 16
-            state, info = temper(jax.random.fold_in(key, index), state, moves, tuning)
-            acceptance = jnp.nan_to_num(info.update_info.acceptance_rate).mean()
-            step_size = jnp.minimum(step_size * jnp.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 0.8)
-            return (
-                index + 1,
-                state,
-                log_evidence + info.log_likelihood_increment,
-                family[info.ancestors],
-                step_size,
-                floor + jnp.sum(state.weights**2) - 1 / count,
+            state, gain, parents, acceptance = tempering.step(
+                jax.random.fold_in(key, index), state, step_size, covariance
             )
+            step_size = jnp.minimum(step_size * jnp.exp(2 * (acceptance - _TARGET_ACCEPTANCE)), 0.8)
+            floor = floor + jnp.sum(state.weights**2) - 1 / count
+            return index + 1, state, log_evidence + gain, family[parents], step_size, floor
 
         # The first weighting is to where the likelihood is not zero, which no temperature is.
-        start_key, review_key, key = jax.random.split(key, 3)
+        start_key, check_key, key = jax.random.split(key, 3)
         particles = jax.random.normal(start_key, (count, dimension))
         values = target.map(target.log_likelihood, particles)
         possible = values > -jnp.inf
         share = possible.mean(dtype=values.dtype)
         family = jnp.argsort(~possible)[jnp.arange(count) % jnp.maximum(possible.sum(), 1)]
-        state = blackjax.adaptive_tempered_smc.init(particles[family])
-        state = state._replace(tempering_param=jnp.zeros(()))
+        state = Particles(particles[family], jnp.ones(count) / count, jnp.zeros(()))
 
         carry = (0, state, jnp.log(share), family, jnp.asarray(0.5), (1 / share - 1) / count)
         steps, state, log_evidence, family, _, floor = jax.lax.while_loop(
-            lambda c: (c[0] < max_steps) & (c[1].tempering_param < 1 - 1e-6), step, carry
+            lambda c: (c[0] < max_steps) & (c[1].power < _COLD), step, carry
         )
 
         concentration = jnp.sum(jnp.zeros(count).at[family].add(state.weights) ** 2)
         variance = 1 - jnp.exp(-(steps + 1) * math.log1p(-1 / count)) * (1 - concentration)
-        status = Status.OUT_OF_STEPS.where(~(state.tempering_param >= 1 - 1e-6))
+        status = Status.OUT_OF_STEPS.where(~(state.power >= _COLD))
         status |= Status.POOR_MIXING.where(concentration > 1 / _FEWEST_FAMILIES)
         error = jnp.sqrt(jnp.maximum(variance, floor).clip(0))
         result = target.evidence(
-            log_evidence, error, state.particles, jnp.log(state.weights), status
+            log_evidence, error, state.positions, jnp.log(state.weights), status
         )
-        return review(target, review_key, result)
+        return cross_check(target, check_key, result)
 
 
 def _with_gradient(target: Target) -> Any:
@@ -128,7 +115,7 @@ def _with_gradient(target: Target) -> Any:
 
     @log_likelihood.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = value_and_gradient(target, *primals)
+        value, gradient = value_and_gradient(target.raw_log_likelihood, *primals)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), gradient @ tangents[0]
 

@@ -1,6 +1,7 @@
 """The interface that every kind of noise implements."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 
 class Noise(eqx.Module):
@@ -18,7 +20,7 @@ class Noise(eqx.Module):
     transposes them itself.
     """
 
-    __slots__ = ("_given_units",)  # see `units`; whatever is in __dict__ shapes the pytree
+    __slots__ = ("_given_units",)  # see `given_units`; whatever is in __dict__ shapes the pytree
 
     def __setstate__(self, state: Any) -> None:
         # A copy or a pickle would set the slot by assignment, which a frozen module refuses.
@@ -32,15 +34,15 @@ class Noise(eqx.Module):
         """The number of data points, n."""
 
     @abc.abstractmethod
-    def whiten(self, vector: Array) -> Array:
+    def whiten(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """L^-1 v: turns this noise into independent unit normals."""
 
     @abc.abstractmethod
-    def colour(self, vector: Array) -> Array:
+    def colour(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         """L v: turns independent unit normals into this noise."""
 
     @abc.abstractmethod
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Float[Array, ""]:
         """ln |C|."""
 
     @property
@@ -48,7 +50,12 @@ class Noise(eqx.Module):
         """The number of simulations behind a Sellentin-Heavens likelihood; None for a Gaussian."""
         return None
 
-    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Array:
+    @property
+    def spare_simulations(self) -> float:
+        """N - n for a covariance from N simulations, and infinity for one that is known."""
+        return math.inf
+
+    def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
         """Draw Gaussian realisations, of shape ``(*shape, n)``."""
         return on_rows(self.colour, jax.random.normal(key, (*shape, self.size)))
 
@@ -62,3 +69,13 @@ def transposed_on_rows(linear_map: Callable[[Array], Array], rows: Array) -> Arr
     """Apply the transpose of a square linear map along the last axis of ``(..., n)``."""
     _, pull_back = jax.vjp(lambda x: on_rows(linear_map, x), jnp.zeros_like(rows))
     return pull_back(rows)[0]
+
+
+def as_noise(noise: Any) -> Noise:
+    if not isinstance(noise, Noise):
+        got = "none was given" if noise is None else f"got {type(noise).__name__}"
+        raise TypeError(
+            "A Model needs `noise`, such as DenseNoise(covariance) or DiagonalNoise(sigma=...); "
+            f"{got}."
+        )
+    return noise

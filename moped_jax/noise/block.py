@@ -1,5 +1,6 @@
 """Noise of independent data sets, laid end to end."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import as_rows
-from moped_jax.noise.units import units_of, with_units
+from moped_jax.noise.checks import as_indices
+from moped_jax.noise.given_units import units_of, with_units
 
 
 class BlockNoise(Noise):
@@ -38,6 +39,12 @@ class BlockNoise(Noise):
     def size(self) -> int:
         return sum(block.size for block in self.blocks)
 
+    @property
+    def spare_simulations(self) -> float:
+        """As many as would give the same scatter."""
+        scatter = sum(block.size**2 / block.spare_simulations for block in self.blocks)
+        return self.size**2 / scatter if scatter else math.inf
+
     def whiten(self, vector: Array) -> Array:
         return jnp.concatenate([block.whiten(part) for block, part in self._parts(vector)])
 
@@ -49,7 +56,7 @@ class BlockNoise(Noise):
 
     def select(self, rows: Any) -> "BlockNoise":
         """The noise of ``data[rows]``. The rows kept from one block must stay together."""
-        indices, starts = as_rows(rows, self.size), self._starts()
+        indices, starts = as_indices(rows, self.size), self._starts()
         owners = np.searchsorted(starts, indices, side="right") - 1
         order = owners[np.flatnonzero(np.diff(owners, prepend=-1))]
         if len(order) > len(set(order)):

@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array
 from scipy.linalg import lapack
 
-from moped_jax.inputs import TURN_ON_FLOAT64, as_array, as_numbers, float_type, is_traced
-from moped_jax.unwrapping import unwrapped
+from moped_jax.backend.floats import TURN_ON_FLOAT64, float_type
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.inputs import as_array, as_numbers
+from moped_jax.base.unwrapping import unwrapped
 
 _ASYMMETRY = 1e-4  # of sqrt(C_ii C_jj): what a file printed to five digits can have
 _TILE = 256  # a tile and its mirror image stay in the cache
@@ -51,7 +53,7 @@ def check_range(scales: Any, argument: str) -> None:
         raise ValueError(f"`{argument}` is outside the range of {limits.dtype}. Rescale it.{fix}")
 
 
-def as_rows(rows: Any, size: int) -> np.ndarray:
+def as_indices(rows: Any, size: int) -> np.ndarray:
     """The distinct indices that a boolean mask, a list of indices or a slice picks, in order."""
     if is_traced(rows):
         raise TypeError("`rows` sets a shape, so it cannot be traced. Pass a NumPy array.")

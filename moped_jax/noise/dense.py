@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from moped_jax.inputs import is_traced
+from moped_jax.backend.tracers import is_traced
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import as_reals, as_rows, upper_cholesky
-from moped_jax.noise.units import keep_unit, units_of, with_units
+from moped_jax.noise.checks import as_indices, as_reals, upper_cholesky
+from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 
 class DenseNoise(Noise):
@@ -42,7 +42,7 @@ class DenseNoise(Noise):
 
     def select(self, rows: Any) -> "DenseNoise":
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
-        columns = as_reals(self.upper, "covariance")[:, as_rows(rows, self.size)]
+        columns = as_reals(self.upper, "covariance")[:, as_indices(rows, self.size)]
         return with_units(DenseNoise(gram(columns)), units_of(self))
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.inputs import as_array
+from moped_jax.base.inputs import as_array
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import as_positive_vector, as_reals, as_rows, check_range
-from moped_jax.noise.units import keep_unit, units_of, with_units
+from moped_jax.noise.checks import as_indices, as_positive_vector, as_reals, check_range
+from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 
 class DiagonalNoise(Noise):
@@ -40,5 +40,5 @@ class DiagonalNoise(Noise):
 
     def select(self, rows: Any) -> "DiagonalNoise":
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
-        sigma = as_reals(self.sigma, "sigma")[as_rows(rows, self.size)]
+        sigma = as_reals(self.sigma, "sigma")[as_indices(rows, self.size)]
         return with_units(DiagonalNoise(sigma=sigma), units_of(self))

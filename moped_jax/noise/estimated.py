@@ -9,7 +9,7 @@ from jax import Array
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_reals
 from moped_jax.noise.dense import DenseNoise, gram
-from moped_jax.noise.units import keep_unit, units_of, with_units
+from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 _SPARE_SIMULATIONS = {"sellentin-heavens": 1, "hartlap": 3}  # the least N - n
 
@@ -68,6 +68,10 @@ class EstimatedNoise(Noise):
     @property
     def simulations(self) -> int | None:
         return None if self.likelihood == "hartlap" else self.count
+
+    @property
+    def spare_simulations(self) -> float:
+        return self.count - self.size
 
     def whiten(self, vector: Array) -> Array:
         return self.estimate.whiten(vector) * math.sqrt(self._debiasing())

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from moped_jax.inputs import as_array, float_type, is_traced
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.inputs import as_array
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import aligned_zeros, as_reals, as_rows
+from moped_jax.noise.checks import aligned_zeros, as_indices, as_reals
 from moped_jax.noise.diagonal import DiagonalNoise
-from moped_jax.noise.units import keep_unit, units_of, with_units
+from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 _CHUNK = 4096  # rows factored at a time, so that the modes are never copied whole
 
@@ -77,7 +79,7 @@ class LowRankNoise(Noise):
 
     def select(self, rows: Any) -> "LowRankNoise":
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
-        indices = as_rows(rows, self.size)
+        indices = as_indices(rows, self.size)
         sigma = as_reals(self.diagonal.sigma, "sigma")[indices]
         modes = as_reals(self.modes, "factor")[indices]
         return with_units(LowRankNoise(sigma=sigma, factor=modes * sigma[:, None]), units_of(self))

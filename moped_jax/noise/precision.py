@@ -8,11 +8,11 @@ import scipy.linalg
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from moped_jax.inputs import is_traced
+from moped_jax.backend.tracers import is_traced
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import as_reals, as_rows, upper_cholesky
+from moped_jax.noise.checks import as_indices, as_reals, upper_cholesky
 from moped_jax.noise.dense import DenseNoise, gram
-from moped_jax.noise.units import keep_unit, units_of, with_units
+from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 
 class PrecisionNoise(Noise):
@@ -41,7 +41,7 @@ class PrecisionNoise(Noise):
 
         Cutting the precision matrix itself would instead treat their noise as known.
         """
-        picked = (np.arange(self.size)[:, None] == as_rows(rows, self.size)).astype(float)
+        picked = (np.arange(self.size)[:, None] == as_indices(rows, self.size)).astype(float)
         solve: Any = solve_triangular if is_traced(self) else scipy.linalg.solve_triangular
         columns = solve(as_reals(self.upper, "precision").T, picked, lower=True)
         return with_units(DenseNoise(gram(columns)), units_of(self))

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.inputs import as_array, as_count
+from moped_jax.base.inputs import as_array, as_count
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_positive_vector, check_range
-from moped_jax.noise.units import keep_unit
+from moped_jax.noise.given_units import keep_unit
 
 
 class StationaryNoise(Noise):

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from moped_jax.comparison.check import ALLOWED_SHIFT, CompressionCheck
+from moped_jax.comparison.checking.compression_check import ALLOWED_SHIFT, CompressionCheck
 from moped_jax.compression.linear import Compression
 from moped_jax.plots.style import COLOURS, as_text, new_figure
 

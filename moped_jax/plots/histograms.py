@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from moped_jax.base.inputs import named
 from moped_jax.comparison.result import Comparison
-from moped_jax.compression.linear import named
 from moped_jax.plots.style import add_legend, as_text, line_style, new_figure, span
 from moped_jax.studies.result import Study
 

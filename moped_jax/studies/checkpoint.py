@@ -4,16 +4,16 @@ import os
 from pathlib import Path
 from typing import Any
 
-from moped_jax.archive import read_archive, write_archive
+from moped_jax.base.archive import read_archive, write_archive
 from moped_jax.studies.identity import differences, probe_points, settings_of, signature
 from moped_jax.studies.migration import migrate
-from moped_jax.studies.plan import Columns, Plan
+from moped_jax.studies.plan import Plan, Results
 
 _VERSION, _CHUNK_VERSION = 2, 1
 
 
 class Checkpoint:
-    fiducials: Columns
+    fiducials: Results
     """The fitted fiducials at which this study's chunks are compressed, for ``Plan.at``."""
 
     def __init__(self, folder: str | os.PathLike, plan: Plan, count: int):
@@ -23,8 +23,7 @@ class Checkpoint:
         path, self._unmigrated = self.folder / "study.npz", None
         self._header: dict[str, Any] = {"settings": settings_of(plan), "unconfirmed": 0}
         if not path.exists() and not any(self.folder.glob("chunk-*.npz")):
-            _ = plan.start  # a study that cannot be compressed must not claim the folder
-            self.fiducials = plan.fitted()
+            self.fiducials = plan.fitted()  # first, so that a study that fails claims no folder
             self._describe(path, plan)
             return
 
@@ -44,7 +43,7 @@ class Checkpoint:
             self.fiducials = {k: v for k, v in arrays.items() if k.startswith("fitted/")}
             self._header["unconfirmed"] = header["unconfirmed"]
 
-    def read(self) -> list[Columns]:
+    def read(self) -> list[Results]:
         """The finished chunks, from the first realisation up to any gap."""
         chunks, done = [], 0
         while self._path(done).exists():
@@ -52,7 +51,7 @@ class Checkpoint:
             done += len(chunks[-1]["full/0"])
         return chunks
 
-    def write(self, start: int, columns: Columns) -> None:
+    def write(self, start: int, columns: Results) -> None:
         if self._unmigrated:  # only now, so that a finished study can be read where it lies
             self._describe(*self._unmigrated)
             self._unmigrated = None

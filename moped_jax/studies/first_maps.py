@@ -1,7 +1,7 @@
 """The points at which a checkpoint of version 1 probed a prior.
 
 They were fixed normal numbers, sent through the maps of release 0.1.0. That recipe is a part of the
-format, so it must stay as it is here, however ``maps/`` changes. Nothing is integrated with it.
+format, so it must stay as it is, however ``priors/maps`` changes. Nothing is integrated with it.
 """
 
 import math
@@ -16,10 +16,12 @@ from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions.transforms import biject_to
 
-from moped_jax.maps.originals import bound, evaluated, floats
-from moped_jax.models import AnyModel
+from moped_jax.base.inputs import Shape
+from moped_jax.models.model import AnyModel
+from moped_jax.priors.maps.base import apply
+from moped_jax.priors.maps.calling import bound, evaluated, floats
+from moped_jax.priors.normal import normal_cdf, normal_log_density
 from moped_jax.studies.identity import probe_positions
-from moped_jax.transforms import Shape, apply, normal_cdf, normal_log_density
 
 _CLOSED = (dist.Uniform, dist.Exponential, dist.Cauchy, dist.Laplace, dist.Logistic, dist.Gumbel)
 _CUT = (
@@ -33,7 +35,7 @@ _Map = Callable[[Array], tuple[Array, Any]]
 
 def first_points(model: AnyModel) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The parameters at the probe's positions and then at the centre, and their log weights."""
-    priors = {name: model.prior[name] for name in model.names}
+    priors = model.ordered_prior
     sizes = [math.prod(_position_shape(d)) for d in priors.values()]
     positions = np.pad(np.asarray(probe_positions(sum(sizes))), ((0, 1), (0, 0)))
     points, log_weights = {}, np.zeros(len(positions))
@@ -46,7 +48,7 @@ def first_points(model: AnyModel) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
 
 def _mapped(d: Any, positions: Array) -> Array:
-    function, shape = _map(d, tuple(d.shape())), _position_shape(d)
+    function, shape = _first_map(d, tuple(d.shape())), _position_shape(d)
 
     def one(z: Array) -> Array:
         value, log_weight = function(z.reshape(shape))
@@ -65,15 +67,15 @@ def _is_copies(d: Any) -> bool:
     return is_wrapper and not d.base_dist.event_shape
 
 
-def _map(d: Any, shape: Shape) -> _Map:
+def _first_map(d: Any, shape: Shape) -> _Map:
     if _is_copies(d):
-        return _map(d.base_dist, shape)
+        return _first_map(d.base_dist, shape)
     if type(d) is dist.Normal:
         return lambda z: (d.loc + d.scale * z, 0.0)
     if type(d) is dist.MultivariateNormal:
         return lambda z: (d.loc + jnp.matvec(d.scale_tril, z), 0.0)
     if isinstance(d, dist.TransformedDistribution):
-        base = _map(d.base_dist, shape[: len(shape) - len(d.shape())] + d.base_dist.shape())
+        base = _first_map(d.base_dist, shape[: len(shape) - len(d.shape())] + d.base_dist.shape())
 
         def chained(z: Array) -> tuple[Array, Any]:
             value, log_weight = base(z)

@@ -12,14 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.compiling import compiled
-from moped_jax.compression.views import over_rows
-from moped_jax.inputs import float_type
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.integrators.base import Target
-from moped_jax.maps.originals import bound, evaluated, floats
-from moped_jax.priors import Parameters, Prior
-from moped_jax.problem import target_of
-from moped_jax.studies.plan import Columns, Plan
+from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.maps.calling import bound, evaluated, floats
+from moped_jax.studies.plan import Plan, Results
 from moped_jax.studies.truth import Truth, own_sampler
 
 _MEANINGS = {
@@ -38,26 +36,26 @@ def settings_of(plan: Plan) -> dict[str, Any]:
     return {
         "key": np.asarray(jax.random.key_data(plan.settings.key)).tolist(),
         "model names": list(plan.models),
-        "compression": plan.compression,
+        "compression": plan.unfitted.mode,
         "method": repr(plan.settings.method),
         "tolerance": plan.settings.tolerance,
         "precision": float_type().name,
     }
 
 
-def probe_points(plan: Plan) -> Columns:
+def probe_points(plan: Plan) -> Results:
     """Parameters spread over each prior, one row for each point."""
-    models = enumerate(plan.posed.models.values())
-    return {f"points/{index}": np.asarray(_spread(model.prior)) for index, model in models}
+    models = enumerate(plan.unfitted.models.values())
+    return {f"points/{index}": np.asarray(_over_prior(model.prior)) for index, model in models}
 
 
-def signature(plan: Plan, points: Columns) -> Columns:
+def signature(plan: Plan, points: Results) -> Results:
     """Numbers that change with the truth, the noise, or any model, prior or given fiducial."""
-    pilots, key = np.asarray(plan.posed.data)[:32], plan.settings.key
+    pilots, key = np.asarray(plan.unfitted.data.values)[:32], plan.settings.key
     parts: dict[str, Any] = {"pilots/first": pilots[0, :256], "pilots/squares": (pilots**2).sum(1)}
     parts |= {f"truth/{name}": value for name, value in _true_parameters(plan.truth, key).items()}
     for index, (name, model) in enumerate(plan.models.items()):
-        prior, rows = plan.posed.models[name].prior, points[f"points/{index}"]
+        prior, rows = plan.unfitted.models[name].prior, points[f"points/{index}"]
         parameters = _unflattened(prior, rows)
         parts[f"parameters/{index}"] = np.array(prior.labels, str)
         parts[f"likelihood/{index}"] = log_likelihoods(plan, name, parameters)
@@ -69,14 +67,14 @@ def signature(plan: Plan, points: Columns) -> Columns:
         for label, distribution in model.prior.items():
             # A density alone misses a uniform prior that has moved. Either may be unavailable.
             with contextlib.suppress(NotImplementedError, ImportError):
-                density = bound(_log_density, distribution, floats(parameters[label].shape))
+                density = bound(_prior_densities, distribution, floats(parameters[label].shape))
                 parts[f"density/{index}/{label}"] = evaluated(density, parameters[label])
             if sampler := own_sampler(distribution, key, (8,)):
                 parts[f"draws/{index}/{label}"] = evaluated(sampler, jax.random.key_data(key))
     return {label: np.asarray(part) for label, part in parts.items()}
 
 
-def differences(plan: Plan, kept: Columns) -> list[str]:
+def differences(plan: Plan, kept: Results) -> list[str]:
     """What differs from the study whose points and signature these are, in words."""
     names = list(plan.models)
 
@@ -84,15 +82,17 @@ def differences(plan: Plan, kept: Columns) -> list[str]:
         kind, index = label.split("/")[:2]
         return _MEANINGS[kind].format(repr(names[int(index)]) if "{}" in _MEANINGS[kind] else "")
 
-    labels = {f"parameters/{i}": m.prior.labels for i, m in enumerate(plan.posed.models.values())}
+    labels = {
+        f"parameters/{i}": m.prior.labels for i, m in enumerate(plan.unfitted.models.values())
+    }
     if changed := [label for label in labels if tuple(kept[label]) != labels[label]]:
         return list(map(meaning, changed))
     own = signature(plan, kept)
-    changed = [k for k in own if k in kept and k not in labels and not agree(kept[k], own[k])]
+    changed = [k for k in own if k in kept and k not in labels and not match(kept[k], own[k])]
     return list(dict.fromkeys(map(meaning, changed)))
 
 
-def agree(kept: np.ndarray, own: Any) -> bool:
+def match(kept: np.ndarray, own: Any) -> bool:
     """Whether these differ by no more than the rounding of another machine could explain."""
     closeness = 1e-9 if float_type() == np.float64 else 1e-4
     sizes = np.abs(kept[np.isfinite(kept)])
@@ -102,9 +102,9 @@ def agree(kept: np.ndarray, own: Any) -> bool:
 
 def log_likelihoods(plan: Plan, name: str, points: dict[str, Any]) -> np.ndarray:
     """Of the first pilot: ln L, or for a mean -chi^2 / 2."""
-    problem, view = plan.posed, plan.posed.full_view()
-    target = target_of(view, name, problem.models[name], over_rows(view.observe, problem.first))
-    return np.asarray(_log_likelihoods(target, points))
+    problem, view = plan.unfitted, plan.unfitted.full_view()
+    target = problem.target(name, view, problem.data.row(0).observe(view))
+    return np.asarray(_at_points(target, points))
 
 
 def probe_positions(dimension: int) -> Array:
@@ -112,7 +112,7 @@ def probe_positions(dimension: int) -> Array:
 
 
 @compiled
-def _log_likelihoods(target: Target, points: Parameters) -> Array:
+def _at_points(target: Target, points: Parameters) -> Array:
     def one(index: Array) -> Array:
         return target.likelihood({k: v[index] for k, v in points.items()}, target.observed)
 
@@ -120,7 +120,7 @@ def _log_likelihoods(target: Target, points: Parameters) -> Array:
 
 
 @compiled
-def _spread(prior: Prior) -> Array:
+def _over_prior(prior: Prior) -> Array:
     return jax.vmap(lambda z: prior.flatten(prior(z)))(probe_positions(prior.dimension))
 
 
@@ -132,6 +132,6 @@ def _unflattened(prior: Prior, rows: Any) -> Parameters:
 _true_parameters = compiled(Truth.parameters)
 
 
-def _log_density(distribution: Any, values: Array) -> Array:
+def _prior_densities(distribution: Any, values: Array) -> Array:
     with warnings.catch_warnings(action="ignore"):  # of a transform that is not one to one
         return jax.vmap(distribution.log_prob)(values)

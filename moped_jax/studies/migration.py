@@ -11,14 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from moped_jax.comparison.fiducials import with_fiducials
-from moped_jax.compiling import compiled
-from moped_jax.compression.views import over_rows
-from moped_jax.inputs import float_type
-from moped_jax.problem import view_of
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.studies.first_maps import first_points
-from moped_jax.studies.identity import agree, log_likelihoods
-from moped_jax.studies.plan import Columns, Plan
+from moped_jax.studies.identity import log_likelihoods, match
+from moped_jax.studies.plan import Plan, Results
 
 _SEARCHES = 12
 """Each may end at another of several equal modes."""
@@ -28,14 +26,14 @@ _SEARCHES = 12
 class Migration:
     differences: list[str]
     """What shows the folder to be another study's."""
-    fiducials: Columns
+    fiducials: Results
     unconfirmed: int = 0
     """How many stored realisations may be compressed at other points than ``fiducials``."""
 
 
-def migrate(plan: Plan, probe: np.ndarray, chunks: list[Columns], count: int) -> Migration:
-    problem, centres = plan.posed, {}
-    pilots = np.asarray(problem.data)
+def migrate(plan: Plan, probe: np.ndarray, chunks: list[Results], count: int) -> Migration:
+    problem, centres = plan.unfitted, {}
+    pilots = np.asarray(problem.data.values)
     parts: list[tuple[str, Any]]
     parts = [("noise or true data", part) for part in (pilots[0, :256], np.sum(pilots**2, 1))]
     parts += [("true parameters", x) for x in plan.truth.parameters(plan.settings.key).values()]
@@ -56,7 +54,7 @@ def migrate(plan: Plan, probe: np.ndarray, chunks: list[Columns], count: int) ->
         return Migration(["models, priors or true parameters"], {})
     summaries, *kept = np.split(probe, len(probe) - np.cumsum(sizes[::-1])[::-1])
     pairs = zip(parts, kept, strict=True)
-    if changed := [words for (words, own), old in pairs if not agree(old, np.ravel(own))]:
+    if changed := [words for (words, own), old in pairs if not match(old, np.ravel(own))]:
         return Migration(list(dict.fromkeys(changed)), {})
 
     done = sum(len(chunk["full/0"]) for chunk in chunks)
@@ -70,24 +68,26 @@ def migrate(plan: Plan, probe: np.ndarray, chunks: list[Columns], count: int) ->
     return Migration([], fitted, done)
 
 
-def _starts(plan: Plan) -> Iterator[Columns]:
+def _starts(plan: Plan) -> Iterator[Results]:
     yield plan.fitted()
     for search in range(1, _SEARCHES):
-        yield plan.fitted(with_fiducials(plan.posed, plan.settings.key_for(f"fiducials {search}")))
+        yield plan.fitted(
+            with_fitted_fiducials(plan.unfitted, plan.settings.key_for(f"fiducials {search}"))
+        )
 
 
-def _solved(plan: Plan, start: Columns, free: list[str], summaries: np.ndarray) -> Columns | None:
+def _solved(plan: Plan, start: Results, free: list[str], summaries: np.ndarray) -> Results | None:
     """Fiducials near ``start`` that give these summaries of the first pilot, by Gauss-Newton."""
-    priors = {f"fitted/{i}": model.prior for i, model in enumerate(plan.posed.models.values())}
+    priors = {f"fitted/{i}": model.prior for i, model in enumerate(plan.unfitted.models.values())}
     ends = np.cumsum([priors[label].dimension for label in free], dtype=int)
     root = np.sqrt(np.finfo(float_type()).eps)
 
-    def at(z: np.ndarray) -> Columns:
+    def at(z: np.ndarray) -> Results:
         pairs = zip(free, np.split(z.astype(float_type()), ends), strict=False)
         return start | {label: np.asarray(_values(priors[label], part)) for label, part in pairs}
 
-    def miss(fiducials: Columns) -> np.ndarray:
-        own = np.asarray(over_rows(view_of(plan.at(fiducials).start).observe, plan.posed.first))
+    def miss(fiducials: Results) -> np.ndarray:
+        own = np.asarray(plan.unfitted.data.row(0).observe(plan.at(fiducials).plain.view))
         return (own.reshape(summaries.shape) - summaries) / (1 + np.abs(summaries))
 
     # ValueError: there is no compression at a trial point, or it has another number of summaries.
@@ -106,7 +106,7 @@ def _solved(plan: Plan, start: Columns, free: list[str], summaries: np.ndarray) 
     return None
 
 
-def _repeats(plan: Plan, chunk: Columns) -> bool:
+def _repeats(plan: Plan, chunk: Results) -> bool:
     """Whether the first realisations come out as stored. Summaries are near zero at any mode."""
     count = min(16, len(chunk["full/0"]))
     again = plan.run(np.arange(count))

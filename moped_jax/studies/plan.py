@@ -8,27 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.batch import BatchIntegrator
-from moped_jax.comparison.chunks import map_chunks
-from moped_jax.comparison.fiducials import with_fiducials
-from moped_jax.comparison.run import choose_checked, leaking_rows, with_rounding
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.shaking import shaken
+from moped_jax.base.chunks import WORKING_SIZE
+from moped_jax.comparison.choosing.choose import choose_summaries
+from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
-from moped_jax.comparison.solving import Choice, batch_integrators
-from moped_jax.compiling import compiled
-from moped_jax.compression.linear import Compression, log_coefficient_scale
-from moped_jax.compression.views import over_rows
-from moped_jax.inputs import float_type
-from moped_jax.integrators.base import WORKING_SIZE
-from moped_jax.integrators.run import invalid_share
-from moped_jax.models import AnyModel, with_fiducial
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.comparison.verify import verify
+from moped_jax.core.problem import Problem, as_problem
+from moped_jax.integrators.base import shaking_limit
+from moped_jax.integrators.integrate import invalid_share
+from moped_jax.models.model import AnyModel
 from moped_jax.noise import Noise
-from moped_jax.prepared import required
-from moped_jax.problem import AnyCompression, Problem, pose, target_of, view_of
-from moped_jax.shaking import shaken
+from moped_jax.noise.base import as_noise
 from moped_jax.status import Status
-from moped_jax.studies.truth import Truth, complete_observed, simulate_data, simulate_observed
+from moped_jax.studies.realisations import Realisations, check_simulated
+from moped_jax.studies.truth import Truth, simulate_data
 
-Columns = dict[str, np.ndarray]
+Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 
 
@@ -36,20 +36,20 @@ Columns = dict[str, np.ndarray]
 class Plan:
     models: dict[str, AnyModel]
     truth: Truth
-    posed: Problem
+    unfitted: Problem
     """The problem of the pilots, before any fiducial is fitted."""
-    compression: str
     settings: Settings
 
     @functools.cached_property
     def problem(self) -> Problem:
-        return with_fiducials(self.posed, self.settings.key_for("fiducials"))
+        return with_compression(self.unfitted, self.settings)
 
     @functools.cached_property
-    def start(self) -> AnyCompression:
-        return self.problem.compressed()
+    def plain(self) -> Summaries:
+        """The paper's."""
+        return Summaries.as_made(self.problem)
 
-    def fitted(self, problem: Problem | None = None) -> Columns:
+    def fitted(self, problem: Problem | None = None) -> Results:
         """The fiducials that were not given, as a vector under ``fitted/i`` for model number i."""
         return {
             f"fitted/{index}": np.asarray(model.prior.flatten(model.fiducial))
@@ -57,92 +57,57 @@ class Plan:
             if model.fiducial is not None and self.models[name].fiducial is None
         }
 
-    def at(self, fitted: Columns) -> "Plan":
+    def at(self, fitted: Results) -> "Plan":
         """The same study, compressed at these fiducials instead of at new fits."""
-        given, models = dict(self.posed.given), dict(self.posed.models)
-        for index, (name, model) in enumerate(self.posed.models.items()):
-            if (vector := fitted.get(f"fitted/{index}")) is not None:
-                fiducial = model.prior.unflatten(jax.device_put(vector))
-                given[name] = with_fiducial(given[name], fiducial)
-                models[name] = dataclasses.replace(model, fiducial=fiducial)
-        posed = dataclasses.replace(self.posed, given=given, models=models)
-        return Plan(self.models, self.truth, posed, self.compression, self.settings)
+        fiducials = {
+            name: model.prior.unflatten(jax.device_put(fitted[f"fitted/{index}"]))
+            for index, (name, model) in enumerate(self.unfitted.models.items())
+            if f"fitted/{index}" in fitted
+        }
+        return dataclasses.replace(self, unfitted=self.unfitted.with_fiducials(fiducials))
 
     @functools.cached_property
-    def _choices(self) -> tuple[list[Choice], dict[str, np.ndarray]]:
-        """The view that stands for the full data, then the paper's if that is another."""
-        plain = Choice(view_of(self.start), self.start)
-        if self.compression == "none":
-            return [Choice(self.problem.full_view()), plain], {}
-        if self.compression != "auto":
-            return [plain], {}
-        _, choice, _, errors = choose_checked(self.problem, self.start, self.settings)
-        return [choice] if choice.view is plain.view else [choice, plain], errors
-
-    def _integrators_in(self, choice: Choice) -> dict[str, BatchIntegrator]:
-        pilots = np.asarray(self.problem.observe(choice.view))
-        return batch_integrators(choice, self.problem.models, pilots, self.settings)
-
-    @functools.cached_property
-    def _integrators(self) -> list[dict[str, BatchIntegrator]]:
-        return [self._integrators_in(choice) for choice in self._choices[0]]
-
-    @functools.cached_property
-    def _in_full(self) -> dict[str, BatchIntegrator]:
-        return self._integrators_in(Choice(self.problem.full_view()))
+    def _integrations(self) -> list[Integration]:
+        """In the view that stands for the full data, then in the paper's if that is another."""
+        best = choose_summaries(self.problem, self.settings)
+        both = [best] if best.view is self.plain.view else [best, self.plain]
+        return [Integration(summaries, self.settings, self.problem.data) for summaries in both]
 
     @functools.cached_property
     def _is_truth_unresolved(self) -> bool:
         """The truth need not be among the models, so it has a check like theirs."""
         if float_type() == np.float64 or self.truth.noise is None:
             return False
-        shift = _rounding_of(self.truth, self.settings.key_for("rounding"))
-        return bool(shift > 4 * (self.settings.tolerance or 0.025))
+        shift = _shift_of_truth(self.truth, self.settings.key_for("rounding"))
+        return bool(shift > shaking_limit(self.settings.tolerance))
 
-    def run(self, indices: np.ndarray) -> Columns:
-        choices, score_errors = self._choices
-        indices = indices.astype(np.uint32)
-        views = tuple(choice.view for choice in choices)
-        simulate = functools.partial(simulate_observed, self.truth, views, self.settings.key)
-        size = int(np.clip(WORKING_SIZE // self.truth.size, 1, 4096))
-        parameters, observed, constant = map_chunks(simulate, (indices,), size)
-        _check_finite(observed[0])
+    def run(self, indices: np.ndarray) -> Results:
+        best, *others = self._integrations
+        views = tuple(integration.summaries.view for integration in self._integrations)
+        data = Realisations(self.truth, views, self.settings.key, indices)
+        fulls = verify(best(data), best, data)
+        plains = others[0](data) if others else fulls
 
-        estimates = [
-            {name: integrate(rows, indices) for name, integrate in integrators.items()}
-            for rows, integrators in zip(observed, self._integrators, strict=True)
-        ]
-        if len(rows := leaking_rows(self.problem.models, estimates[0], self.settings)):
-            complete = functools.partial(
-                complete_observed, self.truth, views[0], self.problem.full_view(), self.settings.key
-            )
-            whole, constant[rows] = map_chunks(complete, (indices[rows], observed[0][rows]), 16)
-            for name, integrate in self._in_full.items():
-                estimates[0][name].overwrite(rows, integrate(whole, indices[rows]))
-
-        scale = log_coefficient_scale(self.start) if isinstance(self.start, Compression) else 0.0
-        columns = {f"parameters/{name}": value for name, value in parameters.items()}
-        fulls = with_rounding(self.problem, choices[0], estimates[0], self.settings)
+        assert self.problem.compression is not None
+        scale = self.problem.compression.log_scale()
+        columns = {f"parameters/{name}": value for name, value in data.parameters.items()}
         for index, (name, full) in enumerate(fulls.items()):
             full = full.flagged(Status.ROUNDING, self._is_truth_unresolved)
-            plain = estimates[-1][name]
-            leak = np.maximum(full.compression_error, np.max(score_errors.get(name, 0.0)))
-            columns[f"full/{index}"] = full.log_integral + constant
-            columns[f"compressed/{index}"] = plain.log_integral + scale
-            columns[f"error/{index}"] = np.hypot(full.error, leak)
-            columns[f"status/{index}"] = (full.status | plain.status).astype(np.int32)
+            columns[f"full/{index}"] = full.log_integral + data.constant(views[0])
+            columns[f"compressed/{index}"] = plains[name].log_integral + scale
+            columns[f"error/{index}"] = np.hypot(full.error, full.compression_error)
+            columns[f"status/{index}"] = (full.status | plains[name].status).astype(np.int32)
         return columns
 
     def invalid_shares(self) -> dict[str, float]:
         """The share of each prior with zero likelihood. No checkpoint holds it: it is cheap."""
         problem, key = self.problem, self.settings.key_for("invalid share")
-        assert problem.data is not None
         # A mean is NaN whatever the data, and in any view. A likelihood's support may move.
-        view = view_of(self.start) if problem.is_gaussian else problem.full_view()
-        rows = np.asarray(over_rows(view.observe, problem.data))[: 1 if problem.is_gaussian else 16]
+        view = self.plain.view if problem.has_means else problem.full_view()
+        rows = np.asarray(problem.data.observe(view))[: 1 if problem.has_means else 16]
         shares = {}
-        for name, model in problem.models.items():
-            targets = (target_of(view, name, model, jax.device_put(row)) for row in rows)
+        for name in problem.models:
+            targets = (problem.target(name, view, jax.device_put(row)) for row in rows)
             shares[name] = float(np.mean([_invalid_share(target, key) for target in targets]))
         return shares
 
@@ -156,25 +121,25 @@ def make_plan(
 ) -> Plan:
     count = int(np.clip(WORKING_SIZE // truth.size, 32, 1024))
     pilots = simulate_data(truth, settings.key_for("pilots"), np.arange(count, dtype=np.uint32))
-    _check_finite(np.asarray(pilots))
+    check_simulated(np.asarray(pilots))
     if not isinstance(compression, str):
         raise TypeError("A study makes its own compression: name it, as in compression='auto'.")
-    problem, _ = pose(models, pilots, noise, compression, ("auto", "moped", "score", "none"))
+    problem = as_problem(models, pilots, noise, compression)
     if problem.noise is not None and problem.noise.simulations:
         raise ValueError(
             "A study needs Gaussian `noise`, to draw from and to compress with. Give "
             "EstimatedNoise the argument likelihood='hartlap'."
         )
-    return Plan(models, truth, problem, compression, settings)
+    return Plan(models, truth, problem, settings)
 
 
 _invalid_share = compiled(invalid_share)
 
 
 @compiled
-def _rounding_of(truth: Truth, key: Array) -> Array:
+def _shift_of_truth(truth: Truth, key: Array) -> Array:
     """How many sigma the true mean moves with the last digit of every number in it."""
-    noise = required(truth.noise)
+    noise = as_noise(truth.noise)
 
     def squared(seed: Array) -> Array:
         parameters = truth.parameters(jax.random.fold_in(key, seed))
@@ -182,11 +147,3 @@ def _rounding_of(truth: Truth, key: Array) -> Array:
         return jnp.sum(noise.whiten(shift) ** 2)
 
     return jnp.sqrt(jnp.nanmean(jax.lax.map(squared, jnp.arange(8, dtype=jnp.uint32))))
-
-
-def _check_finite(rows: np.ndarray) -> None:
-    if not np.isfinite(rows).all():
-        raise ValueError(
-            "The true model gives NaN or infinite data. Check `parameters`, or narrow its prior "
-            "to where it is defined."
-        )

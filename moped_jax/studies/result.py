@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
-from moped_jax.comparison.report import invalid_share_remarks, status_doubts, with_invalid_shares
-from moped_jax.compression.linear import named
-from moped_jax.tables import Table, frame_by_model
+from moped_jax.base.display import DisplayTable, frame_by_model
+from moped_jax.base.inputs import named
+from moped_jax.comparison.doubts import invalid_share_remarks, status_doubts
+from moped_jax.comparison.report import with_invalid_shares
 
 if TYPE_CHECKING:
     import pandas
@@ -25,10 +27,10 @@ class Study:
     """The name of the true model, if it is among those compared."""
     parameters: dict[str, np.ndarray]
     """The true parameters of each realisation."""
-    log_evidence: dict[str, np.ndarray]
-    log_evidence_error: dict[str, np.ndarray]
-    log_evidence_compressed: dict[str, np.ndarray]
-    status: dict[str, np.ndarray]
+    log_evidence: dict[str, Float[np.ndarray, " realisations"]]
+    log_evidence_error: dict[str, Float[np.ndarray, " realisations"]]
+    log_evidence_compressed: dict[str, Float[np.ndarray, " realisations"]]
+    status: dict[str, Int[np.ndarray, " realisations"]]
     checked: bool
     """False if ``log_evidence`` was only restored from a compression that nothing checked."""
     invalid_share: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -104,7 +106,7 @@ class Study:
         columns["invalid_share"] = {k: self.invalid_share.get(k, np.nan) for k in self.names}
         return frame_by_model(columns)
 
-    def _table(self) -> Table:
+    def _table(self) -> DisplayTable:
         reference, rows = self.truth or self.names[0], []
         for name in self.names:
             for compressed, label in enumerate(
@@ -120,7 +122,7 @@ class Study:
         notes += [] if self.checked else ["The compression was not checked against the full data."]
         notes += invalid_share_remarks(self.invalid_share)
         notes += [f"WARNING: {doubt}" for doubt in status_doubts(self.status)]
-        return with_invalid_shares(Table(header, rows, notes), self.invalid_share)
+        return with_invalid_shares(DisplayTable(header, rows, notes), self.invalid_share)
 
     def __repr__(self) -> str:
         return self._table().text()

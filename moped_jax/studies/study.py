@@ -10,17 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.report import status_doubts, warn
-from moped_jax.comparison.settings import Settings
-from moped_jax.compression.linear import named
-from moped_jax.inputs import as_count, as_key, as_tolerance
+from moped_jax.base.inputs import as_count, named
+from moped_jax.comparison.doubts import status_doubts, warn
+from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
-from moped_jax.models import AnyModel, Models, as_named
+from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.noise import Noise
-from moped_jax.problem import as_method
 from moped_jax.studies.checkpoint import Checkpoint
-from moped_jax.studies.plan import Columns, make_plan
-from moped_jax.studies.processes import in_all_processes, joined, own_share
+from moped_jax.studies.plan import Results, make_plan
+from moped_jax.studies.processes import concatenated, in_all_processes, own_share
 from moped_jax.studies.result import Study
 from moped_jax.studies.truth import as_truth
 
@@ -61,7 +59,7 @@ def study(
         raise TypeError(f"`truth` must be one of {list(models)}, or a model; got {truth!r}.")
     count, size = as_count(realisations, "realisations"), as_count(chunk_size, "chunk_size")
     leads = jax.process_index() == 0
-    settings = Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress and leads)
+    settings = as_settings(key, method, tolerance, progress and leads)
     name = (
         truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
     )
@@ -77,7 +75,7 @@ def study(
             return None
         return Checkpoint(checkpoint, plan, count)
 
-    def run_share(start: int) -> list[Columns]:
+    def run_share(start: int) -> list[Results]:
         indices = own_share(np.arange(start, min(start + size, count)))
         return [plan.run(indices)] if len(indices) else []
 
@@ -86,11 +84,11 @@ def study(
     chunks = in_all_processes(lambda: kept.read() if (kept := folder()) else [])
     done = sum(len(chunk["full/0"]) for chunk in chunks)
     for start in settings.track(range(done, count, size), "study"):
-        chunks.append(joined(in_all_processes(functools.partial(run_share, start))))
+        chunks.append(concatenated(in_all_processes(functools.partial(run_share, start))))
         if kept := folder():
             kept.write(start, chunks[-1])
 
-    columns = {label: values[:count] for label, values in joined(chunks).items()}
+    columns = {label: values[:count] for label, values in concatenated(chunks).items()}
     full, error, compressed, status = [
         {model: columns[f"{kind}/{index}"] for index, model in enumerate(models)}
         for kind in ("full", "error", "compressed", "status")

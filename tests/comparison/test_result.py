@@ -96,7 +96,7 @@ def test_float32_warns_where_rounding_swamps_the_noise():
 
 
 def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
-    monkeypatch.setattr(settings, "first_choice", lambda *arguments: mj.SMC(max_steps=1))
+    monkeypatch.setattr(settings, "cheapest_integrator", lambda *arguments: mj.SMC(max_steps=1))
     data = decay_data(2)
     noise = mj.DiagonalNoise(sigma=np.ones(40))
     result = mj.compare(decay(0.5, 40.0), data, noise, key=KEY, compression="none")

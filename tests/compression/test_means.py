@@ -10,7 +10,6 @@ from scipy import special, stats
 import moped_jax as mj
 from moped_jax.compression.means import FoldedMean, ProjectedMean, projected_mean
 from moped_jax.examples import supernovae
-from moped_jax.prepared import prepare
 
 KEY = jax.random.key(0)
 GRID, POINTS = np.linspace(0, 2, 12), 40
@@ -24,7 +23,7 @@ def model_of(mean, **options):
 
 
 def likelihood_of(model):
-    return projected_mean(prepare(model, "m", POINTS), WEIGHTS, np.zeros(POINTS), None, None)
+    return projected_mean(model.traced("m", POINTS), WEIGHTS, np.zeros(POINTS), None, None)
 
 
 def quadrature(mean, data, high=1.0):
@@ -135,9 +134,9 @@ def test_folding_that_fails_only_near_the_posterior_is_undone():
 
 def test_rewriting_can_be_switched_off():
     on, off = (model_of(lambda q: q * SPREAD, rewrite=choice) for choice in (True, False))
-    assert prepare(on, "m", POINTS).is_linear and isinstance(likelihood_of(on), FoldedMean)
+    assert on.traced("m", POINTS).is_linear and isinstance(likelihood_of(on), FoldedMean)
     for model in (off, jax.tree.map(lambda leaf: leaf, off)):
-        assert not prepare(model, "m", POINTS).is_linear
+        assert not model.traced("m", POINTS).is_linear
         assert isinstance(likelihood_of(model), ProjectedMean)
     with pytest.raises(TypeError, match="True or False"):
         model_of(jnp.sin, rewrite="no")
@@ -149,4 +148,4 @@ def test_the_supernova_models_fold(x64):
         models = supernovae.models(np.geomspace(0.01, 2.3, 400))
         view = mj.moped(models["curved"], mj.DiagonalNoise(sigma=np.full(400, 0.05))).projection
         for name in ("curved", "w0wa"):
-            assert isinstance(view.likelihood(name, prepare(models[name], name, 400)), FoldedMean)
+            assert isinstance(view.likelihood(name, models[name].traced(name, 400)), FoldedMean)

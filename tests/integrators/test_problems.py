@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import moped_jax as mj
+from moped_jax.backend.jaxns import import_jaxns
 from tests.problems import NEED_DATA, PROBLEMS, decay, decay_data, decay_truth, linear, unit_noise
 
 KEY = jax.random.key(0)
@@ -62,10 +63,8 @@ def test_numpyros_nested_sampler_owns_up_to_many_parameters():
 
 
 def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
-    from moped_jax.integrators import numpyro_nested
-
     monkeypatch.setitem(sys.modules, "numpyro.contrib.nested_sampling", None)
-    numpyro_nested._contrib.cache_clear()
+    import_jaxns.cache_clear()
     with pytest.raises(ImportError, match=r"pip install 'moped-jax\[jaxns\]'"):
         mj.NumPyroNested()
 

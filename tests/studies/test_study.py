@@ -13,9 +13,10 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
-from moped_jax import priors
+from moped_jax.comparison import verify
+from moped_jax.priors import joint
+from moped_jax.priors.maps.base import Gaussian
 from moped_jax.studies import plan
-from moped_jax.transforms import Gaussian
 from tests.problems import TIMES, decay, decay_truth, unit_noise
 from tests.studies.worker import figures, run
 
@@ -71,8 +72,8 @@ def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
     assert stats.kstest(study.parameters["rate"], stats.uniform(0.5, 3.5).cdf).pvalue > 1e-3
 
 
-def test_rows_that_leak_are_redone_on_data_with_the_same_summaries(reference, monkeypatch):
-    monkeypatch.setattr(plan, "leaking_rows", lambda models, estimates, settings: np.arange(50))
+def test_rows_that_lose_signal_are_redone_on_data_with_the_same_summaries(reference, monkeypatch):
+    monkeypatch.setattr(verify, "badly_served", lambda estimates, integration: np.arange(50))
     redone = figures(run(realisations=50))
     assert np.abs(redone[1] - reference[1, :50]).max() > 1  # the discarded noise is new
     np.testing.assert_allclose(
@@ -151,9 +152,7 @@ def test_the_checkpoint_of_another_study_is_refused_and_left_alone(change, tmp_p
 def test_a_checkpoint_does_not_depend_on_the_map_of_a_prior(tmp_path, monkeypatch):
     options = {"realisations": 10, "key": KEY, "parameters": {"a": 1}, "checkpoint": tmp_path}
     first = mj.study(slope_or_nothing(), "slope", unit_noise(), **options)
-    monkeypatch.setattr(
-        priors, "transform_for", lambda *_: Gaussian((), np.array(0.0), np.array(-1.0))
-    )
+    monkeypatch.setattr(joint, "map_for", lambda *_: Gaussian((), np.array(0.0), np.array(-1.0)))
     again = mj.study(slope_or_nothing(), "slope", unit_noise(), **options)
     np.testing.assert_array_equal(again.log_evidence["slope"], first.log_evidence["slope"])
 

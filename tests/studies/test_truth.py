@@ -9,10 +9,9 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
-from moped_jax.compiling import compiled
-from moped_jax.prepared import prepare
+from moped_jax.backend.compiling import compiled
 from moped_jax.studies.truth import Truth, as_truth, own_sampler
-from tests.maps.test_densities import Bell
+from tests.priors.maps.test_densities import Bell
 from tests.problems import TIMES, linear_truth, unit_noise
 
 KEY = jax.random.key(0)
@@ -48,7 +47,7 @@ def test_a_users_prior_and_an_unrewritten_mean_last_through_a_fit_and_a_study(tm
 
     fitted = mj.fit_fiducial(model(2.0), TIMES, unit_noise(), key=KEY)
     assert fitted.fiducial["a"] == pytest.approx(1 / (1 + 0.25 / (TIMES @ TIMES)), abs=0.01)
-    assert fitted.prior["a"].width == 2 and not prepare(fitted, "m", 40).is_linear
+    assert fitted.prior["a"].width == 2 and not fitted.traced("m", 40).is_linear
 
     options = {"realisations": 400, "key": KEY, "compression": "moped", "checkpoint": tmp_path}
     study = mj.study(model(2.0), "model", unit_noise(), **options)

@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 from moped_jax.comparison.survey.fold import Fold
 from moped_jax.comparison.survey.landscape import joined, log_prior
 from moped_jax.comparison.survey.symmetry import Symmetry
-from moped_jax.integrators.climbing import Peaks
-from moped_jax.integrators.doubt import typical_height
-from moped_jax.integrators.modes import SAME_MODE, SAME_PEAK
+from moped_jax.integrators.modes.climbing import Peaks
+from moped_jax.integrators.modes.missing_mass import typical_height
+from moped_jax.integrators.modes.search import SAME_MODE, SAME_PEAK
 
 MOST_MODES = 8192
 """The mass of any further ones is kept as ``spilled``, and counts as missing."""
@@ -61,7 +61,7 @@ class Catalogue:
             self.peaks = self.fold.align_peaks(self.peaks)
         peaks = joined(self.peaks, self.fold.align_peaks(found))
 
-        leaders = _leaders(peaks)
+        leaders = _highest_nearby(peaks)
         kept = np.unique(leaders)
         log_mass, heights = peaks.log_mass, peaks.log_density
         gap = np.minimum(log_mass.max() - log_mass, heights.max() - heights)
@@ -128,14 +128,14 @@ def squared_distance(peaks: Peaks, positions: np.ndarray) -> np.ndarray:
     return np.sum(((positions - peaks.position)[..., None, :] @ peaks.root) ** 2, (-1, -2))
 
 
-def _leaders(peaks: Peaks) -> np.ndarray:
+def _highest_nearby(peaks: Peaks) -> np.ndarray:
     """For each end of a climb, the highest of those that met the same peak."""
     others, apart = _surroundings(peaks)
     heights = np.where(apart < SAME_PEAK, peaks.log_density[others], -np.inf)
     leaders = np.where(heights == heights.max(1, keepdims=True), others, len(others)).min(1)
     kept, places = np.unique(leaders, return_inverse=True)
     # Many climbs to one peak fill each other's surroundings, so it takes several passes.
-    return leaders if len(kept) == len(leaders) else kept[_leaders(peaks.take(kept))][places]
+    return leaders if len(kept) == len(leaders) else kept[_highest_nearby(peaks.take(kept))][places]
 
 
 def _surroundings(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from scipy.special import ndtr, softmax
 from moped_jax.comparison.survey.catalogue import SCANNABLE, Catalogue, squared_distance
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
 from moped_jax.comparison.survey.symmetry import Symmetry
-from moped_jax.integrators.modes import SAME_PEAK
+from moped_jax.integrators.modes.search import SAME_PEAK
 
 _HOPS = 128
 """The points that each walker tries, of which it climbs from one."""
@@ -38,7 +38,7 @@ class Explorer:
         self._restarting = np.arange(CLIMBS) >= _GUIDED
         self._stale = np.zeros(CLIMBS, int)
         self._scans_pay = True
-        self._components = _components(landscape, catalogue.symmetry)
+        self._component_masks = _component_masks(landscape, catalogue.symmetry)
 
     def step(self) -> None:
         self.catalogue.round += 1
@@ -80,7 +80,7 @@ class Explorer:
         shape = CLIMBS, _HOPS, dimension
         redrawn = rng.random(shape).argsort(2) < rng.choice([1, 1, 2, 2, 3], (CLIMBS, 1, 1))
         by_component = CLIMBS * 5 // 8
-        redrawn[:by_component] = rng.choice(self._components, (by_component, _HOPS))
+        redrawn[:by_component] = rng.choice(self._component_masks, (by_component, _HOPS))
         # Half keep to one choice of places. For the others, the best is where least is lost.
         redrawn[::2] = redrawn[::2, :1]
         redrawn = rng.permutation(redrawn) | self._restarting[:, None, None]
@@ -157,7 +157,7 @@ class Explorer:
         return self.landscape.positions(leaps)
 
 
-def _components(landscape: Landscape, symmetry: Symmetry) -> np.ndarray:
+def _component_masks(landscape: Landscape, symmetry: Symmetry) -> np.ndarray:
     """Masks of coordinates that may make up one component, such as a line's height and position.
 
     With no symmetry to tell, they lie side by side, or at one place in vectors that do.

@@ -15,7 +15,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import log_expit
 
 from moped_jax.comparison.survey.symmetry import Symmetry, exchanged
-from moped_jax.integrators.climbing import Peaks
+from moped_jax.integrators.modes.climbing import Peaks
 
 _APART = 3.0
 """An image that lies fewer sigmas from the peak than this is part of the same mode."""

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.chunks import map_chunks
-from moped_jax.compiling import compiled
-from moped_jax.inputs import float_type
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.base.chunks import map_chunks
 from moped_jax.integrators.base import Target
-from moped_jax.integrators.climbing import Peaks, climb
-from moped_jax.priors import Prior
+from moped_jax.integrators.modes.climbing import Peaks, climb
+from moped_jax.priors.joint import Prior
 
 CLIMBS = 64
 """How many climbs a search starts at once."""

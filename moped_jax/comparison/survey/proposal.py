@@ -9,14 +9,20 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp, softmax
 
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.comparison.survey.fold import Fold
 from moped_jax.comparison.survey.landscape import Landscape, joined, log_prior
-from moped_jax.compiling import compiled
-from moped_jax.inputs import float_type
-from moped_jax.integrators.climbing import Peaks
-from moped_jax.integrators.mixture import UNEVEN, Mixture, fit_components, stretch, tempering
+from moped_jax.integrators.importance.mixture import (
+    UNEVEN,
+    Mixture,
+    fit_components,
+    stretch,
+    tempering,
+)
+from moped_jax.integrators.modes.climbing import Peaks
 from moped_jax.integrators.qmc import REPLICATES, unit_points
-from moped_jax.transforms import normal_quantile
+from moped_jax.priors.normal import normal_quantile
 
 BLOCK = 8192
 MOST_BLOCKS = 128
@@ -125,7 +131,7 @@ class Proposal:
         old = self.mixture
         arrays = [x.astype(float_type()) for x in (block.positions, block.log_proposal, weights)]
         arrays = jax.device_put(arrays)
-        fits = joined(*jax.device_get([_fit(*piece, *arrays) for piece in self._pieces()]))
+        fits = joined(*jax.device_get([_fit_piece(*piece, *arrays) for piece in self._pieces()]))
         mass, centre, factor = (x[: len(old.weight)].astype(float) for x in fits)
         # A component that got few draws keeps its weight, or chance would kill the light modes.
         draws = BLOCK * old.shares()
@@ -167,7 +173,7 @@ def _log_density(piece: Mixture, shares: Any, positions: Array) -> Array:
 
 
 @compiled
-def _fit(
+def _fit_piece(
     piece: Mixture, shares: Any, positions: Array, log_proposal: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
     duty = jnp.exp(piece.log_parts(positions, shares) - log_proposal)

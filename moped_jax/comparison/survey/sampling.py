@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.comparison.survey.proposal import BLOCK, MOST_BLOCKS, Proposal
-from moped_jax.compiling import compiled
-from moped_jax.inputs import float_type
-from moped_jax.integrators.tally import Samples, Tally
+from moped_jax.integrators.importance.tally import Samples, Tally
 
 LEAST_BLOCKS = 4
 
@@ -31,15 +31,15 @@ class Sampled(NamedTuple):
 def sample(proposal: Proposal, tolerance: float) -> Sampled:
     """Each attempt stands alone. One that falls short only teaches the proposal."""
     for most in (16, 32):
-        sampled, met = _attempt(proposal, tolerance, most)
+        sampled, met = _draw_blocks(proposal, tolerance, most)
         if met or not np.isfinite(sampled.log_evidence):
             return sampled
         weights = np.sort(softmax(sampled.posterior.log_weights))[::-1][:16]
         proposal.grow(proposal.fold.align(sampled.heaviest(16).positions), weights)
-    return _attempt(proposal, tolerance, MOST_BLOCKS)[0]
+    return _draw_blocks(proposal, tolerance, MOST_BLOCKS)[0]
 
 
-def _attempt(proposal: Proposal, tolerance: float, most: int) -> tuple[Sampled, bool]:
+def _draw_blocks(proposal: Proposal, tolerance: float, most: int) -> tuple[Sampled, bool]:
     # A shape that took long to learn has rare heavy weights, which only more points reveal.
     least = np.clip(proposal.adapt(24), LEAST_BLOCKS, 16)
     tally, shifts = Tally.empty(BLOCK, proposal.landscape.dimension), proposal.shifts()

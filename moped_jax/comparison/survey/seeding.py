@@ -6,8 +6,8 @@ from scipy.special import logsumexp
 from moped_jax.comparison.survey.catalogue import Catalogue
 from moped_jax.comparison.survey.landscape import Landscape, joined
 from moped_jax.comparison.survey.proposal import Proposal
-from moped_jax.integrators.doubt import shares, typical_height
-from moped_jax.integrators.mixture import tempering
+from moped_jax.integrators.importance.mixture import tempering
+from moped_jax.integrators.modes.missing_mass import shares, typical_height
 
 _UNDRAWN = 3e-4
 """The lightest modes, up to this share in all, need no component."""

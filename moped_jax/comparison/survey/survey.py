@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from moped_jax.backend.floats import float_type
 from moped_jax.comparison.survey.catalogue import Catalogue
 from moped_jax.comparison.survey.explorer import Explorer
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
@@ -14,12 +15,11 @@ from moped_jax.comparison.survey.proposal import BLOCK
 from moped_jax.comparison.survey.sampling import LEAST_BLOCKS, Sampled, sample
 from moped_jax.comparison.survey.seeding import Seeding
 from moped_jax.comparison.survey.symmetry import Symmetry, agree, find_symmetry
-from moped_jax.inputs import float_type
 from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.climbing import Peaks
-from moped_jax.integrators.doubt import Doubt, doubt
-from moped_jax.integrators.mixture import PRIOR_SHARE
-from moped_jax.integrators.tally import FEWEST_EFFECTIVE, Samples
+from moped_jax.integrators.importance.mixture import PRIOR_SHARE
+from moped_jax.integrators.importance.tally import FEWEST_EFFECTIVE, Samples
+from moped_jax.integrators.modes.climbing import Peaks
+from moped_jax.integrators.modes.missing_mass import MissingMass, missing_mass
 from moped_jax.status import Status
 
 _SEARCH_COST = 2**23
@@ -92,13 +92,15 @@ class _Survey:
             last = self.catalogue.round >= self.most_rounds
             seeding = Seeding(self.landscape, self.catalogue, self.rng)
             proposal = seeding.proposal
-            if last or self._doubt(proposal.log_evidence, seeding).is_within(self.tolerance / 2):
+            if last or self._missing_mass(proposal.log_evidence, seeding).is_within(
+                self.tolerance / 2
+            ):
                 proposal.grow(proposal.fold.align(leads), np.full(len(leads), 5e-4))
                 sampled = sample(proposal, self.tolerance)
                 # Heavy samples may lie on modes that no climb has met.
                 heaviest = self.landscape.climb(sampled.heaviest(CLIMBS).positions)
                 self.catalogue.add(heaviest, refold=False)
-                missing = self._doubt(sampled.log_evidence, seeding, sampled.points)
+                missing = self._missing_mass(sampled.log_evidence, seeding, sampled.points)
                 sure = missing.is_within(self.tolerance) and self.catalogue.is_witnessed()
                 samplings += 1
                 if sure or last or samplings == _MOST_SAMPLINGS:
@@ -118,7 +120,7 @@ class _Survey:
             log_evidence = logsumexp(catalogue.folded().log_mass)
             if seeding is not None:
                 log_evidence = min(log_evidence, seeding.proposal.log_evidence)
-            if self._doubt(log_evidence, seeding).is_within(self.tolerance / 3):
+            if self._missing_mass(log_evidence, seeding).is_within(self.tolerance / 3):
                 return
             if catalogue.round >= ask_again and catalogue.is_crowded():
                 return
@@ -131,9 +133,9 @@ class _Survey:
         values = self.landscape.log_posterior(fold.scatter(peaks.position[chosen], self.rng))
         return bool(agree(values, peaks.log_density[chosen]).all())
 
-    def _doubt(
+    def _missing_mass(
         self, log_evidence: float, seeding: Seeding | None = None, drawn: float | None = None
-    ) -> Doubt:
+    ) -> MissingMass:
         """Of the search alone, then with a proposal, and last with so many points ``drawn``."""
         peaks, sightings, log_drawn = self.catalogue.folded(), self.catalogue.sightings(), None
         if seeding is not None:
@@ -143,12 +145,12 @@ class _Survey:
         log_blind = np.log(PRIOR_SHARE * (drawn or LEAST_BLOCKS * BLOCK)) + log_prior(
             peaks.position
         )
-        missing = doubt(peaks, sightings, log_evidence, log_blind, log_drawn)
+        missing = missing_mass(peaks, sightings, log_evidence, log_blind, log_drawn)
         spilled = np.exp(self.catalogue.spilled + self.catalogue.fold.log_order - log_evidence)
         return missing._replace(undrawn=missing.undrawn + spilled)
 
 
-def _packaged(sampled: Sampled, missing: Doubt, sure: bool) -> Surveyed:
+def _packaged(sampled: Sampled, missing: MissingMass, sure: bool) -> Surveyed:
     status = Status.OK if sure else Status.MODES_UNCERTAIN
     status |= Status.OK if sampled.effective >= FEWEST_EFFECTIVE else Status.FEW_SAMPLES
     error = np.hypot(sampled.error, missing.error)

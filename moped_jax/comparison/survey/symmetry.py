@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moped_jax.backend.floats import float_type
 from moped_jax.comparison.survey.landscape import Landscape
-from moped_jax.inputs import float_type
 
 _MOST_SIGN_PATTERNS = 5000
 _MOST_COMPONENTS = 10

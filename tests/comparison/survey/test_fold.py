@@ -6,7 +6,7 @@ import pytest
 from moped_jax.comparison.survey.catalogue import Catalogue
 from moped_jax.comparison.survey.fold import Fold
 from moped_jax.comparison.survey.symmetry import Symmetry
-from moped_jax.integrators.climbing import Peaks
+from moped_jax.integrators.modes.climbing import Peaks
 
 ROWS = np.array([[0, 3], [1, 4], [2, 5]])
 FLIPS = np.array([[1, 0, 0, 1, 0, 0, 0], [0, 1, 0, 0, 1, 0, 0], [0, 0, 1, 0, 0, 1, 0]], bool)

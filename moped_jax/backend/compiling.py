@@ -1,0 +1,85 @@
+"""How the library compiles. A first comparison spends nearly all of its time here."""
+
+import functools
+import gc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from moped_jax.backend.tracers import is_traced
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_QUICK_ON_CPU: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+"""Integrators are hundreds of small kernels. These halve the time to compile them."""
+_CROWDED = 0.75
+"""The share of the allowed memory mappings that still leaves room for the largest program."""
+
+
+def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """``jit`` over the array leaves, with products in full precision even on GPUs."""
+    traces: list[None] = []
+
+    @functools.wraps(function)
+    def precise(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        traces.append(None)
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    inner = eqx.filter_jit(precise)
+    jit: Any = eqx.filter_jit  # whose annotations leave out the keywords that it hands to JAX
+    outermost = functools.cache(lambda: jit(precise, compiler_options=_options()))
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        # Only the outermost jit may have options. Inside another, even a constant is traced.
+        if is_traced((args, kwargs, jax.device_put(np.False_))):
+            return inner(*args, **kwargs)
+        result = outermost()(*args, **kwargs)
+        if traces:
+            traces.clear()
+            _free_programs_if_crowded()
+        return result
+
+    return call
+
+
+@functools.cache
+def _options() -> dict[str, Any] | None:
+    """The quick options that this release of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    lowered, options = jax.jit(lambda: None).lower(), dict(_QUICK_ON_CPU)
+    while options:
+        try:
+            lowered.compile(options)
+            return options
+        except jax.errors.JaxRuntimeError as error:
+            for name in [name for name in options if name in str(error)] or list(options):
+                del options[name]
+    return None
+
+
+def _free_programs_if_crowded() -> None:
+    """Each kernel takes memory mappings, and XLA crashes at Linux's limit on their number.
+
+    A loop over some dozens of different models would reach it, so JAX's caches are emptied first.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if used > _CROWDED * limit:
+        jax.clear_caches()
+        gc.collect()

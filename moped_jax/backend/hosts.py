@@ -1,0 +1,11 @@
+"""Pass arrays among the processes that ``jax.distributed`` has joined."""
+
+from typing import Any
+
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+
+def from_all_processes(array: Any) -> np.ndarray:
+    """The array of each process, stacked in their order."""
+    return process_allgather(array)

@@ -1,0 +1,1 @@
+"""Users' functions as JAX programs (jaxprs): traced, compared, split and evaluated."""

@@ -1,0 +1,183 @@
+"""Snapshots of users' functions, as a program plus the arrays that it holds.
+
+``jax.jit`` knows a function by its identity. That recompiles for every new lambda, bakes the
+arrays it closes over into the executable and, worst, keeps using their old values after a
+notebook cell has changed them. A snapshot taken at each call has none of these faults.
+"""
+
+import copy
+import gc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.fingerprints import Program
+from moped_jax.backend.programs.interpreting import (
+    JAX_FOLDER,
+    calls,
+    enter,
+    interpret,
+    parts_of,
+    shape_of,
+    source_of,
+)
+from moped_jax.backend.programs.operands import OldCopy, checked, checking_operands, renewed
+from moped_jax.backend.programs.unused_nans import guard_step
+
+_CACHE_KEY = jax.make_user_context()
+"""Part of the key to all of JAX's caches, so that a new value makes it trace everything again."""
+_MOST_RETAINED = 2**30
+_retained: list[int] = []
+"""The bytes that each such trace has left behind in those caches."""
+
+
+class Snapshot(eqx.Module):
+    """A function with one array as its output, frozen as it was when traced."""
+
+    arrays: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    """Of the arguments, as a pytree."""
+    is_guarded: bool = eqx.field(static=True)
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any):
+        try:
+            traced = _trace(function, arguments)
+        except OldCopy:
+            traced = None
+        if traced is None:  # outside the handler, whose traceback holds that copy too
+            jax.clear_caches()
+            gc.collect()
+        program, arrays, calls_user = traced or _trace(function, arguments)
+        if calls_user:
+            # JAX remembers a jitted helper or a loop's body, with the globals that it read then.
+            with _CACHE_KEY(object()):
+                fresh, current, _ = _trace(function, arguments)
+            _account_for(fresh, current, arrays)
+            # The remembered one has the same callbacks each time, so it need not compile again.
+            program = program if program.arithmetic == fresh.arithmetic else fresh
+            arrays = current
+        self.arrays = tuple(
+            held if isinstance(held, jax.Array) else jax.device_put(np.array(held))
+            for held in arrays
+        )
+        self.program, self.structure = program, jax.tree.structure(arguments)
+        self.is_guarded = False
+
+    def __call__(self, *arguments: Any) -> Array:
+        return self.run(self.program.jaxpr, self.inputs(*arguments))[0]
+
+    def inputs(self, *arguments: Any) -> list[Array]:
+        """The arguments as a list. A program would run on other shapes, and give nonsense."""
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = [shape_of(variable) for variable in self.program.jaxpr.invars]
+        if structure != self.structure or list(map(np.shape, leaves)) != shapes:
+            raise ValueError(
+                f"The function was traced for the shapes {self.structure.unflatten(shapes)}, but "
+                f"is called with {jax.tree.map(np.shape, arguments)}. Check that the draws of each "
+                "prior have the shape that it declares, and that the data have not changed shape."
+            )
+        return leaves
+
+    def run(self, jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
+        """Evaluate the program, or a part of it, with the arrays held."""
+        variables: list[Any] = list(jaxpr.invars)
+        typed = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, variables, strict=True)]
+        if self.is_guarded:
+            return interpret(jaxpr, self.arrays, typed, guard_step(self.program.jaxpr))
+        return jax.core.eval_jaxpr(jaxpr, self.arrays, *typed)
+
+    def guarded(self) -> "Snapshot":
+        """The same function, whose gradient is not spoiled by a NaN that it never uses."""
+        other = copy.copy(self)
+        object.__setattr__(other, "is_guarded", True)
+        return other
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return shape_of(self.program.jaxpr.outvars[0])
+
+    @property
+    def footprint(self) -> int:
+        return footprint(self.program.jaxpr)
+
+
+def footprint(jaxpr: Jaxpr) -> int:
+    """The size of the largest array that a program makes: what one call costs in memory."""
+    return max((math.prod(shape_of(v)) for e in jaxpr.eqns for v in e.outvars), default=1)
+
+
+def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Program, Sequence[Any], bool]:
+    """The program, its arrays, and whether JAX may have answered for a part of it from a cache."""
+
+    wide: dict[int, np.ndarray] = {}
+
+    # A new function, because JAX would answer for one that it has seen from its cache.
+    def watched(*values: Any) -> Array:
+        with checking_operands(wide):
+            result = function(*values)
+        return _as_float(result)
+
+    with jax.default_matmul_precision("highest"):
+        closed = jax.make_jaxpr(watched)(*arguments)
+        calls_user = any(_may_be_users(*call) for call in calls(closed.eqns))
+        if any(map(_hides_arrays, closed.eqns)):
+            hiding = closed
+            closed = jax.make_jaxpr(lambda *a: _opened(hiding, *jax.tree.leaves(a)))(*arguments)
+        jaxpr = closed.jaxpr
+        if hasattr(jaxpr, "consts"):  # in JAX 0.12 a jaxpr holds its arrays, which must not be kept
+            jaxpr = jaxpr.replace(consts=[None] * len(closed.consts))
+        return Program(jaxpr), renewed(closed.consts, wide), calls_user
+
+
+def _may_be_users(equation: JaxprEqn, body: Any) -> bool:
+    name = equation.primitive.name
+    if name in ("jit", "custom_jvp_call"):
+        return JAX_FOLDER not in source_of(parts_of(body)[0])
+    return not name.startswith("scatter")
+
+
+def _hides_arrays(equation: JaxprEqn) -> bool:
+    return any(len(parts_of(body)[1]) for _, body in calls([equation]))
+
+
+def _opened(body: Any, *inputs: Any) -> list[Any]:
+    """Evaluate with the jitted helpers that hold arrays written out, which brings those to the top.
+
+    There they are copied, and passed as arguments, so that new values compile nothing.
+    """
+
+    def step(equation: JaxprEqn, operands: list[Any], usual: Any) -> list[Any]:
+        return (_hides_arrays(equation) and enter(equation, operands, _opened)) or usual(*operands)
+
+    return interpret(*parts_of(body), inputs, step)
+
+
+def _account_for(program: Program, arrays: Sequence[Any], remembered: Sequence[Any]) -> None:
+    """JAX never drops a trace, so empty its caches before a long loop of calls fills the memory."""
+
+    def is_shared(one: Any, other: Any) -> bool:
+        on_host = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
+        return one is other or (on_host and np.may_share_memory(one, other))
+
+    pairs = zip(arrays, remembered, strict=False)
+    copies = sum(getattr(a, "nbytes", 0) for a, b in pairs if not is_shared(a, b))
+    steps = len(program.jaxpr.eqns) + sum(len(body.eqns) for _, body in calls(program.jaxpr.eqns))
+    _retained.append(copies + 4096 * steps)
+    if sum(_retained[:-1]) > _MOST_RETAINED:
+        _retained.clear()
+        jax.clear_caches()
+
+
+def _as_float(value: Any) -> Array:
+    if jnp.iscomplexobj(value := jnp.asarray(checked(value))):
+        raise TypeError("The function returns complex numbers. Stack their two parts instead.")
+    return value.astype(float_type())

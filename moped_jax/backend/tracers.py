@@ -1,0 +1,25 @@
+"""Tell known values from tracers, the stand-ins that ``jit``, ``vmap`` and ``grad`` make."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a stand-in made by ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray:
+    """The numbers, or none where they are traced: a test of ``any`` of them then passes."""
+    return np.zeros(0) if is_traced(value) else np.asarray(value, float)
+
+
+def at_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call now if the arguments are known, even inside ``jit``, so that a fault can be raised."""
+    if is_traced(arguments):
+        return function(*arguments)
+    with jax.core.eval_context():
+        return function(*arguments)

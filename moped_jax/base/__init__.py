@@ -1,0 +1,1 @@
+"""What every layer uses: inputs, derivatives, chunks, files and tables. There is no statistics."""

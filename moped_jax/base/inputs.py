@@ -1,0 +1,110 @@
+"""Turn what users pass into float arrays, or say what is wrong with it."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.floats import TURN_ON_FLOAT64, float_type
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.unwrapping import unwrapped
+
+Shape = tuple[int, ...]
+
+
+class ReliabilityWarning(UserWarning):
+    """A figure was computed, but there is a reason to doubt it."""
+
+
+def warn_of_unit(argument: str, unit: Any, reason: str) -> None:
+    """Own up to dropping a unit that there is nothing to check against."""
+    warnings.warn(
+        f"`{argument}` is in '{unit}'. {reason}, so its numbers are used as they stand. Check "
+        "that this is the unit of the models, and pass plain numbers, as with `.to_value(unit)`.",
+        ReliabilityWarning,
+        stacklevel=2,
+    )
+
+
+def bare(value: Any, argument: str) -> Any:
+    """Without its unit, which gets a warning. Masked entries are refused."""
+    value, unit = unwrapped(value, argument)
+    if unit is not None:
+        warn_of_unit(argument, unit, "There is no unit here to check it against")
+    return value
+
+
+def as_numbers(value: Any, argument: str) -> np.ndarray:
+    """A finite NumPy array in the working precision. It may share memory with ``value``."""
+    value = bare(value, argument)
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind in "cmM" or value is None:
+            raise TypeError(f"got {'None' if value is None else given.dtype}")
+        with np.errstate(over="ignore"):
+            array = given.astype(float_type(), copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{argument}` must be a rectangular array of real numbers ({error})."
+        ) from None
+    with np.errstate(over="ignore", invalid="ignore"):
+        suspect = not np.isfinite(array.sum())  # one pass and no temporary for a large batch
+    if suspect and len(bad := np.argwhere(~np.isfinite(array))):
+        first = tuple(bad[0].tolist())
+        if np.isfinite(float(given[first])):
+            raise ValueError(f"`{argument}` is too large for float32. {TURN_ON_FLOAT64}")
+        place = f", the first at index {list(first)}" if first else ""
+        raise ValueError(
+            f"`{argument}` has {len(bad)} NaN or infinite value(s){place}. Remove or replace them."
+        )
+    return array
+
+
+def as_array(value: Any, argument: str) -> Array:
+    """A JAX float array that later changes to ``value`` cannot reach.
+
+    Values are checked where they are known, which is outside ``jit``, ``vmap`` and ``grad``.
+    """
+    value = bare(value, argument)
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float_type())
+    checked = as_numbers(value, argument)
+    if isinstance(value, jax.Array) and value.dtype == checked.dtype:
+        return value
+    return jax.device_put(checked.copy())
+
+
+def as_count(value: Any, argument: str, least: int = 1) -> int:
+    """A whole number that is at least ``least``."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(f"`{argument}` must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def as_tolerance(value: Any) -> float | None:
+    """A positive error in ln Z, or None for the default."""
+    if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"`tolerance` must be a positive error in ln Z, got {value!r}.")
+    return None if value is None else float(value)
+
+
+def as_key(key: Any) -> Array:
+    """One JAX random key, of either kind."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+
+
+def named(entries: Mapping[str, Any], name: str) -> Any:
+    if name not in entries:
+        raise KeyError(f"No model {name!r}; the models are {list(entries)}.")
+    return entries[name]

@@ -1,0 +1,79 @@
+"""``moped-jax compare``."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import jax
+
+import moped_jax as mj
+from moped_jax.cli import record
+from moped_jax.cli.loading import Inputs, check_output, load_inputs
+from moped_jax.cli.saving import file_stems, save_chain, save_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METHODS: dict[str, Callable[[], mj.Integrator | str]] = {
+    "auto": lambda: "auto",
+    "linear": mj.Linear,
+    "laplace": mj.Laplace,
+    "importance": mj.Importance,
+    "smc": mj.SMC,
+    "nested": mj.Nested,
+}
+_MOST_PLOTTED = 8  # parameters in a corner plot, and weight vectors, that fit on a page
+
+
+def run(options: Namespace) -> None:
+    inputs = load_inputs(options)
+    if options.json:
+        check_output(options.json, options)
+    for folder in filter(None, (options.chains, options.figures)):
+        folder.mkdir(parents=True, exist_ok=True)
+    print(*filter(None, [*inputs.notes, inputs.credit]), "", sep="\n", flush=True)
+
+    result = _compare(inputs, options, inputs.saved or options.compression or "auto")
+    print(result, flush=True)
+    if options.json:
+        record.write_record(options.json, result, inputs, options)
+    # A model with no parameters, or with no likelihood anywhere, has no posterior to save.
+    stems = file_stems([name for name in result.names if record.has_samples(result, name)])
+    if options.chains:
+        for name, stem in stems.items():
+            check_output(path := options.chains / f"{stem}.csv", options)
+            save_chain(result.posterior(name), path)
+    if options.figures:
+        for stem, figure in _figures(result, stems, inputs, options):
+            save_figure(figure, stem, options)
+
+
+def _compare(
+    inputs: Inputs, options: Namespace, compression: mj.Compression | str
+) -> mj.Comparison:
+    return mj.compare(
+        inputs.models,
+        inputs.data,
+        inputs.noise,
+        key=jax.random.key(options.seed),
+        compression=compression,
+        method=METHODS[options.method](),
+        tolerance=options.tolerance,
+    )
+
+
+def _figures(
+    result: mj.Comparison, stems: dict[str, str], inputs: Inputs, options: Namespace
+) -> Iterator[tuple[str, "Figure"]]:
+    results = {"full data" if result.checked else "compressed": result}
+    if result.check is not None:
+        yield "compression-check", mj.plots.compression_check(result.check)
+        if all(isinstance(model, mj.Model) for model in inputs.models.values()):
+            results["compressed"] = _compare(inputs, options, "moped")
+    compression = results.get("compressed", result).compression
+    if isinstance(compression, mj.Compression) and 0 < compression.size <= 2 * _MOST_PLOTTED:
+        yield "weights", mj.plots.weights(compression)
+    for name, stem in stems.items():
+        overlaid = {k: r.posterior(name) for k, r in results.items() if record.has_samples(r, name)}
+        first = list(result.posterior(name).columns()[0])[:_MOST_PLOTTED]
+        yield f"posterior-{stem}", mj.plots.posteriors(overlaid, parameters=first)

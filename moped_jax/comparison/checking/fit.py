@@ -1,0 +1,170 @@
+"""Whether any model fits at all, and whether the models fit better than the noise allows."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from moped_jax.base.chunks import over_rows
+from moped_jax.comparison.outcome import Outcome
+from moped_jax.compression.views import View
+from moped_jax.status import Status
+
+_RARE = 1e-3
+"""Right models fit worse than this in one data set of a thousand."""
+_COMMON = 0.02
+"""If this share of a batch's rows is amiss, the fault is the models' and not chance."""
+_NOISE_FREE, _LOW, _FEWEST = 0.005, 0.7, 20
+"""A chi-squared for each degree of freedom is too low between the first two. Below the first, the
+data are a forecast with no noise. Above the second are real data with cautious errors, such as
+Pantheon+. With fewer degrees of freedom than the third, the two cannot be told apart."""
+_SAMPLED_ROWS = 256
+_CHEAP_WORK = 2**27  # multiplications, with which a whole batch is whitened in a blink
+
+
+@dataclasses.dataclass(frozen=True)
+class GoodnessOfFit:
+    """The chi-squared of the part of the data that the summaries discard.
+
+    No model can absorb that part, so it tests them all at once, and the noise with them. Where
+    nothing is discarded, it is the best model's chi-squared averaged over its posterior.
+    """
+
+    chi_squared: Any
+    degrees_of_freedom: int
+    p_value: Any
+    poor: Any
+    """Whether no model fits: p is below 0.001, or every model misses the summaries themselves."""
+    too_low: Any = False
+    """Whether the chi-squared is far too low for the noise, yet not that of noise-free data."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """What the fit means for a comparison, once chance in a batch is allowed for."""
+
+    unfit: Any = False
+    """Whether no model fits, for each row of a batch."""
+    too_low: bool = False
+
+
+def goodness_of_fit(outcome: Outcome) -> GoodnessOfFit | None:
+    """None unless the noise is Gaussian and known."""
+    if not _is_testable(outcome):
+        return None
+    misfit = _Misfit(outcome)
+    chi_squared, freedom = misfit.chi_squared[()], misfit.freedom
+    p_value = misfit.tail(freedom, chi_squared)
+    return GoodnessOfFit(chi_squared, freedom, p_value, misfit.beyond(_RARE), misfit.too_low)
+
+
+def judge_fit(outcome: Outcome) -> Verdict:
+    """A large batch is judged by a sample of its rows, and whole only if that shows trouble."""
+    if not _is_testable(outcome):
+        return Verdict()
+    if not outcome.problem.is_batch:
+        misfit = _Misfit(outcome)
+        return Verdict(misfit.beyond(_RARE), bool(misfit.too_low))
+
+    count, step = len(outcome.problem.data.values), _step(outcome)
+    extreme = _RARE / 10 / count
+    sample = _Misfit(outcome, step)
+    poor, too_low = sample.beyond(_RARE), bool(sample.too_low.mean() > _COMMON)
+    # Both a fair share of the rows, and more of them than chance would give.
+    common = poor.mean() > _COMMON and special.bdtrc(poor.sum() - 1, len(poor), _RARE) < 1.5 * _RARE
+    if step > 1:
+        # What the summaries show is known for every row.
+        suspect = np.any(_inside(outcome) > special.chdtri(outcome.summaries.view.rank, extreme))
+        if not (common or suspect or sample.beyond(extreme).any()):
+            return Verdict(np.zeros(count, bool), too_low)
+    whole = sample if step == 1 else _Misfit(outcome)
+    return Verdict(whole.beyond(_RARE if common else extreme), too_low)
+
+
+def _is_testable(outcome: Outcome) -> bool:
+    return outcome.problem.noise is not None and not outcome.problem.noise.simulations
+
+
+def _step(outcome: Outcome) -> int:
+    """Every how many rows of a batch to look at."""
+    count = len(outcome.problem.data.values)
+    work = count * sum(np.size(leaf) for leaf in jax.tree.leaves(outcome.problem.noise))
+    is_cheap = outcome.summaries.view.rank is None or work <= _CHEAP_WORK
+    return 1 if is_cheap else math.ceil(count / _SAMPLED_ROWS)
+
+
+def _inside(outcome: Outcome) -> Any:
+    """The best model's chi-squared in the view that was integrated, over its posterior."""
+    estimates = outcome.estimates.values()
+    best = np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood) for e in estimates])
+    # Draws that are not from the posterior would make a right model seem to fit badly.
+    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING
+    return np.where(np.any([e.status & astray.value for e in estimates], 0), np.nan, best)
+
+
+class _Misfit:
+    """The chi-squared of every ``step``-th row, split into what is discarded and what is kept."""
+
+    def __init__(self, outcome: Outcome, step: int = 1):
+        problem, view, inside = outcome.problem, outcome.summaries.view, _inside(outcome)
+        assert problem.noise is not None
+        self.points, self.spare = problem.noise.size, problem.noise.spare_simulations
+        self.is_linear = all(model.is_linear for model in problem.models.values())
+        self.parameters = max(model.prior.dimension for model in problem.models.values())
+        data = problem.data.values
+        if step > 1:
+            data, inside = jax.lax.slice_in_dim(data, 0, None, step), inside[::step]
+
+        def discarded(view: View) -> np.ndarray:
+            return np.asarray(over_rows(view.discarded, data), float)
+
+        self.summaries, self.total = 0, np.asarray(inside)
+        self.chi_squared = self.total
+        if view.rank is not None:
+            plain = outcome.summaries.unbiased or view
+            outside = discarded(plain)
+            self.total = np.asarray(inside + (outside if plain is view else discarded(view)))
+            self.chi_squared = self.total
+            if (size := plain.rank or 0) < self.points:
+                # Signal that only the direction of the data caught is no misfit.
+                self.summaries, self.chi_squared = size, np.asarray(np.fmin(outside, self.total))
+        self.freedom = self.points - self.summaries
+
+    def beyond(self, chance: float) -> Any:
+        """Where the misfit is one that right models have with no more than this chance."""
+        high = self.chi_squared > self._limit(self.freedom, chance)
+        if not self.is_linear:  # some of what is discarded may be signal that a model does fit
+            high &= self.total > self._limit(self.points, chance)
+        # An estimated covariance scatters the summaries further (Dodelson & Schneider 2013).
+        with np.errstate(invalid="ignore"):
+            kept = (self.total - self.chi_squared) / (1 + self.chi_squared / (self.spare - 2))
+        size = max(self.summaries, 1)
+        return high | (kept > _limit(size, chance * _RARE, self.spare))
+
+    @property
+    def too_low(self) -> Any:
+        # Noise-free data leave about one for each parameter, from the spread of the posterior.
+        is_exact = self.is_linear and self.summaries
+        floor = _NOISE_FREE * self.freedom + (0 if is_exact else 2 * self.parameters + 2)
+        ceiling = min(self._limit(self.freedom, 1 - _RARE**2), _LOW * self.freedom)
+        return (floor < self.chi_squared) & (self.chi_squared < ceiling) & (self.freedom >= _FEWEST)
+
+    def tail(self, freedom: int, value: Any) -> Any:
+        if math.isinf(self.spare):
+            return special.chdtrc(freedom, value)
+        rest = self.spare + self.points - freedom
+        return special.fdtrc(freedom, rest, value * rest / freedom / (self.spare - 2))
+
+    def _limit(self, freedom: int, chance: float) -> float:
+        return _limit(freedom, chance, self.spare, self.points - freedom)
+
+
+def _limit(freedom: int, chance: float, spare: float, dropped: int = 0) -> float:
+    """What a chi-squared exceeds with this chance: by Hotelling's law if the noise is estimated."""
+    if math.isinf(spare):
+        return special.chdtri(freedom, chance)
+    rest = spare + dropped
+    return freedom * (spare - 2) / rest / special.fdtri(rest, freedom, chance)

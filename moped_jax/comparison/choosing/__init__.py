@@ -1,0 +1,1 @@
+"""The second step of ``compare``: choose the summaries."""

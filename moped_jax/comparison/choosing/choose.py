@@ -1,0 +1,36 @@
+"""The one place that decides in which view a problem is integrated."""
+
+from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
+from moped_jax.comparison.choosing.score_trial import scores_if_right
+from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.compression.linear import Compression
+from moped_jax.compression.lost_signal import spans
+from moped_jax.core.problem import Problem
+
+
+def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
+    """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
+    if problem.mode == "none":
+        return Summaries.full(problem)
+    if problem.mode != "auto":
+        return Summaries.as_made(with_compression(problem, settings))
+    if not problem.has_means and not problem.is_batch:
+        reason = "for one data set, that costs no more than checking the scores would"
+        return Summaries.full(problem, reason, checked=True)
+    if problem.noise is not None and problem.noise.simulations is not None:
+        return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
+
+    problem = with_compression(problem, settings)
+    start = problem.compression
+    if not isinstance(start, Compression):  # only MOPED can be enlarged
+        return scores_if_right(problem, settings)
+    linear = [model for model in problem.models.values() if model.is_linear]
+    if not all(spans(start.projection, model) for model in linear):
+        reason = "over these priors, the linear parameters are too nearly degenerate to compress"
+        return Summaries.full(problem, reason, checked=True)
+    if len(linear) == len(problem.models):
+        return Summaries.as_made(problem, checked=True)
+    refined = (refine_for_batch if problem.is_batch else refine_for_one)(problem, start, settings)
+    return refined or Summaries.full(problem, "no small set of summaries holds these models", True)

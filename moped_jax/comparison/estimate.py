@@ -1,0 +1,70 @@
+"""One model's figures on the host, and one run of an integrator to get them."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.integrators.base import Integrator, Target
+from moped_jax.integrators.integrate import integrate
+from moped_jax.posterior import Posterior, thin
+from moped_jax.status import Status
+
+DRAWS = 256
+"""Equally weighted posterior draws, at which a compression is set against the full data."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Scalars for one data set, and arrays for a batch."""
+
+    log_integral: Any
+    """ln Z less the view's constant."""
+    error: Any
+    status: Any
+    method: Any
+    mean_log_likelihood: Any
+    invalid_share: Any
+    compression_error: Any = 0.0
+    """What a checked compression adds to the error."""
+    posterior: Posterior | None = None
+    draws: Any = None
+    target: Any = None
+    """What was integrated. Like the posterior and its draws, it is kept only for one data set."""
+    surveyed: bool = False
+
+    def flagged(self, flag: Status, where: Any = True) -> "Estimate":
+        return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))
+
+    def overwrite(self, rows: Any, other: "Estimate", shift: Any = 0.0) -> None:
+        """Put another's figures in these rows, from a view whose constant is ``shift`` higher."""
+        self.log_integral[rows] = other.log_integral + shift
+        self.mean_log_likelihood[rows] = other.mean_log_likelihood + shift
+        for field in ("error", "status", "method", "compression_error"):
+            getattr(self, field)[rows] = getattr(other, field)
+
+
+def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
+    figures, posterior, draws = summarised(method, target, key, DRAWS)
+    log_integral, error, status, mean, invalid = (np.asarray(x).item() for x in figures)
+    name = method_name(method, target)
+    return Estimate(log_integral, error, status, name, mean, invalid, 0.0, posterior, draws, target)
+
+
+def method_name(method: Integrator, target: Target) -> str:
+    return type(method).__name__ if target.dimension else "exact"
+
+
+@compiled
+def summarised(
+    method: Integrator, target: Target, key: Array, count: int
+) -> tuple[tuple[Array, ...], Posterior, Array]:
+    """An integration's figures, its posterior, and ``count`` equally weighted draws from that."""
+    result = integrate(method, target, key)
+    draws = result.posterior.positions[thin(result.posterior.log_weights, count)]
+    values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
+    figures = result.log_evidence, result.error, result.status, jnp.nanmean(values)
+    return (*figures, jnp.asarray(result.invalid_share)), result.posterior, draws

@@ -1,0 +1,1 @@
+"""The third step of ``compare``: integrate every model, for one data set or many."""

@@ -1,0 +1,64 @@
+"""Integrate every model in one view of the data, with no questions asked about that view."""
+
+import functools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from jax import Array
+
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.integration.batch import BatchIntegrator, choose_pilots
+from moped_jax.comparison.integration.single import first_estimate, improved
+from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.core.data import Data
+
+
+class Integration:
+    """A batch adapts to its own rows, unless ``pilots`` fix that for every chunk of a study."""
+
+    def __init__(self, summaries: Summaries, settings: Settings, pilots: Data | None = None):
+        self.summaries, self.settings, self._pilots = summaries, settings, pilots
+        self.problem = summaries.problem
+
+    def __call__(self, data: Data) -> dict[str, Estimate]:
+        if self.summaries.estimates is not None:
+            return self.summaries.estimates
+        observed = data.observe(self.summaries.view)
+        if data.indices is not None:
+            return self.of_rows(np.asarray(observed), data.indices)
+        firsts = self.first_estimates(observed)
+        return {name: self.improved(name, first) for name, first in firsts}
+
+    def first_estimates(self, observed: Array) -> Iterator[tuple[str, Estimate]]:
+        """For one data set, each model in turn."""
+        for name in self.settings.track(list(self.problem.models), "models"):
+            target = self.problem.target(name, self.summaries.view, observed)
+            key = self.settings.key_for(name)
+            yield name, first_estimate(self.problem.models[name], target, key, self.settings)
+
+    def improved(self, name: str, first: Estimate) -> Estimate:
+        key = self.settings.key_for(name)
+        return improved(first, self.problem.models[name], key, self.settings)
+
+    def of_rows(self, observed: np.ndarray, indices: np.ndarray) -> dict[str, Estimate]:
+        integrators = self._fixed or self.adapted_to(observed, self.problem.models)
+        return {name: integrate(observed, indices) for name, integrate in integrators.items()}
+
+    def adapted_to(self, observed: np.ndarray, names: Iterable[str]) -> dict[str, BatchIntegrator]:
+        pilots = observed[choose_pilots(observed)]
+        return {
+            name: BatchIntegrator(self.summaries, name, pilots, self.settings) for name in names
+        }
+
+    @functools.cached_property
+    def in_full(self) -> "Integration":
+        """The same on the full data."""
+        return Integration(Summaries.full(self.problem), self.settings, self._pilots)
+
+    @functools.cached_property
+    def _fixed(self) -> dict[str, BatchIntegrator] | None:
+        if self._pilots is None:
+            return None
+        observed = np.asarray(self._pilots.observe(self.summaries.view))
+        return self.adapted_to(observed, self.problem.models)

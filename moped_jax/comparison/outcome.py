@@ -1,0 +1,75 @@
+"""Verified estimates, with what is needed to take them further when a result is read."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from moped_jax.comparison.choosing.choose import choose_summaries
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.integration.all_models import Integration
+from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.comparison.verify import verify
+from moped_jax.compression.linear import padded
+from moped_jax.compression.lost_signal import reweighted
+from moped_jax.core.problem import Problem
+from moped_jax.posterior import Posterior
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """What costs n^2 for each row, or another integration, waits until it is asked for."""
+
+    summaries: Summaries
+    settings: Settings
+    estimates: dict[str, Estimate]
+    _posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(summaries: Summaries, settings: Settings) -> "Outcome":
+        integration, data = Integration(summaries, settings), summaries.problem.data
+        return Outcome(summaries, settings, verify(integration(data), integration, data))
+
+    @property
+    def problem(self) -> Problem:
+        return self.summaries.problem
+
+    def by_model(self, field: str) -> dict[str, Any]:
+        return {name: np.asarray(getattr(e, field))[()] for name, e in self.estimates.items()}
+
+    @functools.cached_property
+    def constant(self) -> np.ndarray | None:
+        """What puts the estimates on the scale of the full data, if they have one."""
+        constant = self.problem.data.constant(self.summaries.view)
+        return None if constant is None else np.asarray(constant, float)
+
+    def posterior(self, name: str) -> Posterior:
+        """For one data set. After refinement, the weights need the full model at every sample."""
+        posterior, model = self.estimates[name].posterior, self.problem.models[name]
+        assert posterior is not None
+        if self.summaries.refined is None or model.is_linear or not model.prior.dimension:
+            return posterior
+        if name not in self._posteriors:
+            self._posteriors[name] = reweighted(self.summaries.refined, model, posterior)
+        return self._posteriors[name]
+
+    @functools.cached_property
+    def unchecked(self) -> "Outcome":
+        """The same problem by the paper's method: in the starting compression, as it is."""
+        if self.summaries.compression is not None and not self.summaries.checked:
+            return self
+        plain = Summaries.as_made(with_compression(self.problem, self.settings))
+        if self.summaries.refined is not None:  # padded alike, it runs on the code already compiled
+            plain = dataclasses.replace(plain, view=padded(plain.view))  # type: ignore[arg-type]
+        return Outcome.of(plain, self.settings)
+
+    def row(self, index: int) -> "Outcome":
+        """One row of a batch, integrated on its own in the same manner."""
+        problem = dataclasses.replace(self.problem, data=self.problem.data.row(index))
+        settings = dataclasses.replace(self.settings, key=self.settings.key_for(f"row {index}"))
+        if self.summaries.checked:
+            return Outcome.of(choose_summaries(problem, settings), settings)
+        return Outcome.of(dataclasses.replace(self.summaries, problem=problem), settings)

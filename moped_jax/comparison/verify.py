@@ -1,0 +1,42 @@
+"""The fourth step of ``compare``: mend or flag what a view may have got wrong."""
+
+import jax
+import numpy as np
+
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.integration.all_models import Integration
+from moped_jax.core.data import Data
+from moped_jax.core.rounding import rounding_of
+from moped_jax.status import Status
+
+
+def verify(
+    estimates: dict[str, Estimate], integration: Integration, data: Data
+) -> dict[str, Estimate]:
+    """With the rows that the summaries serve badly redone, and with rounding flagged."""
+    problem, settings, summaries = integration.problem, integration.settings, integration.summaries
+    for name, error in summaries.errors.items():
+        # They were measured on the problem's own rows, whose worst stands for any others.
+        estimates[name].compression_error[:] = error if data is problem.data else error.max()
+    if data.indices is not None and len(rows := badly_served(estimates, integration)):
+        full = integration.in_full
+        observed, shift = data.in_full(rows, summaries.view, full.summaries.view)
+        for name, again in full.of_rows(observed, data.indices[rows]).items():
+            estimates[name].overwrite(rows, again, shift)
+
+    def flagged(name: str, estimate: Estimate) -> Estimate:
+        rounding = rounding_of(problem, name, summaries.view, estimate.draws, settings.tolerance)
+        size, tolerance = (
+            np.asarray(estimate.log_integral),
+            settings.tolerance_for(problem.models[name]),
+        )
+        return estimate.flagged(Status.ROUNDING, jax.device_get(rounding).exceeds(size, tolerance))
+
+    return {name: flagged(name, estimate) for name, estimate in estimates.items()}
+
+
+def badly_served(estimates: dict[str, Estimate], integration: Integration) -> np.ndarray:
+    """The rows of a batch in which the summaries lose too much of some model."""
+    models, tolerance_for = integration.problem.models, integration.settings.tolerance_for
+    lossy = [e.compression_error > tolerance_for(models[name]) for name, e in estimates.items()]
+    return np.flatnonzero(np.any(lossy, 0))

@@ -1,0 +1,1 @@
+"""The checked problem that every entry point starts from, and ``evidence``, which is pure JAX."""

@@ -1,0 +1,107 @@
+"""The data of a problem: the full values, or only the summaries that a compression carries."""
+
+import abc
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.base.chunks import map_chunks, over_rows
+from moped_jax.compression.linear import Compression
+from moped_jax.compression.views import View
+from moped_jax.models.traced import TracedModel
+
+
+class Data(abc.ABC):
+    """One data set, or a batch with one in each row."""
+
+    indices: np.ndarray | None = None
+    """For a batch, the number of each row, on which its key depends."""
+    points: int = 0
+    """How many values of each data set are at hand."""
+
+    @abc.abstractmethod
+    def observe(self, view: View) -> Any:
+        """What an integrator sees in this view."""
+
+    @abc.abstractmethod
+    def constant(self, view: View) -> Any:
+        """What puts ln Z in this view on the scale of the full data. None if they have none."""
+
+    def has_constant(self, view: View) -> bool:
+        return view.has_constant
+
+    @property
+    def values(self) -> Array:
+        raise ValueError("This needs the full `data`, not only their summaries.")
+
+    @property
+    def first(self) -> Array:
+        """The values of one data set."""
+        return self.values if self.indices is None else self.values[0]
+
+    def row(self, index: int) -> "Data":
+        """One data set: that row of a batch, or else the only one."""
+        return self if self.indices is None else FullData(self.values[index])
+
+    def in_full(self, rows: np.ndarray, view: View, full: View) -> tuple[np.ndarray, np.ndarray]:
+        """What ``full`` sees of these rows, and how far its constant is above that of ``view``."""
+        chosen = np.asarray(self.values)[rows]
+        observed, constant, own = (
+            map_chunks(functools.partial(over_rows, method), (chosen,), 16)
+            for method in (full.observe, full.constant, view.constant)
+        )
+        return observed, constant.astype(float) - own
+
+    def doubts(self, models: Mapping[str, TracedModel]) -> list[str]:
+        """What can be said against using these data for these models."""
+        return []
+
+
+class FullData(Data):
+    def __init__(self, values: Array):
+        self._values, self.points = values, values.shape[-1]
+        self.indices = np.arange(len(values)) if values.ndim == 2 else None
+
+    @property
+    def values(self) -> Array:
+        return self._values
+
+    def observe(self, view: View) -> Array:
+        return over_rows(view.observe, self.values)
+
+    def constant(self, view: View) -> Array | None:
+        return over_rows(view.constant, self.values) if view.has_constant else None
+
+
+class CompressedData(Data):
+    """What ``with_data`` attached. It has only the compression's own view, and no check."""
+
+    def __init__(self, compression: Compression):
+        self._compression = compression
+
+    def observe(self, view: View) -> Array:
+        return jax.device_put(self._compression.observed)
+
+    def constant(self, view: View) -> Any:
+        return self._compression.constant
+
+    def has_constant(self, view: View) -> bool:
+        return self._compression.constant is not None
+
+    def doubts(self, models: Mapping[str, TracedModel]) -> list[str]:
+        saved = self._compression
+        warning = saved.metadata.get("warning")  # left by a check that failed when it was made
+        found = [warning] if warning and isinstance(warning, str) else []
+        for name, model in models.items():
+            # A model that was passed on its own, then or now, has no name to go by.
+            known = [v for k, v in saved.responses.items() if k == name or "model" in (k, name)]
+            if len(model.prior.labels) not in [response.shape[1] for response in known]:
+                found.append(
+                    f"The compression was not made for {name!r} with these parameters, so it may "
+                    "have discarded what that model needs. Compress again with it."
+                )
+        return found

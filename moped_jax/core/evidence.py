@@ -1,0 +1,127 @@
+"""``evidence``: the pure core, for use under ``jit``, ``vmap`` and ``grad``."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.inputs import ReliabilityWarning, as_key
+from moped_jax.compression.base import BaseCompression
+from moped_jax.compression.score import ScoreCompression
+from moped_jax.compression.views import View
+from moped_jax.core.problem import Problem, as_method, as_problem
+from moped_jax.core.rounding import Rounding, rounding_of
+from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
+from moped_jax.integrators.closed_form import Linear
+from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.integrators.integrate import integrate_with_gradient
+from moped_jax.models.model import AnyModel
+from moped_jax.models.traced import TracedModel
+from moped_jax.noise import Noise
+from moped_jax.posterior import thin
+from moped_jax.status import Status
+
+
+def evidence(
+    model: AnyModel,
+    data: Any,
+    noise: Noise | None = None,
+    *,
+    key: Array,
+    compression: BaseCompression | str | None = None,
+    method: Integrator | str = "auto",
+) -> Evidence:
+    """One model's evidence for one data set, on the scale of the full data.
+
+    It makes no choice that depends on values, so it neither checks the compression nor moves to
+    a stronger integrator: read ``status``. ln Z is differentiable in the data, the noise, the
+    prior's parameters and the arrays that the model holds.
+
+    Args:
+        compression: None for the full data; ``"moped"`` or ``"score"`` to compress at the
+            model's fiducial; or a compression, which must be the same for all models compared.
+        method: An integrator. ``"auto"`` is ``Linear()`` where exact, else ``Importance()``.
+    """
+    problem, view, target = one_target(model, data, noise, compression)
+    ((name, traced),) = problem.models.items()
+    integrator = as_method(method) or cheapest_integrator(traced, target)
+    result = _integrate(integrator, target, as_key(key))
+    own = integrator.own_tolerance
+    rounding = rounding_of(problem, name, view, _draws(result) if own else None, own)
+    tolerance = own or default_tolerance(target.dimension)
+    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance)
+    if not is_traced(result) and (flags := Status(int(result.status))):
+        warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)
+    return result
+
+
+def _integrate(method: Integrator, target: Target, key: Array) -> Evidence:
+    if is_traced(target):  # perhaps for a gradient
+        target = jax.tree.map(
+            lambda node: node.guarded() if isinstance(node, Snapshot) else node,
+            target,
+            is_leaf=lambda node: isinstance(node, Snapshot),
+        )
+    result = integrate_with_gradient(method, target, key)
+    if is_traced(result) or (plain := target.confirmed(_draws(result))) is target:
+        return result
+    return _integrate(method, plain, key)
+
+
+@compiled
+def _draws(result: Evidence) -> Array:
+    return result.posterior.positions[thin(result.posterior.log_weights, 32)]
+
+
+def cheapest_integrator(model: TracedModel, target: Target) -> Integrator:
+    return Linear() if model.is_linear and Linear.applies(target) else Importance()
+
+
+def one_target(
+    model: AnyModel, data: Any, noise: Noise | None, compression: BaseCompression | str | None
+) -> tuple[Problem, View, Target]:
+    """The likelihood of one model and one data set."""
+    if not isinstance(model, AnyModel):
+        raise TypeError(
+            f"`model` must be one Model or LikelihoodModel, got {type(model).__name__}. For "
+            "several models, use `compare`."
+        )
+    name = "model"
+    if isinstance(compression, ScoreCompression):
+        if len(compression.view.names) > 1:
+            raise ValueError(
+                "This ScoreCompression holds several models. For one model pass "
+                "compression='score', which gives the same evidence."
+            )
+        name = compression.view.names[0]
+    problem = as_problem({name: model}, data, noise, compression, (None, "none", "moped", "score"))
+    if problem.is_batch:
+        raise ValueError(
+            f"`data` has shape {np.shape(data)}, but must be one data set of shape (n,). For "
+            "a batch, use `compare` or jax.vmap. For an image, give a LikelihoodModel `data_shape`."
+        )
+    problem = problem.compressed() if problem.mode in ("moped", "score") else problem
+    view = problem.full_view() if problem.compression is None else problem.compression.view
+    return problem, view, problem.target(name, view, problem.data.observe(view))
+
+
+@compiled
+def _on_full_scale(
+    result: Evidence, constant: Array | None, rounding: Rounding, tolerance: float
+) -> Evidence:
+    log_evidence = result.log_evidence + (0 if constant is None else constant)
+    size = jnp.maximum(jnp.abs(log_evidence), jnp.abs(result.log_evidence))
+    status = result.status | Status.NOT_FINITE.where(~jnp.isfinite(log_evidence))
+    return dataclasses.replace(
+        result,
+        log_evidence=log_evidence,
+        status=status | Status.ROUNDING.where(rounding.exceeds(size, tolerance)),
+        scale="summaries" if constant is None else "full data",
+    )

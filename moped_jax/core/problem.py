@@ -1,0 +1,157 @@
+"""The first step of every entry point: check what the user passed, and trace the models."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from moped_jax.compression.base import BaseCompression
+from moped_jax.compression.hardening import HardenedScore
+from moped_jax.compression.linear import Compression
+from moped_jax.compression.moped import compress
+from moped_jax.compression.score import score
+from moped_jax.compression.views import Unchanged, View, Whitened
+from moped_jax.core.data import CompressedData, Data, FullData
+from moped_jax.integrators.base import Integrator, Target
+from moped_jax.models.data_shapes import as_data, flat_data
+from moped_jax.models.model import AnyModel, Models, as_named, shared_shape
+from moped_jax.models.traced import TracedModel
+from moped_jax.noise.base import Noise, as_noise
+from moped_jax.noise.given_units import bare_data
+from moped_jax.priors.joint import Parameters
+
+MODES = ("auto", "moped", "score", "none")
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    given: dict[str, AnyModel]
+    """The models as written, but with their noise inside unless ``has_means``."""
+    models: dict[str, TracedModel]
+    data: Data
+    noise: Noise | None
+    """None unless the models are means, and the full data and their noise are at hand."""
+    has_means: bool
+    """Whether the models are means with Gaussian noise, rather than likelihoods."""
+    mode: str
+    """One of ``MODES``, or ``"given"`` for a compression that the user passed."""
+    compression: BaseCompression | None = None
+    """The user's, or the paper's once ``compressed`` has made it."""
+
+    @property
+    def is_batch(self) -> bool:
+        return self.data.indices is not None
+
+    def frozen(self) -> "Problem":
+        """Safe from later changes to the user's functions."""
+        given = {name: model.frozen(self.models[name]) for name, model in self.given.items()}
+        return dataclasses.replace(self, given=given)
+
+    def with_fiducials(self, fiducials: Mapping[str, Parameters]) -> "Problem":
+        given, models = dict(self.given), dict(self.models)
+        for name, fiducial in fiducials.items():
+            given[name] = given[name].with_fiducial(fiducial)
+            models[name] = dataclasses.replace(models[name], fiducial=fiducial)
+        return dataclasses.replace(self, given=given, models=models)
+
+    def compressed(self) -> "Problem":
+        """With the paper's compression, at the fiducials."""
+        made: BaseCompression
+        if self.has_means:
+            made = compress(self.models, as_noise(self.noise))
+        else:
+            made = score(self.given, self.data.first)
+        return dataclasses.replace(self, compression=made)
+
+    def full_view(self) -> View:
+        if not self.has_means:
+            return Unchanged()
+        return Whitened(as_noise(self.noise), jax.lax.stop_gradient(self.data.first))
+
+    def target(self, name: str, view: View, observed: Array) -> Target:
+        """What an integrator is given."""
+        model = self.models[name]
+        return Target(view.likelihood(name, model), model.prior, observed, model.fiducial)
+
+
+def as_problem(
+    models: Models,
+    data: Any,
+    noise: Noise | None,
+    compression: BaseCompression | str | None = "none",
+    modes: Sequence[str | None] = MODES,
+) -> Problem:
+    """``compression`` is an object, or one of ``modes``."""
+    written = as_named(models)
+    mode, own = _as_mode(compression, modes)
+    noise = None if noise is None else as_noise(noise)
+    has_means = _has_means(written, noise, mode, own)
+    shape, size = shared_shape(written), None if noise is None else noise.size
+    given = {k: m if has_means else m.as_likelihood(noise) for k, m in written.items()}
+
+    held: Data
+    if data is None and isinstance(own, Compression):
+        if own.observed is None or noise is not None:
+            raise ValueError(
+                "`data` is missing. It can be left out, together with `noise`, only for a "
+                "compression that carries its own (see `with_data`)."
+            )
+        held, size = CompressedData(own), own.points
+    else:
+        if own is not None:
+            own, size = own.adapted(given, noise), own.points
+            noise = own.projection.noise if isinstance(own, Compression) else noise
+        elif has_means:
+            as_noise(noise)
+        # A compression with no noise cannot vouch for a unit, so `as_data` is left to warn of it.
+        data = data if own is not None and noise is None else bare_data(data, noise)
+        held = FullData(as_data(flat_data(data, shape), size))
+        size = held.points
+        for name, model in written.items() if shape is None else ():
+            model.check_batch(name, held.values.shape)
+    traced = {name: model.traced(name, size) for name, model in given.items()}
+    return Problem(given, traced, held, noise if has_means else None, has_means, mode, own)
+
+
+def as_method(method: Any) -> Integrator | None:
+    """An integrator, or None for ``"auto"``."""
+    if isinstance(method, Integrator):
+        return method
+    if isinstance(method, str) and method == "auto":
+        return None
+    raise TypeError(
+        f"`method` must be 'auto' or an integrator such as Importance() or Nested(), with its "
+        f"brackets; got {method!r}."
+    )
+
+
+def _as_mode(compression: Any, modes: Sequence[str | None]) -> tuple[str, BaseCompression | None]:
+    if isinstance(compression, BaseCompression):
+        return "given", compression
+    if isinstance(compression, HardenedScore):
+        raise TypeError(
+            "Hardened summaries drop what the data say about the nuisance parameters, which the "
+            "evidence needs. Pass the ScoreCompression from before `harden`."
+        )
+    if not (isinstance(compression, str | None) and compression in modes):
+        raise ValueError(
+            f"`compression` must be one of {list(modes)}, or what `moped`, `score` or `load` "
+            f"returned; got {compression!r}."
+        )
+    return compression or "none", None
+
+
+def _has_means(
+    models: dict[str, AnyModel], noise: Noise | None, mode: str, own: BaseCompression | None
+) -> bool:
+    likelihoods = [name for name, model in models.items() if not model.has_mean]
+    if noise is not None and len(likelihoods) == len(models):
+        raise ValueError("A LikelihoodModel holds its own noise, so `noise` would be ignored.")
+    if likelihoods and (mode == "moped" if own is None else own.needs_means):
+        raise ValueError(
+            f"MOPED needs a mean, but {likelihoods[0]!r} is a LikelihoodModel. Use "
+            "compression='score' or 'auto'."
+        )
+    return not likelihoods and (mode != "score" if own is None else own.needs_means)

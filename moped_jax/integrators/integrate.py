@@ -1,0 +1,90 @@
+"""Run an integrator on a target, and give the result its gradient."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.qmc import random_shifts, unit_points
+from moped_jax.posterior import thin
+from moped_jax.priors.normal import normal_quantile
+from moped_jax.status import Status
+
+_WEIGHTLESS = -30.0
+"""A sample with a lower ln weight cannot move a gradient."""
+
+
+def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
+    """The evidence of a target, for use inside compiled code. It has no gradient of its own."""
+    if target.dimension == 0:
+        value = target.raw_log_likelihood(jnp.zeros(0))
+        invalid = (~(value > -jnp.inf)).astype(value.dtype)
+        return target.evidence(value, jnp.zeros(()), jnp.zeros((1, 0)), jnp.zeros(1), 0, invalid)
+    result = method(target, key)
+    if result.invalid_share is None:
+        result = dataclasses.replace(result, invalid_share=invalid_share(target, key))
+    draws = result.posterior.positions[thin(result.posterior.log_weights, 8)]
+    rounding = Status.ROUNDING.where(target.is_unresolved(draws))
+    return dataclasses.replace(result, status=result.status | rounding)
+
+
+def invalid_share(target: Target, key: Array) -> Array:
+    positions = normal_quantile(unit_points(random_shifts(key, target.dimension), 2048))
+    values = target.map(target.log_likelihood, positions)
+    return jnp.mean(values == -jnp.inf, dtype=values.dtype)
+
+
+@compiled
+def integrate_with_gradient(method: Integrator, target: Target, key: Array) -> Evidence:
+    """As ``integrate``, and differentiable in every array of the target.
+
+    d ln Z is the posterior mean of d ln L at fixed z, so no sampler is differentiated.
+    """
+    if target.dimension == 0 or method.gradient == "direct":
+        return integrate(method, target, key)
+    arrays, rest = eqx.partition(target, eqx.is_inexact_array)
+    result = integrate(method, eqx.combine(jax.lax.stop_gradient(arrays), rest), key)
+    positions, log_weights = result.posterior.positions, result.posterior.log_weights
+
+    # A point of zero weight may have a NaN slope, and zero times NaN would spread.
+    matters = log_weights > _WEIGHTLESS
+    safe = jnp.where(matters[:, None], positions, positions[jnp.argmax(log_weights)])
+    change = _log_likelihood_change(target, positions=safe, method=method)
+    # Normalised weights sum to one only to rounding, so subtract their sum without the change.
+    gain = jax.nn.logsumexp(log_weights + change) - jax.nn.logsumexp(log_weights)
+    gain = jnp.where(jnp.isfinite(result.log_evidence), gain, change[0])
+    posterior = dataclasses.replace(
+        result.posterior,
+        samples=jax.vmap(target.prior)(positions),
+        log_weights=log_weights + change - gain,
+    )
+    return dataclasses.replace(result, log_evidence=result.log_evidence + gain, posterior=posterior)
+
+
+def _log_likelihood_change(target: Target, positions: Array, method: Integrator) -> Array:
+    """Zeros, at no cost, whose derivatives are those of ln L at the positions."""
+    arrays, rest = eqx.partition((target, positions), eqx.is_array)
+
+    @jax.custom_jvp
+    def change(arrays: Any) -> Array:
+        return 0 * arrays[1][:, 0]  # from the positions, so that under vmap it has their batch
+
+    def log_likelihoods(arrays: Any) -> Array:
+        target, positions = eqx.combine(arrays, rest)
+        return target.map(jax.checkpoint(lambda z: target.raw_log_likelihood(z)), positions)
+
+    @change.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        if method.gradient is None:
+            raise TypeError(
+                f"{type(method).__name__}() gives no gradient of ln Z. Use Importance(), SMC(), "
+                "Nested(), Laplace() or Linear() under jax.grad."
+            )
+        return change(*primals), jax.jvp(log_likelihoods, primals, tangents)[1]
+
+    return change(arrays)

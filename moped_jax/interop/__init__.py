@@ -1,0 +1,1 @@
+"""Likelihoods and posteriors in the forms of other libraries."""

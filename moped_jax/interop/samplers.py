@@ -1,0 +1,124 @@
+"""The likelihoods, for other samplers: as a NumPyro distribution, and as plain functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import ndtri
+from numpyro.distributions import constraints
+
+from moped_jax.compression.base import BaseCompression
+from moped_jax.compression.linear import Compression
+from moped_jax.core.evidence import one_target
+from moped_jax.models.likelihood import (
+    whitened_log_density,
+    whitened_log_normaliser,
+    zero_where_invalid,
+)
+from moped_jax.models.model import AnyModel
+from moped_jax.noise import Noise
+from moped_jax.priors.checks import check_one_to_one, log_density
+
+
+class CompressedNormal(dist.Distribution):
+    """The distribution of a compression's summaries, given the full ``mean`` of shape ``(..., n)``.
+
+    Use it as ``numpyro.sample("y", CompressedNormal(mean, compression), obs=compression(data))``.
+    It is a Student distribution where the compression has the Sellentin-Heavens likelihood.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"loc": constraints.real_vector}
+    support = constraints.real_vector
+    pytree_aux_fields = ("simulations",)
+
+    def __init__(self, mean: Any, compression: Compression, *, validate_args: bool | None = None):
+        if not isinstance(compression, Compression):
+            raise TypeError("`compression` must be what `moped` or `load` returned.")
+        self.loc = compression(mean)
+        self.simulations = compression.projection.simulations
+        super().__init__(self.loc.shape[:-1], self.loc.shape[-1:], validate_args=validate_args)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        size = self.event_shape[0]
+        if jnp.shape(value)[-1:] != (size,):
+            raise ValueError(
+                f"The observation has shape {jnp.shape(value)}, but must be the {size} summaries: "
+                "pass obs=compression(data)."
+            )
+        density = whitened_log_density(jnp.sum((value - self.loc) ** 2, -1), self.simulations)
+        return density + whitened_log_normaliser(size, self.simulations)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        identity = jnp.eye(self.event_shape[0])
+        if self.simulations is None:
+            return dist.MultivariateNormal(self.loc, scale_tril=identity).sample(key, sample_shape)
+        freedom = self.simulations - len(identity)
+        scale = identity * ((self.simulations - 1) / freedom) ** 0.5
+        return dist.MultivariateStudentT(freedom, self.loc, scale).sample(key, sample_shape)
+
+    @property
+    def mean(self) -> Array:
+        return self.loc
+
+
+@dataclasses.dataclass(frozen=True)
+class SamplerFunctions:
+    """Jitted functions of one flat vector, whose entries ``labels`` names."""
+
+    log_likelihood: Callable[[Any], Array]
+    """On the scale of the full data where that is known, and -inf where the model is NaN."""
+    prior_transform: Callable[[Any], Array]
+    """From the unit cube to the parameters. Where a constraint ties values together, as in a
+    simplex, the last coordinates of the cube go unused."""
+    log_prior: Callable[[Any], Array]
+    labels: tuple[str, ...]
+
+
+def sampler_functions(
+    model: AnyModel,
+    data: Any,
+    noise: Noise | None = None,
+    *,
+    compression: BaseCompression | str | None = None,
+) -> SamplerFunctions:
+    """What dynesty, nautilus or BlackJAX need. The arguments are those of ``evidence``."""
+    problem, view, target = one_target(model, data, noise, compression)
+    prior, constant = target.prior, problem.data.constant(view)
+    constant = 0.0 if constant is None else constant
+
+    arrays, structure = jax.tree.flatten((target, constant))
+
+    @jax.jit  # with the arrays as arguments, or a covariance would be compiled in
+    def log_likelihood(arrays: list[Array], vector: Array) -> Array:
+        target, constant = jax.tree.unflatten(structure, arrays)
+        with jax.default_matmul_precision("highest"):
+            value = target.likelihood(prior.unflatten(vector), target.observed)
+        return zero_where_invalid(value + constant)
+
+    def prior_transform(cube: Array) -> Array:
+        if prior.is_weighted or prior.dimension > len(prior.labels):
+            raise ValueError(
+                "This prior has no map from a unit cube of the size of `labels`, as it holds a "
+                "mixture of vectors or a vector known only by its density. Use `log_prior`, or "
+                "write the model in independent parameters."
+            )
+        if len(cube) not in (len(prior.labels), prior.dimension):
+            raise ValueError(
+                f"The cube has {len(cube)} coordinates, but needs one for each of {prior.labels}."
+            )
+        return prior.flatten(prior(ndtri(cube[: prior.dimension])))
+
+    def log_prior(vector: Array) -> Array:
+        total = jnp.zeros(())
+        for name, value in prior.unflatten(vector).items():
+            check_one_to_one(model.prior[name], name)
+            total += log_density(model.prior[name], value).sum()
+        return total
+
+    bound = functools.partial(log_likelihood, jax.device_put(arrays))
+    return SamplerFunctions(bound, jax.jit(prior_transform), jax.jit(log_prior), prior.labels)

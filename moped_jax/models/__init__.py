@@ -1,0 +1,5 @@
+"""What a scientist writes, and the forms in which the library computes with it."""
+
+from moped_jax.models.model import LikelihoodModel, Model
+
+__all__ = ["LikelihoodModel", "Model"]

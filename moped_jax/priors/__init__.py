@@ -1,0 +1,1 @@
+"""Priors: which are accepted, and how they become a standard normal."""

@@ -1,0 +1,99 @@
+"""A chunk of a study's data, of which only what the views see is ever made."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.base.chunks import WORKING_SIZE, map_chunks
+from moped_jax.compression.views import Projection, View
+from moped_jax.core.data import Data
+from moped_jax.models.likelihood import log_normaliser
+from moped_jax.priors.joint import Parameters
+from moped_jax.studies.truth import Truth
+
+
+class Realisations(Data):
+    def __init__(self, truth: Truth, views: tuple[View, ...], key: Array, indices: np.ndarray):
+        self._truth, self._views, self._key = truth, views, key
+        self.indices = self._indices = indices.astype(np.uint32)
+        simulate = functools.partial(_simulate_observed, truth, views, key)
+        size = int(np.clip(WORKING_SIZE // truth.size, 1, 4096))
+        self.parameters, self._observed, self._constant = map_chunks(
+            simulate, (self._indices,), size
+        )
+        check_simulated(self._observed[0])
+
+    def observe(self, view: View) -> np.ndarray:
+        return self._observed[[own is view for own in self._views].index(True)]
+
+    def constant(self, view: View) -> np.ndarray:
+        assert view is self._views[0]
+        return self._constant
+
+    def in_full(self, rows: np.ndarray, view: View, full: View) -> tuple[np.ndarray, np.ndarray]:
+        complete = functools.partial(_complete_observed, self._truth, view, full, self._key)
+        whole, constant = map_chunks(complete, (self._indices[rows], self.observe(view)[rows]), 16)
+        return whole, constant.astype(float) - self._constant[rows]
+
+
+def check_simulated(rows: np.ndarray) -> None:
+    if not np.isfinite(rows).all():
+        raise ValueError(
+            "The true model gives NaN or infinite data. Check `parameters`, or narrow its prior "
+            "to where it is defined."
+        )
+
+
+@compiled
+def _simulate_observed(
+    truth: Truth, views: tuple[View, ...], key: Array, indices: Any
+) -> tuple[Parameters, tuple[Array, ...], Array]:
+    """The true parameters, what each view sees, and the constant of the first view.
+
+    If the first is a projection, the rest are its leading rows, and no n-vector of noise is drawn:
+    the summaries are unit normals, and the discarded chi-squared has a known distribution.
+    """
+    first = views[0]
+
+    def one(index: Array) -> tuple[Parameters, tuple[Array, ...], Array]:
+        parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        parameters = truth.parameters(parameter_key)
+        if not isinstance(first, Projection) or truth.noise is None:
+            data = truth.data(noise_key, parameters)
+            return parameters, tuple(view.observe(data) for view in views), first.constant(data)
+
+        mean = truth.function(parameters)
+        summary_key, along_key, across_key = jax.random.split(noise_key, 3)
+        used = jnp.any(first.weights, 1)
+        summaries = first.observe(mean) + used * jax.random.normal(summary_key, used.shape)
+        freedom = truth.size - used.sum()
+        along = jnp.sqrt(first.discarded(mean)) + jax.random.normal(along_key)
+        across = jax.random.chisquare(across_key, jnp.maximum(freedom - 1, 1))
+        discarded = (freedom > 0) * along**2 + (freedom > 1) * across
+        observed = tuple(summaries[: len(view.weights)] for view in views)  # type: ignore[attr-defined]
+        return parameters, observed, log_normaliser(truth.noise) - 0.5 * discarded
+
+    return jax.vmap(one)(indices)
+
+
+@compiled
+def _complete_observed(
+    truth: Truth, projection: Any, full: View, key: Array, indices: Any, summaries: Array
+) -> tuple[Array, Array]:
+    """What the full view sees of realisations with these summaries, and its constant.
+
+    The discarded noise is independent of the summaries, so it may be drawn afterwards.
+    """
+
+    def one(index: Array, summaries: Array) -> tuple[Array, Array]:
+        parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
+        data = truth.data(noise_key, truth.parameters(parameter_key))
+        data += projection.noise.colour((summaries - projection.observe(data)) @ projection.basis)
+        return full.observe(data), full.constant(data)
+
+    return jax.vmap(one)(indices, summaries)
