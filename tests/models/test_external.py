@@ -8,7 +8,7 @@ import pytest
 from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.models.external import external_mean
 
-pytestmark = pytest.mark.filterwarnings("error::moped_jax.inputs.ReliabilityWarning")
+pytestmark = pytest.mark.filterwarnings("error::moped_jax.ReliabilityWarning")
 
 TIME = np.linspace(0, 2, 9)
 POINT = {"rate": 1.3, "amplitudes": np.array([2.0, -0.5])}

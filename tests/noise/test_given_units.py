@@ -125,7 +125,7 @@ def test_a_column_called_unit_is_not_a_unit():
         ),
         (lambda: problem_of(DATA * u.percent, NOISES["sigma"](1.0)), "'%' but the noise has no"),
         (
-            lambda: problem_of([DATA * u.Jy, DATA * u.mJy], None),
+            lambda: problem_of([DATA * u.Jy, DATA * u.mJy], NOISES["sigma"](u.Jy)),
             "mixes entries in 'Jy' with .* 'mJy'",
         ),
         (lambda: mj.DiagonalNoise(sigma=[1, 5 * u.percent]), "mixes entries in no unit with"),
