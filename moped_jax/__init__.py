@@ -2,6 +2,7 @@
 
 from moped_jax import plots
 from moped_jax.base.inputs import ReliabilityWarning
+from moped_jax.base.memory import set_memory_budget
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
 from moped_jax.comparison.fiducials import fit_fiducial
@@ -18,10 +19,12 @@ from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.numpyro_nested import NumPyroNested
 from moped_jax.integrators.smc import SMC
 from moped_jax.interop.exports import to_anesthetic, to_arviz, to_getdist
+from moped_jax.interop.numpyro_models import from_numpyro
 from moped_jax.interop.samplers import CompressedNormal, sampler_functions
 from moped_jax.models import LikelihoodModel, Model
 from moped_jax.models.external import external_mean
-from moped_jax.models.ready_made import gaussian_model, poisson_model
+from moped_jax.models.gaussian import gaussian_model
+from moped_jax.models.poisson import poisson_model
 from moped_jax.noise import (
     BlockNoise,
     DenseNoise,
@@ -74,6 +77,7 @@ __all__ = [
     "evidence",
     "external_mean",
     "fit_fiducial",
+    "from_numpyro",
     "gaussian_model",
     "load",
     "moped",
@@ -83,6 +87,7 @@ __all__ = [
     "read_table",
     "sampler_functions",
     "score",
+    "set_memory_budget",
     "study",
     "to_anesthetic",
     "to_arviz",

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from moped_jax.priors.joint import Parameters, labels
+from moped_jax.base.inputs import Parameters
+from moped_jax.priors.joint import labels
 
 
 class Posterior(eqx.Module):

@@ -9,9 +9,20 @@ from tests.problems import SHARED
 
 jax.config.update("jax_enable_x64", True)
 
-# Most programs here run for a moment, so optimising them would be nearly half of the time. The
-# tests that start a process of their own, and the notebooks, compile as a user does.
-compiling._QUICK_ON_CPU["xla_backend_optimization_level"] = 0
+# Compiling is most of the time. So the tests' own `jit` gets the library's quick options too.
+QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_experimental_ynn_fusion_type=-reduce"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+LEVEL = "xla_backend_optimization_level"
+AS_SHIPPED, compiling._CPU_OPTIONS[LEVEL] = compiling._CPU_OPTIONS[LEVEL], 0
+
+
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
+    """Most programs here run for a moment, and are not worth optimising. The others say so."""
+    if request.node.get_closest_marker("optimised"):
+        monkeypatch.setitem(compiling._CPU_OPTIONS, LEVEL, AS_SHIPPED)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -42,7 +53,7 @@ def shared_data():
 def compilations():
     """A context manager that lists the names of the programs compiled inside it."""
     # Start with room to spare, or the library may have to empty the caches midway.
-    jax.clear_caches()
+    compiling._free_programs_if_crowded(0.5)
 
     @contextlib.contextmanager
     def record():

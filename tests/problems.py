@@ -218,3 +218,10 @@ def red_noise():
         )
 
     return {"flicker": model(prior), "free": model(prior | {"g": dist.Uniform(0, 2)})}, data
+
+
+def on_a_grid(mean, data, sigma, low, high):
+    """ln Z for one parameter with a uniform prior. ``mean`` takes a column of its values."""
+    nodes, weights = special.roots_legendre(600)
+    means = mean(low + (high - low) * (nodes[:, None] + 1) / 2)
+    return special.logsumexp(stats.norm.logpdf(data, means, sigma).sum(-1), b=weights / 2)

@@ -10,6 +10,8 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_demo_runs_when_installed_from_a_git_url(tmp_path):
     """pip builds a wheel from what is committed, so a file left out of either would show."""
     if not (ROOT / ".git").exists() or not shutil.which("git"):

@@ -29,8 +29,6 @@ class Tempering(NamedTuple):
     moves: int
     effective_share: float
     """Each step raises the power as far as keeps this share of the particles effective."""
-    batch_size: int
-    """How many particles are evaluated at once, or 0 for all."""
 
     def step(
         self, key: Array, old: Particles, step_size: Array, covariance: Array
@@ -53,7 +51,6 @@ class Tempering(NamedTuple):
             blackjax.hmc.init,
             blackjax.smc.resampling.multinomial,  # which the estimate of the error assumes
             target_ess=self.effective_share,
-            batch_size=self.batch_size,
         )
         state = blackjax.adaptive_tempered_smc.init(old.positions)
         state = state._replace(weights=old.weights, tempering_param=old.power)

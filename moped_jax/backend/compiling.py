@@ -15,13 +15,17 @@ from moped_jax.backend.tracers import is_traced
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_QUICK_ON_CPU: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-"""Integrators are hundreds of small kernels. These halve the time to compile them."""
+"""Integrators are hundreds of small kernels, and the first four halve the time to compile them.
+
+The last leaves only matrix products to the YNNPACK library. Its fused sums and maxima can be wrong,
+or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
 _CROWDED = 0.75
 """The share of the allowed memory mappings that still leaves room for the largest program."""
 
@@ -38,14 +42,16 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
     inner = eqx.filter_jit(precise)
     jit: Any = eqx.filter_jit  # whose annotations leave out the keywords that it hands to JAX
-    outermost = functools.cache(lambda: jit(precise, compiler_options=_options()))
+    outermost = functools.cache(
+        lambda options: jit(precise, compiler_options=dict(options) or None)
+    )
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         # Only the outermost jit may have options. Inside another, even a constant is traced.
         if is_traced((args, kwargs, jax.device_put(np.False_))):
             return inner(*args, **kwargs)
-        result = outermost()(*args, **kwargs)
+        result = outermost(tuple((k, _CPU_OPTIONS[k]) for k in _known_options()))(*args, **kwargs)
         if traces:
             traces.clear()
             _free_programs_if_crowded()
@@ -55,22 +61,22 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    """The quick options that this release of XLA knows."""
+def _known_options() -> tuple[str, ...]:
+    """Those of the options that this release of XLA knows."""
     if jax.default_backend() != "cpu":
-        return None
-    lowered, options = jax.jit(lambda: None).lower(), dict(_QUICK_ON_CPU)
+        return ()
+    lowered, options = jax.jit(lambda: None).lower(), dict(_CPU_OPTIONS)
     while options:
         try:
             lowered.compile(options)
-            return options
+            return tuple(options)
         except jax.errors.JaxRuntimeError as error:
             for name in [name for name in options if name in str(error)] or list(options):
                 del options[name]
-    return None
+    return ()
 
 
-def _free_programs_if_crowded() -> None:
+def _free_programs_if_crowded(share: float = _CROWDED) -> None:
     """Each kernel takes memory mappings, and XLA crashes at Linux's limit on their number.
 
     A loop over some dozens of different models would reach it, so JAX's caches are emptied first.
@@ -80,6 +86,6 @@ def _free_programs_if_crowded() -> None:
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
     except OSError:
         return
-    if used > _CROWDED * limit:
+    if used > share * limit:
         jax.clear_caches()
         gc.collect()

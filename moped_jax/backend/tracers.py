@@ -6,6 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+CACHE_KEY = jax.make_user_context()
+"""Part of the key to all of JAX's caches, so that a new value makes it trace everything again.
+
+What is evaluated on the spot goes back to the value None, or it would be compiled again too.
+"""
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a stand-in made by ``jit``, ``vmap`` or ``grad``."""
@@ -21,5 +27,5 @@ def at_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call now if the arguments are known, even inside ``jit``, so that a fault can be raised."""
     if is_traced(arguments):
         return function(*arguments)
-    with jax.core.eval_context():
+    with jax.core.eval_context(), CACHE_KEY(None):
         return function(*arguments)

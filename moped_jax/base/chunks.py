@@ -10,25 +10,23 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.programs.probing import probe
+from moped_jax.base.memory import room_for, working_size
 
-WORKING_SIZE = 2**21
-"""How many numbers a batched evaluation may hold in one array."""
 
-
-def bounded_map(function: Callable[[Array], Any], positions: Array, footprint: int) -> Any:
+def bounded_map(function: Callable[[Any], Any], rows: Any, footprint: int) -> Any:
     """``vmap`` a function that holds ``footprint`` numbers, in pieces that bound the memory."""
-    fitting = max(1, WORKING_SIZE // footprint)
-    if fitting >= len(positions):
-        return jax.vmap(function)(positions)
-    # A power of two divides the usual counts, so no remainder is compiled.
-    return jax.lax.map(function, positions, batch_size=2 ** (fitting.bit_length() - 1))
+    if len(jax.tree.leaves(rows)[0]) * footprint <= working_size():
+        return jax.vmap(function)(rows)
+    return jax.lax.map(function, rows, batch_size=room_for(footprint))
 
 
 @compiled
 def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
     """Apply a function of one data set to ``(..., n)``, in pieces that bound the memory."""
     rows = data.reshape(-1, data.shape[-1])
-    piece = max(1, 2**20 // data.shape[-1])
+    one = probe(method, rows[0])
+    piece = max(1, working_size() // 2 // max(data.shape[-1], one.footprint))
     if len(rows) <= piece:
         result = jax.vmap(method)(rows)
     else:
@@ -37,8 +35,7 @@ def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
             part = jax.vmap(method)(jax.lax.dynamic_slice_in_dim(rows, index * piece, piece))
             return jax.lax.dynamic_update_slice_in_dim(result, part, index * piece, 0)
 
-        one = jax.eval_shape(method, rows[0])
-        result = jnp.zeros((len(rows), *one.shape), one.dtype)
+        result = jnp.zeros((len(rows), *one.value.shape), one.value.dtype)
         result = jax.lax.fori_loop(0, -(-len(rows) // piece), fill, result)
     return result.reshape(data.shape[:-1] + result.shape[1:])
 

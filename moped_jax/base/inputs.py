@@ -2,19 +2,21 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from moped_jax.backend.floats import TURN_ON_FLOAT64, float_type
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.unwrapping import unwrapped
 
 Shape = tuple[int, ...]
+Parameters = dict[str, Array]
 
 
 class ReliabilityWarning(UserWarning):
@@ -108,3 +110,10 @@ def named(entries: Mapping[str, Any], name: str) -> Any:
     if name not in entries:
         raise KeyError(f"No model {name!r}; the models are {list(entries)}.")
     return entries[name]
+
+
+def as_pytree(function: Callable[..., Array], argument: str) -> Callable[..., Array]:
+    """Let a plain function pass through ``jit``. One that holds arrays as a pytree keeps them."""
+    if not callable(function):
+        raise TypeError(f"`{argument}` must be a function, got {type(function).__name__}.")
+    return Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -26,6 +26,7 @@ _MOST_PLOTTED = 8  # parameters in a corner plot, and weight vectors, that fit o
 
 
 def run(options: Namespace) -> None:
+    mj.set_memory_budget(options.memory)
     inputs = load_inputs(options)
     if options.json:
         check_output(options.json, options)

@@ -1,6 +1,7 @@
 """``compare``, in its steps: check the inputs, choose the summaries, integrate, verify, report."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from jax import Array
@@ -25,7 +26,7 @@ from moped_jax.noise import Noise
 def compare(
     models: Models,
     data: Any = None,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     key: Array,
     compression: BaseCompression | str = "auto",
@@ -37,8 +38,9 @@ def compare(
 
     Args:
         models: A dict from names to ``Model`` or ``LikelihoodModel``.
-        data: Of shape ``(n,)`` or ``(R, n)``. Leave it out if ``compression`` carries its own.
-        noise: The noise of any ``Model``.
+        data: One data set in the form of the models' mean, or a batch with further axes in front.
+            Leave it out if ``compression`` carries its own.
+        noise: The noise of any ``Model``, or a dict of them for a dict of data sets.
         key: A JAX random key. The same key gives the same result.
         compression: ``"auto"`` checks the summaries against the full data and enlarges them
             until they are right. ``"moped"`` and ``"score"`` compress once, at the fiducials, as
@@ -65,7 +67,7 @@ def check_compression(
     compression: BaseCompression,
     models: Models,
     data: Any,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     key: Array,
 ) -> CompressionCheck:

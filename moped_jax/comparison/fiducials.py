@@ -1,5 +1,6 @@
 """Fit the point at which to compress."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -7,20 +8,21 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.base.inputs import as_key
+from moped_jax.base.inputs import Parameters, as_key
+from moped_jax.base.qmc import shifts_for
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes.search import find_modes
-from moped_jax.integrators.qmc import shifts_for
 from moped_jax.models import LikelihoodModel, Model
 from moped_jax.noise import Noise
-from moped_jax.priors.joint import Parameters
 
 _Model = TypeVar("_Model", Model, LikelihoodModel)
 
 
-def fit_fiducial(model: _Model, data: Any, noise: Noise | None = None, *, key: Array) -> _Model:
+def fit_fiducial(
+    model: _Model, data: Any, noise: Noise | Mapping[str, Noise] | None = None, *, key: Array
+) -> _Model:
     """The model with its fiducial at the best fit to the full data, or to the first of a batch.
 
     The fit scans the prior, then climbs from many starts by Fisher scoring. It finds the mode of

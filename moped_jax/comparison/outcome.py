@@ -38,7 +38,8 @@ class Outcome:
         return self.summaries.problem
 
     def by_model(self, field: str) -> dict[str, Any]:
-        return {name: np.asarray(getattr(e, field))[()] for name, e in self.estimates.items()}
+        shaped = self.problem.data.shaped
+        return {k: shaped(np.asarray(getattr(e, field))[()]) for k, e in self.estimates.items()}
 
     @functools.cached_property
     def constant(self) -> np.ndarray | None:

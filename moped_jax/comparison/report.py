@@ -114,8 +114,9 @@ def compression_note(summaries: Summaries) -> str:
 def fit_notes(fit: GoodnessOfFit | None) -> list[str]:
     if fit is None or np.isnan(fit.chi_squared).all():
         return []
+    mean = "mean " if np.ndim(fit.poor) else ""
     return [
-        f"Fit: {'mean ' * np.ndim(fit.poor)}chi-squared {np.nanmean(fit.chi_squared):.1f} for "
+        f"Fit: {mean}chi-squared {np.nanmean(fit.chi_squared):.1f} for "
         f"{fit.degrees_of_freedom} degrees of freedom"
         + ("." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
     ]

@@ -63,7 +63,7 @@ class Comparison:
                 "`log_bayes_factor` or `log_evidence_compressed`, or pass `noise` with a "
                 "compression that was not estimated from simulations."
             )
-        constant = self._outcome.constant
+        constant = self._outcome.problem.data.shaped(self._outcome.constant)
         return {
             name: value + constant for name, value in self._outcome.by_model("log_integral").items()
         }
@@ -71,8 +71,8 @@ class Comparison:
     @property
     def log_evidence_error(self) -> ByModel:
         """The standard error of ln Z. Where compression was checked, it includes what that left."""
-        estimates = self._outcome.estimates
-        return {name: np.hypot(e.error, e.compression_error) for name, e in estimates.items()}
+        own, added = map(self._outcome.by_model, ("error", "compression_error"))
+        return {name: np.hypot(own[name], added[name]) for name in own}
 
     @property
     def log_evidence_compressed(self) -> ByModel:
@@ -85,7 +85,7 @@ class Comparison:
             warn(status_doubts(plain.by_model("status")))
         assert plain.problem.compression is not None
         scale = plain.problem.compression.log_scale()
-        return {name: np.add(e.log_integral, scale) for name, e in plain.estimates.items()}
+        return {name: value + scale for name, value in plain.by_model("log_integral").items()}
 
     def log_bayes_factor(self, a: str, b: str) -> ForEachRow:
         """ln Z_a - ln Z_b: positive where the data favour ``a``."""
@@ -108,7 +108,7 @@ class Comparison:
             logits = np.stack(list(self._outcome.by_model("log_integral").values()), -1) + np.log(
                 weights
             )
-            return dict(zip(self.names, softmax(logits, -1).T, strict=True))
+            return dict(zip(self.names, np.moveaxis(softmax(logits, -1), -1, 0), strict=True))
 
     @property
     def status(self) -> dict[str, Int[np.ndarray, "*batch"]]:
@@ -127,7 +127,9 @@ class Comparison:
     @property
     def _sound(self) -> Any:
         """False where there is a doubt that all the models share."""
-        return np.logical_not(self._verdict.unfit) & (not self._data_doubts)
+        return self._outcome.problem.data.shaped(np.logical_not(self._verdict.unfit)) & (
+            not self._data_doubts
+        )
 
     @property
     def doubts(self) -> list[str]:
@@ -148,7 +150,10 @@ class Comparison:
     @property
     def method(self) -> dict[str, Any]:
         """The name of the integrator that gave each figure."""
-        return {name: estimate.method for name, estimate in self._outcome.estimates.items()}
+        return {
+            k: self._outcome.problem.data.shaped(e.method)
+            for k, e in self._outcome.estimates.items()
+        }
 
     @property
     def invalid_share(self) -> dict[str, float]:
@@ -170,13 +175,15 @@ class Comparison:
         """Whether any model fits. None unless the noise is Gaussian and the data are at hand."""
         return goodness_of_fit(self._outcome)
 
-    def posterior(self, name: str, index: int | None = None) -> Posterior:
+    def posterior(self, name: str, index: int | tuple[int, ...] | None = None) -> Posterior:
         """A model's weighted samples. For a batch, give the ``index`` of a row."""
         estimate = named(self._outcome.estimates, name)
         if np.ndim(estimate.error) != (index is not None):
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
         if index is not None:
-            count = len(estimate.error)
+            count, shape = len(estimate.error), self._outcome.problem.data.shape
+            if isinstance(index, tuple):
+                index = int(np.arange(count).reshape(shape)[index])
             if not -count <= operator.index(index) < count:
                 raise IndexError(f"`index` is {index}, but the batch has {count} rows.")
             return self._outcome.row(index % count).posterior(name)
@@ -184,7 +191,7 @@ class Comparison:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each model; for a batch, for each realisation and model."""
-        return self._figures().frame(self._sound)
+        return self._figures().frame(np.ravel(self._sound) if np.ndim(self._sound) else self._sound)
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -193,8 +200,7 @@ class Comparison:
         return self._table().html()
 
     def _figures(self) -> Figures:
-        return Figures(
-            self.has_full_scale,
+        figures = (
             self.log_evidence if self.has_full_scale else self.log_evidence_compressed,
             self.log_evidence_error,
             self.probabilities(),
@@ -202,6 +208,8 @@ class Comparison:
             self.status,
             self.invalid_share,
         )
+        rows = [{k: np.ravel(x) if np.ndim(x) else x for k, x in own.items()} for own in figures]
+        return Figures(self.has_full_scale, *rows)
 
     def _table(self) -> DisplayTable:
         notes = [compression_note(self._outcome.summaries)]

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from moped_jax.compression.views import View
+from moped_jax.models.layout import Layout, as_rows
 from moped_jax.models.model import AnyModel
 from moped_jax.noise.base import Noise
 
@@ -34,8 +35,16 @@ class BaseCompression(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def layout(self) -> Layout:
+        """The form of the data that it takes."""
+
+    @property
     def points(self) -> int:
-        """The number of data points, n."""
+        """The number of real values in those data, n."""
+        return self.layout.size
+
+    def rows(self, data: Any) -> Float[Array, "*batch n"]:
+        return as_rows(data, self.layout)
 
     @abc.abstractmethod
     def adapted(self, models: Mapping[str, AnyModel], noise: Noise | None) -> "BaseCompression":

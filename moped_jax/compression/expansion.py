@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.base.derivatives import second_order, value_and_gradient
-from moped_jax.base.inputs import named
+from moped_jax.base.inputs import Parameters, named
 from moped_jax.compression.views import View
 from moped_jax.models.likelihood import GeneralLikelihood, Likelihood
 from moped_jax.models.traced import TracedModel
-from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.joint import Prior
 
 
 class Expansion(eqx.Module):

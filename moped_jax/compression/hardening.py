@@ -10,10 +10,9 @@ from jax import Array
 
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.chunks import over_rows
-from moped_jax.base.inputs import Shape
+from moped_jax.base.inputs import Parameters
 from moped_jax.compression.expansion import Expansion
-from moped_jax.models.data_shapes import as_rows
-from moped_jax.priors.joint import Parameters
+from moped_jax.models.layout import Layout, as_rows
 
 
 class HardenedScore(eqx.Module):
@@ -28,10 +27,10 @@ class HardenedScore(eqx.Module):
     fisher_matrix: Array
     """Of the parameters of interest, with the nuisance parameters marginalised."""
     names: tuple[str, ...] = eqx.field(static=True)
-    data_shape: Shape | None = eqx.field(static=True, default=None)
+    layout: Layout = eqx.field(static=True)
 
     def __call__(self, data: Any) -> Array:
-        rows = as_rows(data, len(self.reference), self.data_shape)
+        rows = as_rows(data, self.layout)
         scores = over_rows(self.expansion.score, rows)
         return jnp.matmul(scores, self.mixing, precision="highest")
 
@@ -47,7 +46,7 @@ class HardenedScore(eqx.Module):
 
 
 def hardened(
-    expansion: Expansion, reference: Array, name: str, nuisance: Sequence[str], shape: Shape | None
+    expansion: Expansion, reference: Array, name: str, nuisance: Sequence[str], layout: Layout
 ) -> HardenedScore:
     """Regress the scores of the nuisance parameters out of the others."""
     prior = expansion.model.prior
@@ -63,7 +62,7 @@ def hardened(
     regression = jnp.linalg.solve(fisher[np.ix_(unwanted, unwanted)], fisher[unwanted][:, wanted])
     mixing = jnp.eye(len(fisher))[:, wanted].at[unwanted].set(-regression)
     names = tuple(key for key in prior.names if key not in nuisance)
-    return HardenedScore(expansion, reference, mixing, mixing.T @ fisher @ mixing, names, shape)
+    return HardenedScore(expansion, reference, mixing, mixing.T @ fisher @ mixing, names, layout)
 
 
 def _check_definite(fisher: Array, name: str) -> None:

@@ -19,12 +19,11 @@ from moped_jax.base.inputs import named
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.storage import Metadata, read, write
 from moped_jax.compression.views import Projection
-from moped_jax.models.data_shapes import as_data, as_rows
+from moped_jax.models.layout import Layout, as_rows
 from moped_jax.models.likelihood import whitened_log_normaliser
 from moped_jax.models.model import AnyModel
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
-from moped_jax.noise.given_units import bare_data
 
 
 class Compression(BaseCompression):
@@ -48,15 +47,14 @@ class Compression(BaseCompression):
     metadata: Metadata = eqx.field(static=True, default_factory=Metadata)
     simulated: bool = eqx.field(static=True, default=False)
     """Whether the covariance of the summaries came from ``with_simulations``."""
+    form: Layout | None = eqx.field(static=True, default=None)
     needs_means: ClassVar[bool] = True
 
     def __call__(self, data: Any) -> Float[Array, "*batch k"]:
-        return over_rows(self.projection.observe, as_rows(self._bare(data), self.points))
+        return over_rows(self.projection.observe, self.rows(data))
 
-    def _bare(self, data: Any) -> Any:
-        """Without the unit, if the noise is at hand to check it against."""
-        noise = self.projection.noise
-        return data if noise is None else bare_data(data, noise)
+    def rows(self, data: Any) -> Float[Array, "*batch n"]:
+        return as_rows(data, self.layout, self.projection.noise)
 
     def __repr__(self) -> str:
         return f"Compression({self.points} points to {self.size}: {list(self.labels)})"
@@ -66,8 +64,8 @@ class Compression(BaseCompression):
         return len(self.labels)
 
     @property
-    def points(self) -> int:
-        return self.weights.shape[1]
+    def layout(self) -> Layout:
+        return self.form or Layout.vector(self.weights.shape[1])
 
     @property
     def view(self) -> Projection:
@@ -97,10 +95,15 @@ class Compression(BaseCompression):
 
     def with_data(self, data: Any) -> "Compression":
         """Attach one data set, so that ``compare`` needs neither it nor the noise again."""
-        data = as_data(self._bare(data), self.points, batch=False)
+        if (data := self.rows(data)).ndim != 1:
+            raise ValueError(
+                f"`data` is a batch of shape {data.shape[:-1]}, but must be one data set."
+            )
         known = self.projection.noise is not None
         constant = over_rows(self.projection.constant, data) if known else None
-        return dataclasses.replace(self, observed=self(data), constant=constant)
+        return dataclasses.replace(
+            self, observed=over_rows(self.projection.observe, data), constant=constant
+        )
 
     def with_simulations(
         self,

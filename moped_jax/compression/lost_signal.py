@@ -31,7 +31,7 @@ def residuals(projection: Projection, model: TracedModel, positions: Array) -> A
             projection.residual(model.function(model.prior(z))), posinf=0, neginf=0
         )
 
-    return bounded_map(at, positions, model.function.footprint)
+    return bounded_map(at, positions, model.footprint)
 
 
 @compiled
@@ -52,7 +52,7 @@ def reweighted(projection: Projection, model: TracedModel, posterior: Posterior)
     def lost(z: Array) -> Array:
         return jnp.sum(projection.residual(model.function(model.prior(z))) ** 2)
 
-    log_factor = -0.5 * bounded_map(lost, posterior.positions, model.function.footprint)
+    log_factor = -0.5 * bounded_map(lost, posterior.positions, model.footprint)
     log_weights = jax.nn.log_softmax(posterior.log_weights + zero_where_invalid(log_factor))
     return dataclasses.replace(posterior, log_weights=log_weights)
 

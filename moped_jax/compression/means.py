@@ -15,11 +15,12 @@ from moped_jax.backend.programs.shaking import shaken
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.chunks import bounded_map
+from moped_jax.base.inputs import Parameters
 from moped_jax.models.likelihood import Likelihood, WhitenedLikelihood
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import transposed_on_rows
-from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.joint import Prior
 
 _PROBES = 8
 _SCANNED = 1024
@@ -133,7 +134,7 @@ def projected_mean(
 @compiled
 def _fold(mean: Snapshot, weights: Array, origin: Array) -> tuple[Array, Array, Array]:
     split = AffineSplit(mean)
-    matrix, is_read = split.fold(weights)
+    matrix, is_read = split.fold(weights, bounded_map)
     return matrix, weights @ (split.tail(jnp.zeros(split.size)) - origin), is_read
 
 
@@ -155,7 +156,9 @@ def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
         close = jnp.linalg.norm(short - long) <= allowed(long, mean)
         return jnp.where(jnp.isfinite(long).all(), close, ~jnp.isfinite(short).all())
 
-    parameters, predictions, lost = bounded_map(scan, positions, folded.footprint)
+    parameters, predictions, lost = bounded_map(
+        scan, positions, max(folded.footprint, prior.footprint)
+    )
     cancels = lost > jax.vmap(allowed, (0, None))(predictions, plain.origin)
     some = jax.tree.map(lambda x: x[:: _SCANNED // _CHECKED], (parameters, predictions))
     return jax.lax.map(check, some).all() & ~cancels.any()

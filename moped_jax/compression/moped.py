@@ -1,5 +1,6 @@
 """Build the MOPED compression of several models from their Jacobians."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,29 +13,32 @@ from moped_jax.backend.tracers import is_traced
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import Projection
+from moped_jax.models.data_shapes import shared_layout
+from moped_jax.models.layout import Layout
 from moped_jax.models.model import Models, as_named
 from moped_jax.models.traced import TracedModel, no_fiducial
 from moped_jax.noise import Noise
-from moped_jax.noise.base import as_noise, on_rows, transposed_on_rows
+from moped_jax.noise.base import on_rows, transposed_on_rows
 
 
-def moped(models: Models, noise: Noise) -> Compression:
+def moped(models: Models, noise: Noise | Mapping[str, Noise]) -> Compression:
     """Compress for all of these models at once, at their fiducials.
 
     The summaries span every model's Jacobian and the differences of the fiducial means, so the
     Bayes factors of linear models are kept exactly. Directions that repeat are dropped. Under
     ``jit`` or ``grad``, where shapes cannot depend on values, they stay as summaries of zero.
     """
-    noise = as_noise(noise)
-    traced = {}
-    for name, model in as_named(models).items():
+    for name, model in (given := as_named(models)).items():
         if not model.has_mean:
             raise TypeError(f"MOPED needs a mean, but {name!r} is a LikelihoodModel. Use `score`.")
-        traced[name] = model.traced(name, noise.size)
-    return compress(traced, noise)
+    layout = shared_layout(given, None, noise)
+    vector_noise = layout.flat_noise(noise)
+    return compress(
+        {k: model.traced(k, layout) for k, model in given.items()}, vector_noise, layout
+    )
 
 
-def compress(models: dict[str, TracedModel], noise: Noise) -> Compression:
+def compress(models: dict[str, TracedModel], noise: Noise, layout: Layout) -> Compression:
     if noise.simulations is not None:
         raise ValueError(
             "The Sellentin-Heavens likelihood of the full data does not compress. Use "
@@ -68,6 +72,7 @@ def compress(models: dict[str, TracedModel], noise: Noise) -> Compression:
         offset=offset[np.array(listed, int)],
         responses={name: responses[:, of_model == order.index(name)] for name in models},
         labels=tuple(f"{columns[i][0]}: {columns[i][1]}" for i in listed),
+        form=layout,
     )
 
 

@@ -13,19 +13,18 @@ from jaxtyping import Float
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.tracers import is_traced
-from moped_jax.base.chunks import over_rows
-from moped_jax.base.inputs import Shape, as_array, as_count, as_key, named
+from moped_jax.base.chunks import bounded_map, over_rows
+from moped_jax.base.inputs import Parameters, as_array, as_count, as_key, named
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.basis import orthonormalise
 from moped_jax.compression.expansion import Expansion, Scores
 from moped_jax.compression.hardening import HardenedScore, hardened
 from moped_jax.models import LikelihoodModel
-from moped_jax.models.data_shapes import as_data, as_rows, flat_data
-from moped_jax.models.model import AnyModel, Models, as_named, shared_shape
+from moped_jax.models.data_shapes import as_vectors, shared_layout
+from moped_jax.models.layout import Layout, as_parts
+from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.models.traced import no_fiducial
 from moped_jax.noise import Noise
-from moped_jax.noise.given_units import bare_data
-from moped_jax.priors.joint import Parameters
 
 Curvature = Literal["auto", "observed", "fisher", "simulated"]
 
@@ -38,12 +37,11 @@ class ScoreCompression(BaseCompression):
     """The data set that it was made with."""
     kept: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
-    data_shape: Shape | None = eqx.field(static=True, default=None)
+    form: Layout | None = eqx.field(static=True, default=None)
     needs_means: ClassVar[bool] = False
 
     def __call__(self, data: Any) -> Float[Array, "*batch k"]:
-        rows = as_rows(data, self.points, self.data_shape)
-        statistics = over_rows(self.scores.statistics, rows)
+        statistics = over_rows(self.scores.statistics, self.rows(data))
         return statistics[..., np.array(self.kept, int)]
 
     def __repr__(self) -> str:
@@ -58,8 +56,8 @@ class ScoreCompression(BaseCompression):
         return len(self.kept)
 
     @property
-    def points(self) -> int:
-        return len(self.reference)
+    def layout(self) -> Layout:
+        return self.form or Layout.vector(len(self.reference))
 
     def fisher_matrix(self, name: str = "model") -> Float[Array, "p p"]:
         """The curvature in use for a model, in the order of its prior."""
@@ -71,16 +69,14 @@ class ScoreCompression(BaseCompression):
 
     def harden(self, name: str = "model", *, nuisance: Sequence[str]) -> HardenedScore:
         """Summaries of the other parameters that do not respond to these, to first order."""
-        return hardened(
-            self.scores.expansion(name), self.reference, name, nuisance, self.data_shape
-        )
+        return hardened(self.scores.expansion(name), self.reference, name, nuisance, self.layout)
 
     def adapted(self, models: Mapping[str, AnyModel], noise: Noise | None) -> "ScoreCompression":
         """It keeps its fiducials and its kinds of curvature."""
         expansions = dict(zip(self.scores.names, self.scores.expansions, strict=True))
         for name, given in models.items():
-            model = given.as_likelihood(noise)
-            old, new = named(expansions, name), model.traced(name, self.points)
+            model = given.as_likelihood(noise, vector := Layout.vector(self.points))
+            old, new = named(expansions, name), model.traced(name, vector)
             if old.model.prior.labels != new.prior.labels:
                 raise ValueError(
                     f"The compression was made for the parameters {old.model.prior.labels} of "
@@ -88,7 +84,7 @@ class ScoreCompression(BaseCompression):
                 )
             fresh = Expansion(dataclasses.replace(new, fiducial=old.model.fiducial), old.fisher)
             if old.fisher is not None and not old.simulated:
-                fresh = Expansion(fresh.model, _fisher(model, name, fresh, "fisher", None, 0))
+                fresh = Expansion(fresh.model, _own_fisher(model, name, fresh))
             expansions[name] = fresh
         return dataclasses.replace(
             self, scores=Scores(tuple(expansions.values()), tuple(expansions))
@@ -98,7 +94,7 @@ class ScoreCompression(BaseCompression):
 def score(
     models: Models,
     data: Any,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     curvature: Curvature = "auto",
     key: Array | None = None,
@@ -114,18 +110,28 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
-    shape = shared_shape(as_named(models))
-    data = flat_data(bare_data(data, noise), shape)
-    data = as_data(data, None if noise is None else noise.size, batch=False)
+    parts = as_parts(data, noise)
+    layout = shared_layout(as_named(models), parts, noise)
+    data, vector = as_vectors(parts, layout, 0), Layout.vector(layout.size)
+    flat_noise = None if noise is None else layout.flat_noise(noise)
     if curvature not in ("auto", "observed", "fisher", "simulated"):
         raise ValueError(f"`curvature` must be observed, fisher or simulated, got {curvature!r}.")
     expansions = {}
     for name, given in as_named(models).items():
-        model = given.as_likelihood(noise)
+        model = given.as_likelihood(flat_noise, layout)
         if model.fiducial is None:
             raise no_fiducial(name)
-        observed = Expansion(model.traced(name, len(data)), None)
-        fisher = _fisher(model, name, observed, curvature, key, simulations)
+        observed = Expansion(model.traced(name, vector), None)
+        if (
+            curvature == "observed"
+            or not model.names
+            or (curvature == "auto" and model.fisher is None)
+        ):
+            fisher = None
+        elif curvature == "simulated":
+            fisher = _simulated_fisher(given, name, noise, observed, key, simulations)
+        else:
+            fisher = _own_fisher(model, name, observed)
         expansions[name] = Expansion(observed.model, fisher, curvature == "simulated")
         _check_scores(expansions[name], name, data)
 
@@ -140,29 +146,32 @@ def score(
     if order and not is_traced(adds := _distinct(view, data, order, count)):
         kept = [index for index, new in zip(order, np.asarray(adds), strict=True) if new]
     kept = sorted(kept)
-    return ScoreCompression(view, data, tuple(kept), tuple(labels[i] for i in kept), shape)
+    return ScoreCompression(view, data, tuple(kept), tuple(labels[i] for i in kept), layout)
 
 
-def _fisher(
-    model: LikelihoodModel,
-    name: str,
-    expansion: Expansion,
-    curvature: Curvature,
-    key: Array | None,
-    simulations: int,
-) -> Array | None:
-    fiducial, size = expansion.model.fiducial or {}, len(expansion.model.prior.labels)
-    if curvature == "observed" or not size or (curvature == "auto" and model.fisher is None):
-        return None
-    if curvature == "simulated":
-        if (simulate := model.simulate) is None:
-            raise ValueError(f"curvature='simulated' needs {name!r} to have a `simulate` function.")
-        keys = jax.random.split(as_key(key), as_count(simulations, "simulations", size + 2))
-        scores = jax.lax.map(lambda k: expansion.score(simulate(k, fiducial)), keys, batch_size=64)
-        return jnp.atleast_2d(jnp.cov(scores.T))
+def _simulated_fisher(
+    model: AnyModel, name: str, noise: Any, expansion: Expansion, key: Array | None, count: int
+) -> Array:
+    if not model.has_mean and getattr(model, "simulate", None) is None:
+        raise ValueError(f"curvature='simulated' needs {name!r} to have a `simulate` function.")
+    function, own, _ = model.simulator(noise)
+    fiducial, size = expansion.model.fiducial, len(expansion.model.prior.labels)
+
+    def simulated_score(key: Array) -> Array:
+        if own is None:
+            return expansion.score(function(jax.random.key_data(key)[-2:], fiducial))
+        return expansion.score(function(fiducial) + own.sample(key))
+
+    keys = jax.random.split(as_key(key), as_count(count, "simulations", size + 2))
+    scores = bounded_map(simulated_score, keys, max(function.footprint, expansion.model.footprint))
+    return jnp.atleast_2d(jnp.cov(scores.T))
+
+
+def _own_fisher(model: LikelihoodModel, name: str, expansion: Expansion) -> Array:
     if model.fisher is None:
         raise ValueError(f"curvature='fisher' needs {name!r} to have a `fisher` function.")
-    fisher = as_array(model.fisher(fiducial), f"the Fisher matrix of {name}")
+    fiducial, size = expansion.model.fiducial or {}, len(expansion.model.prior.labels)
+    fisher = as_array(model.fisher(model.fixed | fiducial), f"the Fisher matrix of {name}")
     if fisher.shape != (size, size):
         raise ValueError(f"The `fisher` of {name!r} gives shape {fisher.shape}, not {size, size}.")
     return fisher

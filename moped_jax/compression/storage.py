@@ -9,8 +9,10 @@ import numpy as np
 from moped_jax.base.archive import read_archive, write_archive
 from moped_jax.base.inputs import as_array, as_numbers, bare
 from moped_jax.compression.views import Projection
+from moped_jax.models.layout import Layout, Part
 
-_VERSION = 1
+_VERSION = 2
+"""It adds the form of data that are no vector. Other files are still written as version 1."""
 
 
 class Metadata(Mapping):
@@ -60,7 +62,12 @@ def write(compression: Any, path: str | os.PathLike, metadata: Mapping[str, Any]
         "simulations": compression.projection.simulations,
     }
     present = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
-    write_archive(path, "compression", _VERSION, header, present)
+    if compression.layout.is_vector:
+        write_archive(path, "compression", 1, header, present)
+    else:
+        write_archive(
+            path, "compression", _VERSION, header | {"layout": compression.layout.parts}, present
+        )
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -73,6 +80,11 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         for name, shape in expected.items():
             if name in arrays and arrays[name].shape != shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
+        form = None
+        if header["version"] > 1:
+            form = Layout(tuple(Part(k, tuple(shape), both) for k, shape, both in header["layout"]))
+            if form.size != points:
+                raise ValueError(f"its layout has {form.size} values, not {points}")
         metadata = [arrays[f"metadata_{i}"] for i in range(len(header["metadata"]))]
         observed = arrays.get("observed")
         return {
@@ -94,6 +106,7 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
                 }
             ),
             "simulated": header["simulated"],
+            "form": form,
         }
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is a damaged moped-jax compression ({error}).") from None

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from moped_jax.base.derivatives import value_and_slopes
+from moped_jax.base.inputs import Parameters
 from moped_jax.compression.means import WhitenedMean, projected_mean
 from moped_jax.models.likelihood import GeneralLikelihood, Likelihood, log_normaliser
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows
-from moped_jax.priors.joint import Parameters
 
 
 class View(eqx.Module):

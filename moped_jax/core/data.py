@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.base.chunks import map_chunks, over_rows
+from moped_jax.base.inputs import Shape
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import View
 from moped_jax.models.traced import TracedModel
@@ -20,6 +21,8 @@ class Data(abc.ABC):
 
     indices: np.ndarray | None = None
     """For a batch, the number of each row, on which its key depends."""
+    shape: Shape = ()
+    """Of the batch, as the user has it. Here its rows lie along one axis."""
     points: int = 0
     """How many values of each data set are at hand."""
 
@@ -43,6 +46,12 @@ class Data(abc.ABC):
         """The values of one data set."""
         return self.values if self.indices is None else self.values[0]
 
+    def shaped(self, figures: Any) -> Any:
+        """Each array that has a value for each row, in the shape of the user's batch."""
+        if len(self.shape) <= 1:
+            return figures
+        return jax.tree.map(lambda x: x.reshape(self.shape) if np.ndim(x) else x, figures)
+
     def row(self, index: int) -> "Data":
         """One data set: that row of a batch, or else the only one."""
         return self if self.indices is None else FullData(self.values[index])
@@ -63,8 +72,9 @@ class Data(abc.ABC):
 
 class FullData(Data):
     def __init__(self, values: Array):
-        self._values, self.points = values, values.shape[-1]
-        self.indices = np.arange(len(values)) if values.ndim == 2 else None
+        self.shape, self.points = values.shape[:-1], values.shape[-1]
+        self._values = values.reshape(-1, self.points) if values.ndim > 2 else values
+        self.indices = np.arange(len(self._values)) if self.shape else None
 
     @property
     def values(self) -> Array:

@@ -2,11 +2,11 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
@@ -32,7 +32,7 @@ from moped_jax.status import Status
 def evidence(
     model: AnyModel,
     data: Any,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     key: Array,
     compression: BaseCompression | str | None = None,
@@ -85,7 +85,10 @@ def cheapest_integrator(model: TracedModel, target: Target) -> Integrator:
 
 
 def one_target(
-    model: AnyModel, data: Any, noise: Noise | None, compression: BaseCompression | str | None
+    model: AnyModel,
+    data: Any,
+    noise: Noise | Mapping[str, Noise] | None,
+    compression: BaseCompression | str | None,
 ) -> tuple[Problem, View, Target]:
     """The likelihood of one model and one data set."""
     if not isinstance(model, AnyModel):
@@ -104,7 +107,7 @@ def one_target(
     problem = as_problem({name: model}, data, noise, compression, (None, "none", "moped", "score"))
     if problem.is_batch:
         raise ValueError(
-            f"`data` has shape {np.shape(data)}, but must be one data set of shape (n,). For "
+            f"`data` is a batch of shape {problem.data.shape}, but must be one data set. For "
             "a batch, use `compare` or jax.vmap. For an image, give a LikelihoodModel `data_shape`."
         )
     problem = problem.compressed() if problem.mode in ("moped", "score") else problem

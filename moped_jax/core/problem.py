@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from moped_jax.base.inputs import Parameters
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.hardening import HardenedScore
 from moped_jax.compression.linear import Compression
@@ -15,12 +16,11 @@ from moped_jax.compression.score import score
 from moped_jax.compression.views import Unchanged, View, Whitened
 from moped_jax.core.data import CompressedData, Data, FullData
 from moped_jax.integrators.base import Integrator, Target
-from moped_jax.models.data_shapes import as_data, flat_data
-from moped_jax.models.model import AnyModel, Models, as_named, shared_shape
+from moped_jax.models.data_shapes import as_vectors, shared_layout
+from moped_jax.models.layout import Layout, as_parts
+from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise, as_noise
-from moped_jax.noise.given_units import bare_data
-from moped_jax.priors.joint import Parameters
 
 MODES = ("auto", "moped", "score", "none")
 
@@ -31,6 +31,8 @@ class Problem:
     """The models as written, but with their noise inside unless ``has_means``."""
     models: dict[str, TracedModel]
     data: Data
+    layout: Layout
+    """The form in which the user has the data. Here they are vectors."""
     noise: Noise | None
     """None unless the models are means, and the full data and their noise are at hand."""
     has_means: bool
@@ -60,9 +62,9 @@ class Problem:
         """With the paper's compression, at the fiducials."""
         made: BaseCompression
         if self.has_means:
-            made = compress(self.models, as_noise(self.noise))
+            made = compress(self.models, as_noise(self.noise), self.layout)
         else:
-            made = score(self.given, self.data.first)
+            made = dataclasses.replace(score(self.given, self.data.first), form=self.layout)
         return dataclasses.replace(self, compression=made)
 
     def full_view(self) -> View:
@@ -79,18 +81,14 @@ class Problem:
 def as_problem(
     models: Models,
     data: Any,
-    noise: Noise | None,
+    noise: Any,
     compression: BaseCompression | str | None = "none",
     modes: Sequence[str | None] = MODES,
 ) -> Problem:
     """``compression`` is an object, or one of ``modes``."""
     written = as_named(models)
     mode, own = _as_mode(compression, modes)
-    noise = None if noise is None else as_noise(noise)
     has_means = _has_means(written, noise, mode, own)
-    shape, size = shared_shape(written), None if noise is None else noise.size
-    given = {k: m if has_means else m.as_likelihood(noise) for k, m in written.items()}
-
     held: Data
     if data is None and isinstance(own, Compression):
         if own.observed is None or noise is not None:
@@ -98,21 +96,38 @@ def as_problem(
                 "`data` is missing. It can be left out, together with `noise`, only for a "
                 "compression that carries its own (see `with_data`)."
             )
-        held, size = CompressedData(own), own.points
+        held, layout = CompressedData(own), own.layout
     else:
-        if own is not None:
-            own, size = own.adapted(given, noise), own.points
-            noise = own.projection.noise if isinstance(own, Compression) else noise
-        elif has_means:
+        if own is None and has_means and noise is None:
             as_noise(noise)
-        # A compression with no noise cannot vouch for a unit, so `as_data` is left to warn of it.
-        data = data if own is not None and noise is None else bare_data(data, noise)
-        held = FullData(as_data(flat_data(data, shape), size))
-        size = held.points
-        for name, model in written.items() if shape is None else ():
-            model.check_batch(name, held.values.shape)
-    traced = {name: model.traced(name, size) for name, model in given.items()}
-    return Problem(given, traced, held, noise if has_means else None, has_means, mode, own)
+        layout, rows = _flattened(written, data, noise, own)
+        held, noise = FullData(rows), None if noise is None else layout.flat_noise(noise)
+        for name, model in written.items() if layout.is_vector else ():
+            model.check_batch(name, rows.shape)
+
+    given = {k: m if has_means else m.as_likelihood(noise, layout) for k, m in written.items()}
+    if own is not None and data is not None:
+        own = own.adapted(given, noise)
+        noise = own.projection.noise if isinstance(own, Compression) else noise
+    seen = layout if has_means else Layout.vector(layout.size)
+    traced = {name: model.traced(name, seen) for name, model in given.items()}
+    return Problem(given, traced, held, layout, noise if has_means else None, has_means, mode, own)
+
+
+def _flattened(
+    models: dict[str, AnyModel], data: Any, noise: Any, own: BaseCompression | None
+) -> tuple[Layout, Array]:
+    if own is not None and noise is None:
+        return own.layout, own.rows(data)
+    parts = as_parts(data, noise)
+    layout = shared_layout(models, parts, noise)
+    if own is not None and not own.layout.is_vector and own.layout != layout:
+        raise ValueError(
+            f"The compression was made for data of shape {own.layout.shape}, not {layout.shape}."
+        )
+    # Where nothing says what one data set is, a third axis is more likely an image than a batch.
+    is_stated = any(model.has_mean or model.layout(name) for name, model in models.items())
+    return layout, as_vectors(parts, layout, None if is_stated else 1)
 
 
 def as_method(method: Any) -> Integrator | None:
@@ -144,7 +159,7 @@ def _as_mode(compression: Any, modes: Sequence[str | None]) -> tuple[str, BaseCo
 
 
 def _has_means(
-    models: dict[str, AnyModel], noise: Noise | None, mode: str, own: BaseCompression | None
+    models: dict[str, AnyModel], noise: Any, mode: str, own: BaseCompression | None
 ) -> bool:
     likelihoods = [name for name, model in models.items() if not model.has_mean]
     if noise is not None and len(likelihoods) == len(models):

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,10 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from moped_jax.base.chunks import WORKING_SIZE, bounded_map
+from moped_jax.backend.batching import vmapped_in_pieces
+from moped_jax.base.chunks import bounded_map
+from moped_jax.base.inputs import Parameters
+from moped_jax.base.memory import room_for, working_size
 from moped_jax.models.likelihood import Likelihood, zero_where_invalid
 from moped_jax.posterior import Posterior
-from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -59,6 +63,11 @@ class Target(eqx.Module):
     def dimension(self) -> int:
         return self.prior.dimension
 
+    @property
+    def footprint(self) -> int:
+        """About how many numbers one evaluation holds in memory on its way."""
+        return max(self.likelihood.footprint, self.prior.footprint)
+
     def raw_log_likelihood(self, z: Array) -> Array:
         return self.likelihood(self.prior(z), self.observed) + self.prior.log_weight(z)
 
@@ -72,7 +81,21 @@ class Target(eqx.Module):
 
     def map(self, function: Callable[[Array], Any], positions: Array, copies: int = 1) -> Any:
         """``vmap`` a function that evaluates the model, in pieces that bound its memory."""
-        return bounded_map(function, positions, self.likelihood.footprint * copies)
+        return bounded_map(function, positions, self.footprint * copies)
+
+    def for_sampler(
+        self, function: Callable[["Target", Array], Any], calls: int
+    ) -> Callable[[Array], Any]:
+        """``function`` of a position, for code that will ``vmap`` so many calls of it."""
+        if calls <= (room := room_for(self.footprint)):
+            return functools.partial(function, self)
+        arrays, rest = eqx.partition(self, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def at(leaves: list[Array], z: Array) -> Any:
+            return function(eqx.combine(jax.tree.unflatten(structure, leaves), rest), z)
+
+        return functools.partial(vmapped_in_pieces(at, room), leaves)
 
     def is_unresolved(self, positions: Array, tolerance: float | None = None) -> Array:
         """Whether rounding could move ln L by the tolerance near these posterior points."""
@@ -104,15 +127,22 @@ class Target(eqx.Module):
         invalid_share: Array | None = None,
     ) -> Evidence:
         """Package an integrator's estimate and its weighted posterior positions."""
-        log_weights = jax.nn.log_softmax(log_weights)
+        log_weights, error = jax.nn.log_softmax(log_weights), jnp.hypot(error, self.prior.error)
         flags = jnp.asarray(status, jnp.int32)
         flags |= Status.NOT_FINITE.where(~jnp.isfinite(log_evidence + error))
         if not self.prior.is_gaussian:
             beyond = jnp.sum(jnp.exp(log_weights), where=self.prior.is_beyond_reach(positions))
             flags |= Status.PRIOR_TAIL.where(beyond > TAIL_SHARE)
-        samples = jax.vmap(self.prior)(positions)
-        posterior = Posterior(samples, log_weights, positions, self.prior.names)
-        return Evidence(log_evidence, jnp.asarray(error), flags, posterior, invalid_share)
+        samples = self.samples(positions)
+        posterior = Posterior(
+            samples, log_weights, positions, self.prior.names + self.prior.derived_names
+        )
+        return Evidence(log_evidence, error, flags, posterior, invalid_share)
+
+    def samples(self, positions: Array) -> Parameters:
+        """The parameters at each position, with the derived ones."""
+        footprint = max([self.prior.footprint, *(one.footprint for one in self.prior.derived)])
+        return bounded_map(self.prior.with_derived, positions, footprint)
 
 
 class Integrator(eqx.Module):
@@ -146,20 +176,7 @@ class Integrator(eqx.Module):
 
     def footprint(self, target: Target) -> int:
         """About how many numbers one run holds, which sets how many of a batch run at once."""
-        return WORKING_SIZE
-
-
-def pool_replicates(log_estimates: Any) -> tuple[Any, Any]:
-    """ln of the mean of independent estimates along the last axis, and its standard error.
-
-    NumPy arrays stay on the host, where a new number of rows compiles nothing.
-    """
-    xp, count = log_estimates.__array_namespace__(), log_estimates.shape[-1]
-    peak = xp.nan_to_num(log_estimates.max(-1), neginf=0)
-    ratios = xp.exp(log_estimates - peak[..., None])
-    mean = ratios.mean(-1)
-    # Not count - 1: misses divided by this error then have unit variance, as Student's t does not.
-    return peak + xp.log(mean), ratios.std(-1, ddof=3) / mean / count**0.5
+        return working_size()
 
 
 def default_tolerance(dimension: int) -> float:

@@ -32,7 +32,7 @@ class Linear(Integrator):
         return key  # it draws only to test itself, and sharing those draws is far cheaper
 
     def footprint(self, target: Target) -> int:
-        return 64 * max(target.likelihood.footprint, target.observed.shape[-1])
+        return 64 * max(target.footprint, target.observed.shape[-1])
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         if not self.applies(target):
@@ -45,7 +45,7 @@ class Linear(Integrator):
         def predict(z: Array) -> Array:
             return target.likelihood.predict(target.prior(z))
 
-        centre, slopes = value_and_jacobian(predict, jnp.zeros(dimension))
+        centre, slopes = value_and_jacobian(predict, jnp.zeros(dimension), standard=True)
         residual = target.observed - centre
         # QR of the stacked system: the normal equations would square its condition number.
         basis, root = jnp.linalg.qr(jnp.concatenate([slopes, jnp.eye(dimension)]))

@@ -1,16 +1,20 @@
 """Run an integrator on a target, and give the result its gradient."""
 
 import dataclasses
-from typing import Any
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.base.chunks import bounded_map
+from moped_jax.base.derivatives import has_reverse_mode, value_and_jacobian
+from moped_jax.base.qmc import random_shifts, unit_points
 from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.qmc import random_shifts, unit_points
 from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_quantile
 from moped_jax.status import Status
@@ -26,7 +30,8 @@ def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
         invalid = (~(value > -jnp.inf)).astype(value.dtype)
         return target.evidence(value, jnp.zeros(()), jnp.zeros((1, 0)), jnp.zeros(1), 0, invalid)
     result = method(target, key)
-    if result.invalid_share is None:
+    # A scan would count what a constraint cuts, which is no part of the prior.
+    if result.invalid_share is None or target.prior.constraint is not None:
         result = dataclasses.replace(result, invalid_share=invalid_share(target, key))
     draws = result.posterior.positions[thin(result.posterior.log_weights, 8)]
     rounding = Status.ROUNDING.where(target.is_unresolved(draws))
@@ -35,8 +40,13 @@ def integrate(method: Integrator, target: Target, key: Array) -> Evidence:
 
 def invalid_share(target: Target, key: Array) -> Array:
     positions = normal_quantile(unit_points(random_shifts(key, target.dimension), 2048))
-    values = target.map(target.log_likelihood, positions)
-    return jnp.mean(values == -jnp.inf, dtype=values.dtype)
+
+    def weigh(z: Array) -> tuple[Array, Array]:
+        value = target.likelihood(target.prior(z), target.observed)
+        return jnp.exp(target.prior.log_weight(z)), ~(value > -jnp.inf)
+
+    weights, invalid = target.map(weigh, positions)
+    return jnp.nan_to_num(jnp.sum(weights, where=invalid) / weights.sum())
 
 
 @compiled
@@ -60,7 +70,7 @@ def integrate_with_gradient(method: Integrator, target: Target, key: Array) -> E
     gain = jnp.where(jnp.isfinite(result.log_evidence), gain, change[0])
     posterior = dataclasses.replace(
         result.posterior,
-        samples=jax.vmap(target.prior)(positions),
+        samples=target.samples(positions),
         log_weights=log_weights + change - gain,
     )
     return dataclasses.replace(result, log_evidence=result.log_evidence + gain, posterior=posterior)
@@ -68,23 +78,41 @@ def integrate_with_gradient(method: Integrator, target: Target, key: Array) -> E
 
 def _log_likelihood_change(target: Target, positions: Array, method: Integrator) -> Array:
     """Zeros, at no cost, whose derivatives are those of ln L at the positions."""
-    arrays, rest = eqx.partition((target, positions), eqx.is_array)
+    arrays, rest = eqx.partition(target, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
 
     @jax.custom_jvp
-    def change(arrays: Any) -> Array:
-        return 0 * arrays[1][:, 0]  # from the positions, so that under vmap it has their batch
+    def change(leaves: list[Array], positions: Array) -> Array:
+        return 0 * positions[:, 0]  # from the positions, so that under vmap it has their batch
 
-    def log_likelihoods(arrays: Any) -> Array:
-        target, positions = eqx.combine(arrays, rest)
-        return target.map(jax.checkpoint(lambda z: target.raw_log_likelihood(z)), positions)
-
-    @change.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         if method.gradient is None:
             raise TypeError(
                 f"{type(method).__name__}() gives no gradient of ln Z. Use Importance(), SMC(), "
                 "Nested(), Laplace() or Linear() under jax.grad."
             )
-        return change(*primals), jax.jvp(log_likelihoods, primals, tangents)[1]
+        leaves, positions = primals
+        # Only those that move, as a solver may refuse a derivative in its settings.
+        moves = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+        moving = {i: leaves[i] for i in moves}
 
-    return change(arrays)
+        def at(moving: dict[int, Array], z: Array) -> Array:
+            arrays = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
+            return eqx.combine(arrays, rest).raw_log_likelihood(z)
+
+        def at_all(moving: dict[int, Array]) -> Array:
+            return bounded_map(jax.checkpoint(functools.partial(at, moving)), positions, footprint)
+
+        if has_reverse_mode(lambda moving: at(moving, positions[0]), moving):
+            return change(*primals), jax.jvp(at_all, (moving,), (moves,))[1]
+        vector, unravel = ravel_pytree(moving)
+
+        def slopes(z: Array) -> Array:
+            return value_and_jacobian(lambda v: at(unravel(v), z), vector)[1]
+
+        table = bounded_map(slopes, positions, footprint * len(vector))
+        return change(*primals), table @ ravel_pytree(moves)[0]
+
+    footprint = target.footprint
+    change.defjvp(rule, symbolic_zeros=True)
+    return change(leaves, positions)

@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.base.derivatives import second_order
+from moped_jax.base.qmc import shifts_for
 from moped_jax.integrators.base import Evidence, Integrator, Target
 from moped_jax.integrators.closed_form import matched_normals
 from moped_jax.integrators.modes.climbing import Peaks, precision_root
 from moped_jax.integrators.modes.search import find_modes
-from moped_jax.integrators.qmc import shifts_for
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -34,7 +34,7 @@ class Laplace(Integrator):
     gradient: ClassVar[str] = "posterior"
 
     def footprint(self, target: Target) -> int:
-        return 512**2
+        return max(512**2, _DRAWS * target.footprint)
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         search_key, sample_key = jax.random.split(key)
@@ -43,7 +43,7 @@ class Laplace(Integrator):
         )
         mode = search.peaks.position[0]
 
-        value, gradient, hessian = second_order(target.raw_log_likelihood, mode)
+        value, gradient, hessian = second_order(target.raw_log_likelihood, mode, standard=True)
         precision = jnp.eye(target.dimension) - hessian
         root = precision_root(precision)
         # One Newton step, taken on the quadratic, removes what the search left.

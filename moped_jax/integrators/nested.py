@@ -66,7 +66,7 @@ class Nested(Integrator):
 
     def footprint(self, target: Target) -> int:
         runs, half, max_steps = self._sizes(target.dimension)
-        return runs * half * (max_steps * (target.dimension + 2) + target.likelihood.footprint)
+        return runs * half * (max_steps * (target.dimension + 2) + target.footprint)
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         count, half, _ = self._sizes(target.dimension)
@@ -88,10 +88,9 @@ class Nested(Integrator):
     def _run(self, target: Target, key: Array) -> _Run:
         dimension = target.dimension
         count, half, max_steps = self._sizes(dimension)
+        log_likelihood = target.for_sampler(Target.log_likelihood, 2 * half * count)
         slices = self.slices or max(5, 2 * dimension)
-        sampler = SliceSampling(
-            normal_log_density, target.log_likelihood, slices, half, _slice_shape
-        )
+        sampler = SliceSampling(normal_log_density, log_likelihood, slices, half, _slice_shape)
 
         def step(carry: tuple) -> tuple:
             index, state, dead = carry

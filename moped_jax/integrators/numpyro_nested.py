@@ -43,9 +43,12 @@ class NumPyroNested(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         dimension = target.dimension
+        live = self.live_points or 256
         steps = self.max_steps or 60 + 10 * dimension
         check_key, key = jax.random.split(key)
-        run = run_jaxns(target.log_likelihood, dimension, self.live_points or 256, steps, key)
+        run = run_jaxns(
+            target.for_sampler(Target.log_likelihood, live), dimension, live, steps, key
+        )
         chosen = thin(run.log_weights, 4096)
         prior_draws = jax.random.normal(check_key, (2048, dimension))
         flat = _has_ties(target.map(target.log_likelihood, prior_draws))

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.blackjax import Particles, Tempering
-from moped_jax.base.chunks import WORKING_SIZE
 from moped_jax.base.derivatives import value_and_gradient
 from moped_jax.base.inputs import as_count
 from moped_jax.integrators.base import Evidence, Integrator, Target
@@ -54,20 +53,18 @@ class SMC(Integrator):
         return self.particles or max(2048, 128 * dimension)
 
     def footprint(self, target: Target) -> int:
-        return 8 * self._count(target.dimension) * (target.dimension + target.likelihood.footprint)
+        return 8 * self._count(target.dimension) * (target.dimension + target.footprint)
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         dimension = target.dimension
         count = self._count(dimension)
         max_steps = self.max_steps or 100 + 10 * dimension
-        fitting = max(1, WORKING_SIZE // target.likelihood.footprint)
         tempering = Tempering(
             normal_log_density,
-            _with_gradient(target),
+            _with_gradient(target, count),
             _LEAPFROG_STEPS,
             self.moves or 3 + dimension // 16,
             _EFFECTIVE_SHARE,
-            fitting if fitting < count else 0,
         )
 
         def step(carry: tuple) -> tuple:
@@ -106,16 +103,20 @@ class SMC(Integrator):
         return cross_check(target, check_key, result)
 
 
-def _with_gradient(target: Target) -> Any:
-    """The log-likelihood, with a reverse-mode gradient even if the model has only forward mode."""
+def _with_gradient(target: Target, count: int) -> Any:
+    """The log-likelihood, with a reverse-mode gradient even if the model has none."""
+    value_at = target.for_sampler(Target.log_likelihood, count)
+    both_at = target.for_sampler(
+        lambda target, z: value_and_gradient(target.raw_log_likelihood, z, standard=True), count
+    )
 
     @jax.custom_jvp
     def log_likelihood(z: Array) -> Array:
-        return target.log_likelihood(z)
+        return value_at(z)
 
     @log_likelihood.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, gradient = value_and_gradient(target.raw_log_likelihood, *primals)
+        value, gradient = both_at(*primals)
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), gradient @ tangents[0]
 

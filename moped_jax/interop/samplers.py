@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -23,6 +24,7 @@ from moped_jax.models.likelihood import (
 from moped_jax.models.model import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.priors.checks import check_one_to_one, log_density
+from moped_jax.priors.entries import distributions_at
 
 
 class CompressedNormal(dist.Distribution):
@@ -71,7 +73,9 @@ class SamplerFunctions:
     """Jitted functions of one flat vector, whose entries ``labels`` names."""
 
     log_likelihood: Callable[[Any], Array]
-    """On the scale of the full data where that is known, and -inf where the model is NaN."""
+    """On the scale of the full data where that is known, and -inf where the model is NaN.
+
+    It carries any constraint too, with its normalisation, as a cube cannot."""
     prior_transform: Callable[[Any], Array]
     """From the unit cube to the parameters. Where a constraint ties values together, as in a
     simplex, the last coordinates of the cube go unused."""
@@ -82,7 +86,7 @@ class SamplerFunctions:
 def sampler_functions(
     model: AnyModel,
     data: Any,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     compression: BaseCompression | str | None = None,
 ) -> SamplerFunctions:
@@ -91,6 +95,12 @@ def sampler_functions(
     prior, constant = target.prior, problem.data.constant(view)
     constant = 0.0 if constant is None else constant
 
+    def is_kept(vector: Array) -> Any:
+        return prior.constraint is None or prior.constraint(prior.unflatten(vector))
+
+    whole = eqx.tree_at(
+        lambda p: (p.constraint, p.region), prior, (None, None), is_leaf=lambda x: x is None
+    )
     arrays, structure = jax.tree.flatten((target, constant))
 
     @jax.jit  # with the arrays as arguments, or a covariance would be compiled in
@@ -98,10 +108,12 @@ def sampler_functions(
         target, constant = jax.tree.unflatten(structure, arrays)
         with jax.default_matmul_precision("highest"):
             value = target.likelihood(prior.unflatten(vector), target.observed)
+        if (region := target.prior.region) is not None:
+            value = jnp.where(is_kept(vector), value - region.log_share, -jnp.inf)
         return zero_where_invalid(value + constant)
 
     def prior_transform(cube: Array) -> Array:
-        if prior.is_weighted or prior.dimension > len(prior.labels):
+        if prior.has_weighted_maps or prior.dimension > len(prior.labels):
             raise ValueError(
                 "This prior has no map from a unit cube of the size of `labels`, as it holds a "
                 "mixture of vectors or a vector known only by its density. Use `log_prior`, or "
@@ -111,14 +123,14 @@ def sampler_functions(
             raise ValueError(
                 f"The cube has {len(cube)} coordinates, but needs one for each of {prior.labels}."
             )
-        return prior.flatten(prior(ndtri(cube[: prior.dimension])))
+        return prior.flatten(whole(ndtri(cube[: prior.dimension])))
 
     def log_prior(vector: Array) -> Array:
-        total = jnp.zeros(())
-        for name, value in prior.unflatten(vector).items():
-            check_one_to_one(model.prior[name], name)
-            total += log_density(model.prior[name], value).sum()
-        return total
+        total, values = jnp.zeros(()), prior.unflatten(vector)
+        for name, distribution in distributions_at(model.entries, values).items():
+            check_one_to_one(distribution, name)
+            total += log_density(distribution, values[name]).sum()
+        return jnp.where(is_kept(vector), total, -jnp.inf)
 
     bound = functools.partial(log_likelihood, jax.device_put(arrays))
     return SamplerFunctions(bound, jax.jit(prior_transform), jax.jit(log_prior), prior.labels)

@@ -1,40 +1,28 @@
-"""The shapes of data. One that is not a vector is flattened at the door, and nothing else knows."""
+"""Settle what one data set is, from the models, the data and the noise."""
 
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.broadcasting import most_axes, scalar_program, spreads
-from moped_jax.base.inputs import ReliabilityWarning, Shape, as_array
-from moped_jax.priors.joint import Prior
-
-
-def flat_data(data: Any, shape: Shape | None) -> Any:
-    """Data of shape ``(..., *shape)`` as ``(..., n)``."""
-    if shape is None:
-        return data
-    array = as_array(data, "data")
-    leading = array.shape[: max(array.ndim - len(shape), 0)]
-    if leading + shape != array.shape:
-        raise ValueError(
-            f"`data` has shape {array.shape}, but `data_shape` says that one data set has shape "
-            f"{shape}. The axis of a batch goes in front of that."
-        )
-    return array.reshape(*leading, math.prod(shape))
+from moped_jax.base.inputs import ReliabilityWarning, Shape, as_count
+from moped_jax.models.layout import Layout, Part, Parts, by_name
+from moped_jax.noise.base import Noise
+from moped_jax.priors.entries import Template
 
 
 def check_rows_wanted(
-    function: Callable[..., Array], prior: Prior, name: str, shape: Shape
+    function: Callable[..., Array], template: Template, name: str, shape: Shape
 ) -> None:
     """Object where these data would be a batch of rows, but the likelihood wants them all."""
 
     def program(shape: Shape) -> Any:
-        return scalar_program(function, prior.template, jax.ShapeDtypeStruct(shape, float_type()))
+        return scalar_program(function, template, jax.ShapeDtypeStruct(shape, float_type()))
 
     if (row := program(shape[1:])) is not None and not (shape[0] > 1 and spreads(row, shape)):
         return
@@ -57,32 +45,62 @@ def check_rows_wanted(
         )
 
 
-def as_data(data: Any, size: int | None, batch: bool = True) -> Array:
-    """One data set ``(n,)`` or, where allowed, a batch ``(R, n)``."""
-    array = as_array(data, "data")
-    shapes = "(n,) for one data set" + (
-        " or (R, n) for a batch" if batch else "; vmap over batches"
-    )
-    if array.ndim not in ((1, 2) if batch else (1,)) or not array.size:
-        raise ValueError(
-            f"`data` has shape {array.shape}, but must have shape {shapes}. A LikelihoodModel "
-            "takes other shapes through its `data_shape`."
+def declared_layout(data_shape: Any) -> Layout:
+    def as_shape(sizes: Any) -> Shape:
+        return tuple(
+            as_count(size, "data_shape") for size in (sizes if np.ndim(sizes) else [sizes])
         )
-    if size is not None and array.shape[-1] != size:
-        hint = " Transpose it." if array.shape[0] == size else ""
-        raise ValueError(
-            f"`data` has shape {array.shape}, but the noise or compression describes n = {size} "
-            f"points. It must have shape {shapes}.{hint}"
-        )
-    return array
+
+    return Layout(tuple(Part(name, as_shape(sizes)) for name, sizes in by_name(data_shape).items()))
 
 
-def as_rows(data: Any, size: int, shape: Shape | None = None) -> Array:
-    """Data sets along the last axis of an array of any shape, once those of ``shape`` are flat."""
-    array = as_array(flat_data(data, shape), "data")
-    if array.shape[-1:] != (size,):
+def shared_layout(models: Mapping[str, Any], data: Parts | None, noise: Any) -> Layout:
+    """The form of one data set. It is complex wherever the data, or without them any mean, are."""
+    size = noise.size if isinstance(noise, Noise) and noise.image_shape is None else None
+    real = data[None] if data and None in data and data[None].dtype.kind == "f" else np.zeros(())
+    if size and real.shape[-1:] == (size,) and all(model.has_mean for model in models.values()):
+        return Layout.vector(size)  # the usual case, with no need to trace
+    own = {name: model.layout(name) for name, model in models.items()}
+    stated = [layout for layout in own.values() if layout is not None]
+    of_data = [] if data is None else [Layout.of(data)]
+    if not stated:  # each entry is a vector
+        stated = [Layout(tuple(p._replace(shape=p.shape[-1:] or (1,)) for p in of_data[0].parts))]
+    complex_names = {p.name for layout in of_data or stated for p in layout.parts if p.is_complex}
+    if size is not None and not complex_names and all(_is_at_most_vector(x) for x in stated):
+        return Layout.vector(size)  # a mean of another size is named when it is traced
+    needs_shape = None in own.values() and any(len(p.shape) != 1 for p in stated[0].parts)
+    if needs_shape or any(layout.shape != stated[0].shape for layout in stated):
+        shapes = {name: layout and layout.shape for name, layout in own.items()}
         raise ValueError(
-            f"`data` has shape {array.shape}, but its last axis must hold the {size} points that "
-            "this compression was made for."
+            "Models of the same data need means of the same shape, or the same `data_shape`, but "
+            f"these have {shapes}."
         )
-    return array
+    return Layout(tuple(p._replace(is_complex=p.name in complex_names) for p in stated[0].parts))
+
+
+def _is_at_most_vector(layout: Layout) -> bool:
+    return layout.parts[0].name is None and len(layout.parts[0].shape) <= 1
+
+
+def as_vectors(data: Parts, layout: Layout, batch_axes: int | None) -> Array:
+    """``(..., n)``, with no more than so many axes in front."""
+    shape = data[None].shape if None in data else ()
+    if None in data and layout.is_vector and (shape[-1:] != (layout.size,) or not layout.size):
+        hint = " Transpose it." if shape[:1] == (layout.size,) else ""
+        raise ValueError(
+            f"`data` has shape {shape}, but the noise, model or compression describes n = "
+            f"{layout.size} points. It must have shape (n,) for one data set or (R, n) for a "
+            f"batch.{hint}"
+        )
+    rows = layout.rows(data)
+    if not rows.size or (batch_axes is not None and rows.ndim > 1 + batch_axes):
+        wanted = (
+            "(n,) for one data set or (R, n) for a batch"
+            if batch_axes != 0
+            else "(n,) for one data set; vmap over batches"
+        )
+        raise ValueError(
+            f"`data` has shape {Layout.of(data).shape}, but must have shape {wanted}. A "
+            "LikelihoodModel takes other shapes through its `data_shape`."
+        )
+    return rows

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.programs.shaking import shaken
-from moped_jax.base.chunks import WORKING_SIZE
+from moped_jax.base.chunks import bounded_map
+from moped_jax.base.inputs import Parameters
+from moped_jax.base.memory import working_size
 from moped_jax.noise.base import Noise
-from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.joint import Prior
 
 
 class Likelihood(eqx.Module):
@@ -41,8 +43,17 @@ class Likelihood(eqx.Module):
 
     def table(self, predictions: Any, observed: Array, centre: Array, offsets: Array) -> Array:
         """ln L + ``offsets``, of shape ``(R, M)``, for R rows near ``centre`` and M predictions."""
-        against_all = jax.vmap(self.log_density, (0, None))
-        return zero_where_invalid(jax.vmap(against_all, (None, 0))(predictions, observed) + offsets)
+
+        def column(prediction: Any) -> Array:
+            return jax.vmap(self.log_density, (None, 0))(prediction, observed)
+
+        if len(offsets) * len(observed) * self.footprint > working_size():
+            table = bounded_map(column, predictions, len(observed) * self.footprint).T
+        else:  # with the rows outermost, which is the quicker
+            table = jax.vmap(jax.vmap(self.log_density, (0, None)), (None, 0))(
+                predictions, observed
+            )
+        return zero_where_invalid(table + offsets)
 
     def table_rounding(self, observed: Array, centre: Array) -> Array:
         """For each row, the rounding error that ``table`` adds to that of ``log_density``."""
@@ -50,7 +61,7 @@ class Likelihood(eqx.Module):
 
     def table_rows(self, points: int) -> int:
         """How many rows a ``table`` against so many predictions may have."""
-        return max(1, min(256, WORKING_SIZE // (points * self.footprint)))
+        return max(1, min(working_size() // 8192, working_size() // (points * self.footprint)))
 
     def for_table(self, predictions: Any, offsets: Array) -> tuple[Any, Array]:
         """Predictions and offsets that ``table`` can take, although some may be invalid."""
@@ -98,7 +109,7 @@ class WhitenedLikelihood(Likelihood):
         return jnp.finfo(observed.dtype).eps * jnp.sum((observed - centre) ** 2, 1)
 
     def table_rows(self, points: int) -> int:
-        return max(1, 2**18 // points)  # so that the table stays in the cache
+        return max(1, working_size() // 8 // points)  # on a CPU, the table then stays in the cache
 
     def for_table(self, predictions: Array, offsets: Array) -> tuple[Array, Array]:
         valid = jnp.isfinite(jnp.sum(predictions**2, 1))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from moped_jax.base.inputs import Shape
+
 
 class Noise(eqx.Module):
     """Zero-mean noise with covariance C = L L^T, for any square factor L.
@@ -44,6 +46,11 @@ class Noise(eqx.Module):
     @abc.abstractmethod
     def log_determinant(self) -> Float[Array, ""]:
         """ln |C|."""
+
+    @property
+    def image_shape(self) -> Shape | None:
+        """The shape of the data, if it was given in one that is no vector."""
+        return None
 
     @property
     def simulations(self) -> int | None:

@@ -1,6 +1,6 @@
 """Refuse a prior that gives no evidence, and a fiducial that lies outside its prior."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -8,24 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.constraints import is_dependent
 from scipy import special
 
 from moped_jax.backend.distributions import declared_fields, is_all_numpyros, is_masked, kind_of
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.tracers import at_once, is_traced, known
-from moped_jax.priors.joint import Parameters
+from moped_jax.base.inputs import Parameters
 from moped_jax.priors.maps.base import MOST_UNRESOLVED, apply, undo
 from moped_jax.priors.maps.building import is_monotone
-from moped_jax.priors.maps.calling import WRAPPERS
+from moped_jax.priors.maps.calling import HOLDERS, WRAPPERS, parts_within
 
-_HOLDERS = (*WRAPPERS, dist.TransformedDistribution, dist.SineSkewed)
 _NOT_UNDONE = 0.02
 """Rounding in a tail keeps an inverse from undoing a few draws, but not this share of them."""
 _NEEDS = "but an evidence needs continuous, normalised priors."
 _IMPROPER = f"which is improper, {_NEEDS}"
 _REFUSED: list[tuple[Any, str]] = [
     (dist.ImproperUniform | dist.Unit, f"{_IMPROPER} Give it a range or a width."),
-    (dist.Delta, f"which is one point, {_NEEDS} Put fixed values in the function itself."),
+    (dist.Delta, f"which is one point, {_NEEDS} To fix a parameter, give its number."),
     (
         dist.HurdleProbs | dist.HurdleLogits | dist.ZeroInflatedProbs | dist.ZeroInflatedLogits,
         f"which puts mass on zero itself, {_NEEDS} Make one model for zero and one for the rest.",
@@ -39,31 +39,21 @@ _REFUSED: list[tuple[Any, str]] = [
 ]
 
 
-def check_prior(prior: Mapping[str, dist.Distribution]) -> None:
-    if not isinstance(prior, Mapping):
-        raise TypeError("`prior` must be a dict from parameter names to NumPyro distributions.")
-    for name, distribution in prior.items():
-        if not isinstance(name, str) or not isinstance(distribution, dist.Distribution):
-            raise TypeError(
-                f"`prior[{name!r}]` must be a NumPyro distribution under a string name, such as "
-                f"numpyro.distributions.Uniform(0, 1); got {type(distribution).__name__}."
-            )
-        for part in _parts(distribution):
-            _check_part(part, f"`prior[{name!r}]` {'is' if part is distribution else 'holds'}")
+def check_distribution(distribution: dist.Distribution, name: str) -> None:
+    for part in parts_within(distribution):
+        _check_part(part, f"`prior[{name!r}]` {'is' if part is distribution else 'holds'}")
 
 
-def _parts(d: Any) -> Iterator[Any]:
-    """A distribution, after all those whose values it passes on."""
-    if isinstance(d, _HOLDERS):
-        yield from _parts(d.base_dist)
-    elif isinstance(d, dist.GaussianCopula):
-        yield from _parts(d.marginal_dist)
-    elif isinstance(d, dist.MixtureSameFamily):
-        yield from _parts(d.component_distribution)
-    elif isinstance(d, dist.MixtureGeneral):
-        for component in d.component_distributions:
-            yield from _parts(component)
-    yield d
+def has_valid_arguments(distribution: dist.Distribution) -> Array:
+    """In JAX, for a distribution whose arguments are traced, which NumPyro does not check."""
+    tests = [jnp.asarray(True)]
+    for d in parts_within(distribution):
+        for name, allowed in d.arg_constraints.items():
+            if vars(d).get(name) is not None and not is_dependent(allowed):
+                tests.append(jnp.all(allowed(vars(d)[name])))
+        if vars(d).get("low") is not None and vars(d).get("high") is not None:
+            tests.append(jnp.all(d.low < d.high))
+    return jnp.stack(tests).all()
 
 
 def _check_part(d: Any, opening: str) -> None:
@@ -73,7 +63,7 @@ def _check_part(d: Any, opening: str) -> None:
             raise TypeError(f"{subject}, {fault}")
     if is_masked(d):
         raise TypeError(f"{subject}, {_IMPROPER} Remove the `mask`.")
-    if not isinstance(d, _HOLDERS) and d.support is not None and d.is_discrete:
+    if not isinstance(d, HOLDERS) and d.support is not None and d.is_discrete:
         raise TypeError(
             f"{subject}, which is discrete, {_NEEDS} Make one model for each value, or "
             "sum over the values in a LikelihoodModel."
@@ -113,7 +103,7 @@ def _check_parameters(d: Any, subject: str) -> None:
 
 def check_one_to_one(distribution: dist.Distribution, name: str) -> None:
     """Refuse a ``log_prob`` that counts only one of the ways to a value, as for a square."""
-    for d in _parts(distribution):
+    for d in parts_within(distribution):
         if kind_of(d) is not dist.TransformedDistribution or is_traced(d):
             continue
         if is_monotone(d.transforms):

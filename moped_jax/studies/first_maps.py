@@ -22,6 +22,7 @@ from moped_jax.priors.maps.base import apply
 from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 from moped_jax.studies.identity import probe_positions
+from moped_jax.studies.truth import is_dependent_prior
 
 _CLOSED = (dist.Uniform, dist.Exponential, dist.Cauchy, dist.Laplace, dist.Logistic, dist.Gumbel)
 _CUT = (
@@ -35,7 +36,9 @@ _Map = Callable[[Array], tuple[Array, Any]]
 
 def first_points(model: AnyModel) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The parameters at the probe's positions and then at the centre, and their log weights."""
-    priors = model.ordered_prior
+    if model.fixed or is_dependent_prior(model):
+        raise TypeError("Release 0.1.0 took only independent distributions.")
+    priors = model.entries
     sizes = [math.prod(_position_shape(d)) for d in priors.values()]
     positions = np.pad(np.asarray(probe_positions(sum(sizes))), ((0, 1), (0, 0)))
     points, log_weights = {}, np.zeros(len(positions))

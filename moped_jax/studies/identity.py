@@ -14,11 +14,14 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map
+from moped_jax.base.inputs import Parameters
 from moped_jax.integrators.base import Target
-from moped_jax.priors.joint import Parameters, Prior
+from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.studies.plan import Plan, Results
-from moped_jax.studies.truth import Truth, own_sampler
+from moped_jax.studies.truth import Truth, is_dependent_prior, joint_sampler, own_sampler
 
 _MEANINGS = {
     "pilots": "noise or true data",
@@ -29,6 +32,7 @@ _MEANINGS = {
     "fisher": "Fisher matrices in {}",
     "density": "priors in {}",
     "draws": "priors in {}",
+    "joint": "priors in {}",
 }
 
 
@@ -62,9 +66,13 @@ def signature(plan: Plan, points: Results) -> Results:
         parts[f"fiducial/{index}"] = prior.flatten(model.fiducial) if model.fiducial else []
         fisher = getattr(model, "fisher", None) if model.names else None
         parts[f"fisher/{index}"] = (
-            fisher(prior.unflatten(jax.device_put(rows[0]))) if fisher else []
+            fisher(model.fixed | prior.unflatten(jax.device_put(rows[0]))) if fisher else []
         )
-        for label, distribution in model.prior.items():
+        if is_dependent_prior(model):
+            parts[f"joint/{index}"] = _joint_draws(joint_sampler(model), prior)
+            continue
+        for label in model.names:
+            distribution = model.prior[label]
             # A density alone misses a uniform prior that has moved. Either may be unavailable.
             with contextlib.suppress(NotImplementedError, ImportError):
                 density = bound(_prior_densities, distribution, floats(parameters[label].shape))
@@ -89,6 +97,7 @@ def differences(plan: Plan, kept: Results) -> list[str]:
         return list(map(meaning, changed))
     own = signature(plan, kept)
     changed = [k for k in own if k in kept and k not in labels and not match(kept[k], own[k])]
+    changed += [label for label in own.keys() ^ kept.keys() if label.startswith("joint/")]
     return list(dict.fromkeys(map(meaning, changed)))
 
 
@@ -122,6 +131,13 @@ def _at_points(target: Target, points: Parameters) -> Array:
 @compiled
 def _over_prior(prior: Prior) -> Array:
     return jax.vmap(lambda z: prior.flatten(prior(z)))(probe_positions(prior.dimension))
+
+
+@compiled
+def _joint_draws(sampler: Snapshot, prior: Prior) -> Array:
+    """So many that a constraint which has moved over a thousandth of the prior changes one."""
+    bits = jnp.arange(2 * 4096, dtype=jnp.uint32).reshape(-1, 2)
+    return bounded_map(lambda own: prior.flatten(sampler(own)), bits, sampler.footprint)
 
 
 @compiled

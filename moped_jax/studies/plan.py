@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
-from moped_jax.base.chunks import WORKING_SIZE
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.integration.all_models import Integration
@@ -30,6 +30,8 @@ from moped_jax.studies.truth import Truth, simulate_data
 
 Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
+_PILOT_NUMBERS = 2**21
+"""The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,16 +117,16 @@ class Plan:
 def make_plan(
     models: dict[str, AnyModel],
     truth: Truth,
-    noise: Noise | None,
+    noise: Noise | Mapping[str, Noise] | None,
     compression: str,
     settings: Settings,
 ) -> Plan:
-    count = int(np.clip(WORKING_SIZE // truth.size, 32, 1024))
+    count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
     pilots = simulate_data(truth, settings.key_for("pilots"), np.arange(count, dtype=np.uint32))
     check_simulated(np.asarray(pilots))
     if not isinstance(compression, str):
         raise TypeError("A study makes its own compression: name it, as in compression='auto'.")
-    problem = as_problem(models, pilots, noise, compression)
+    problem = as_problem(models, truth.layout.shaped(pilots), noise, compression)
     if problem.noise is not None and problem.noise.simulations:
         raise ValueError(
             "A study needs Gaussian `noise`, to draw from and to compress with. Give "

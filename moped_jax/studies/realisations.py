@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.base.chunks import WORKING_SIZE, map_chunks
+from moped_jax.base.chunks import bounded_map, map_chunks
+from moped_jax.base.inputs import Parameters
+from moped_jax.base.memory import working_size
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.data import Data
 from moped_jax.models.likelihood import log_normaliser
-from moped_jax.priors.joint import Parameters
 from moped_jax.studies.truth import Truth
 
 
@@ -22,7 +23,7 @@ class Realisations(Data):
         self._truth, self._views, self._key = truth, views, key
         self.indices = self._indices = indices.astype(np.uint32)
         simulate = functools.partial(_simulate_observed, truth, views, key)
-        size = int(np.clip(WORKING_SIZE // truth.size, 1, 4096))
+        size = max(1, working_size() // max(truth.footprint, 512))
         self.parameters, self._observed, self._constant = map_chunks(
             simulate, (self._indices,), size
         )
@@ -96,4 +97,4 @@ def _complete_observed(
         data += projection.noise.colour((summaries - projection.observe(data)) @ projection.basis)
         return full.observe(data), full.constant(data)
 
-    return jax.vmap(one)(indices, summaries)
+    return bounded_map(lambda pair: one(*pair), (indices, summaries), truth.footprint)

@@ -26,7 +26,7 @@ from moped_jax.studies.truth import as_truth
 def study(
     models: Models,
     truth: str | AnyModel,
-    noise: Noise | None = None,
+    noise: Noise | Mapping[str, Noise] | None = None,
     *,
     realisations: int,
     key: Array,

@@ -25,7 +25,7 @@ from moped_jax.backend.distributions import (
     with_sorted_fields,
 )
 from moped_jax.backend.jaxns import run_jaxns
-from moped_jax.backend.programs.affine import AffineSplit
+from moped_jax.backend.programs.affine import is_linear
 from moped_jax.backend.programs.fingerprints import Program
 from moped_jax.backend.programs.interpreting import (
     JAX_FOLDER,
@@ -42,7 +42,7 @@ SOURCE = Path(mj.__file__).parent
 UNSTABLE = re.compile(
     r"\bjax\.(core|extend|experimental|_src|interpreters|make_user_context|make_jaxpr)\b"
     r"|import (blackjax|jaxns)|import_module\(.numpyro|\.eqns\b|\.primitive\b|unittest"
-    r"|\b(?!self\b)\w+\._(?!replace|make|_)[a-z]|gather_pytree"
+    r"|\b(?!self\b)\w+\._(?!replace|make|repr_|_)[a-z]|gather_pytree"
 )
 
 
@@ -111,12 +111,13 @@ def test_affine_py_knows_the_names_of_the_linear_primitives():
     def mean(x):
         return (jnp.concatenate([x, -x])[np.array([0, 3])] / 2 + x.sum()) @ np.eye(2)
 
-    assert AffineSplit(Snapshot(mean, np.ones(2))).is_linear
+    assert is_linear(Snapshot(mean, np.ones(2)))
 
 
 def test_compiling_py_has_options_that_xla_takes():
     assert (
-        jax.default_backend() != "cpu" or "xla_backend_optimization_level" in compiling._options()
+        jax.default_backend() != "cpu"
+        or "xla_backend_optimization_level" in compiling._known_options()
     )
 
 
@@ -134,7 +135,7 @@ def log_normal(z):
 
 def test_blackjax_py_can_read_the_states_of_both_samplers():
     key, positions = jax.random.key(0), jnp.ones((8, 2))
-    tempering = Tempering(log_normal, log_normal, 2, 1, 0.5, 0)
+    tempering = Tempering(log_normal, log_normal, 2, 1, 0.5)
     old = Particles(positions, jnp.ones(8) / 8, jnp.zeros(()))
     new, *rest = jax.eval_shape(tempering.step, key, old, jnp.ones(()), jnp.eye(2))
     assert [x.shape for x in (*new, *rest)] == [(8, 2), (8,), (), (), (8,), ()]

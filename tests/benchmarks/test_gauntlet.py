@@ -48,6 +48,7 @@ def test_one_ordering_times_their_number_is_the_grid_over_all_of_them(count):
     assert abs(sampled.value - grid.value) < 4 * np.hypot(sampled.error, grid.error) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program",
     [BY_NAME["composed_means-2"], BY_NAME["shells-2"], Program(modes.joint_signs, 1, (1,))],
@@ -91,6 +92,7 @@ def test_a_wrong_run_is_off_by_both_a_tenth_and_four_errors(miss, error, wrong):
     assert not missed_targets([run | {"reliable": False}], "evidence")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

@@ -205,3 +205,17 @@ def test_the_examples_data_are_what_its_script_makes(run):
     runpy.run_path("docs/example/make_data.py")
     pd.testing.assert_frame_equal(pd.read_csv("data.csv"), pd.read_csv(DATA))
     np.testing.assert_allclose(np.loadtxt("covariance.txt"), np.loadtxt(COVARIANCE))
+
+
+def test_all_that_the_first_release_wrote_in_its_json_is_still_there(run, manual):
+    def assert_within(old, new):
+        if isinstance(old, dict | list):
+            for key in old if isinstance(old, dict) else range(len(old)):
+                assert_within(old[key], new[key])
+        else:
+            assert new == pytest.approx(old, abs=1e-6)
+
+    assert run(manual["compare"].split(" --chains")[0].split(" --figures")[0])[0] == 0
+    released = json.loads((Path(__file__).parent / "released.json").read_text())
+    del released["moped_jax"]
+    assert_within(released, record())

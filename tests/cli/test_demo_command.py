@@ -16,6 +16,8 @@ def figures_after(start, output):
     return [float(number) for number in re.findall(r"-?\d+\.\d+", line)]
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_demo_meets_the_reference_offline_and_saves_five_figures(run, manual):
     status, output = run(manual["demo"])
     assert status == 0 and "WARNING" not in output
@@ -30,6 +32,8 @@ def test_the_demo_meets_the_reference_offline_and_saves_five_figures(run, manual
     assert len(list(Path("moped-jax-demo").glob("*.png"))) == 5
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_with_the_release_the_demo_shows_the_full_data_too(run, shared_data):
     status, output = run(f"demo --data-dir '{shared_data}/pantheon_plus' --realisations 100")
     assert status == 0 and "saved compression" not in output

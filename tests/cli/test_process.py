@@ -20,6 +20,7 @@ def in_a_process(command, cache):
     return subprocess.run(arguments, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux follows XDG_CACHE_HOME")
 def test_a_run_is_in_float64_and_keeps_its_programs_unless_told_not_to(run):
     assert in_a_process(f"{COMMAND} --no-cache", "cache").returncode == 0
@@ -29,6 +30,7 @@ def test_a_run_is_in_float64_and_keeps_its_programs_unless_told_not_to(run):
     assert mj.load("small.npz").loading.dtype == "float64"
 
 
+@pytest.mark.slow
 def test_a_cache_folder_that_cannot_be_written_is_no_failure(run):
     Path("file").touch()
     finished = in_a_process(COMMAND, "file")

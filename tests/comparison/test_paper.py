@@ -19,7 +19,10 @@ POSTERIORS = {
 }
 
 
-@pytest.mark.parametrize("compression", ["auto", "moped", "none"])
+@pytest.mark.parametrize(
+    "compression",
+    ["auto", "moped", pytest.param("none", marks=[pytest.mark.slow, pytest.mark.optimised])],
+)
 def test_pantheon_evidences_and_posteriors_match_the_reference(shared_data, compression):
     models, data, noise = pantheon_set()
     pair = {name: models[name] for name in POSTERIORS}
@@ -34,6 +37,8 @@ def test_pantheon_evidences_and_posteriors_match_the_reference(shared_data, comp
             assert posterior.std()[parameter] == pytest.approx(sd, rel=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("compression", ["moped", "none"])
 def test_the_toy_matches_quadrature_over_the_reference_rows(shared_data, compression):
     rows = case("toy_realisations")
@@ -45,6 +50,8 @@ def test_the_toy_matches_quadrature_over_the_reference_rows(shared_data, compres
     assert result.reliable.all()
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_compression_narrows_the_evidence_but_not_the_bayes_factor():
     study = mj.study(
         toy.models(), "sine", toy.noise(), realisations=50000, key=KEY, parameters=toy.TRUTH
@@ -56,6 +63,7 @@ def test_compression_narrows_the_evidence_but_not_the_bayes_factor():
     assert study.reliable.all()
 
 
+@pytest.mark.slow
 def test_float32_gives_the_bayes_factors(shared_data):
     release, rows = pantheon.load(shared_data / "pantheon_plus"), case("toy_realisations")
     with jax.enable_x64(False):

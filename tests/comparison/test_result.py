@@ -95,6 +95,7 @@ def test_float32_warns_where_rounding_swamps_the_noise():
         assert not mj.compare(model, 2.4e6 + TIMES, unit_noise(), key=KEY).reliable
 
 
+@pytest.mark.slow
 def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
     monkeypatch.setattr(settings, "cheapest_integrator", lambda *arguments: mj.SMC(max_steps=1))
     data = decay_data(2)
@@ -104,6 +105,7 @@ def test_auto_moves_on_from_an_integrator_whose_diagnostics_fail(monkeypatch):
     np.testing.assert_allclose(result.log_evidence["model"], decay_truth(data, high=40), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_tolerance_is_met_or_flagged():
     options = {"key": KEY, "compression": "none", "method": mj.Importance()}
     result = mj.compare(decay(), decay_data(), unit_noise(), tolerance=1e-4, **options)

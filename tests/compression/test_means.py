@@ -10,6 +10,7 @@ from scipy import special, stats
 import moped_jax as mj
 from moped_jax.compression.means import FoldedMean, ProjectedMean, projected_mean
 from moped_jax.examples import supernovae
+from moped_jax.models.layout import Layout
 
 KEY = jax.random.key(0)
 GRID, POINTS = np.linspace(0, 2, 12), 40
@@ -23,7 +24,9 @@ def model_of(mean, **options):
 
 
 def likelihood_of(model):
-    return projected_mean(model.traced("m", POINTS), WEIGHTS, np.zeros(POINTS), None, None)
+    return projected_mean(
+        model.traced("m", Layout.vector(POINTS)), WEIGHTS, np.zeros(POINTS), None, None
+    )
 
 
 def quadrature(mean, data, high=1.0):
@@ -98,6 +101,7 @@ def unused_nan(q, xp=jnp):
     return (q * xp.sqrt(1.2 - q * GRID))[SPREAD]
 
 
+@pytest.mark.slow
 def test_an_unused_nan_spoils_neither_the_evidence_nor_its_gradient():
     data = np.array(unused_nan(0.9)) + 0.1 * np.random.default_rng(1).normal(size=POINTS)
 
@@ -134,9 +138,11 @@ def test_folding_that_fails_only_near_the_posterior_is_undone():
 
 def test_rewriting_can_be_switched_off():
     on, off = (model_of(lambda q: q * SPREAD, rewrite=choice) for choice in (True, False))
-    assert on.traced("m", POINTS).is_linear and isinstance(likelihood_of(on), FoldedMean)
+    assert on.traced("m", Layout.vector(POINTS)).is_linear and isinstance(
+        likelihood_of(on), FoldedMean
+    )
     for model in (off, jax.tree.map(lambda leaf: leaf, off)):
-        assert not model.traced("m", POINTS).is_linear
+        assert not model.traced("m", Layout.vector(POINTS)).is_linear
         assert isinstance(likelihood_of(model), ProjectedMean)
     with pytest.raises(TypeError, match="True or False"):
         model_of(jnp.sin, rewrite="no")
@@ -148,4 +154,6 @@ def test_the_supernova_models_fold(x64):
         models = supernovae.models(np.geomspace(0.01, 2.3, 400))
         view = mj.moped(models["curved"], mj.DiagonalNoise(sigma=np.full(400, 0.05))).projection
         for name in ("curved", "w0wa"):
-            assert isinstance(view.likelihood(name, models[name].traced(name, 400)), FoldedMean)
+            assert isinstance(
+                view.likelihood(name, models[name].traced(name, Layout.vector(400))), FoldedMean
+            )

@@ -31,6 +31,7 @@ def test_nested_scores_are_dropped_and_differences_of_log_likelihood_kept(shared
     assert mj.score(models, counts).labels[-1] == "line: ln L"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curvature", ["observed", "fisher"])
 def test_the_quadratic_form_is_exact_for_linear_models(curvature):
     models, data, noise, designs = polynomials()
@@ -42,6 +43,7 @@ def test_the_quadratic_form_is_exact_for_linear_models(curvature):
     assert not result.checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "truths"),
     [(poisson_spectrum, (-590.8697, -577.7201)), (red_noise, (-1543.2984, -1541.6660))],
@@ -52,6 +54,7 @@ def test_default_compare_meets_the_reference_evidences(shared_data, make, truths
     assert result.reliable and result.checked
 
 
+@pytest.mark.slow
 def test_a_batch_uses_the_scores_only_where_they_pass_the_check():
     def model(power):
         def log_likelihood(p, x):
@@ -88,6 +91,7 @@ def counting():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [varying_covariance, counting])
 def test_the_ready_fisher_matrix_is_the_covariance_of_the_simulated_score(make):
     model = make()

@@ -9,6 +9,8 @@ from tests.problems import TIMES, decay, decay_data, linear_model, unit_noise
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_from_200_simulations_of_1000_points_have_their_coverage():
     rng, points = np.random.default_rng(0), 1000
     design = np.vander(np.linspace(-1, 1, points), 3)
@@ -41,6 +43,7 @@ def student_evidence(data, simulations, project=lambda x: x):
     return np.log(density[0] / 3.5)
 
 
+@pytest.mark.slow
 def test_the_sellentin_heavens_evidence_is_that_of_a_student_distribution():
     data, simulations = decay_data(), np.random.default_rng(3).normal(size=(60, 40))
     result = mj.compare(decay(), data, mj.EstimatedNoise(simulations), key=KEY)
@@ -50,6 +53,7 @@ def test_the_sellentin_heavens_evidence_is_that_of_a_student_distribution():
     assert "does not compress" in str(result)
 
 
+@pytest.mark.slow
 def test_summaries_from_few_simulations_have_a_student_evidence_and_no_full_scale(tmp_path):
     data, simulations = decay_data(), np.random.default_rng(3).normal(size=(8, 40))
     mj.moped(decay(), unit_noise()).with_simulations(simulations).save(tmp_path / "c")

@@ -1,5 +1,6 @@
 import json
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -88,3 +89,16 @@ def test_a_file_that_cannot_be_trusted_is_refused(saved, damage, message):
     damage(saved)
     with pytest.raises(ValueError, match=message):
         mj.load(saved)
+
+
+def test_a_file_of_the_first_release_opens_whole():
+    """It holds the line and the parabola of ``polynomials``, with their data."""
+    models, data, _, designs = polynomials()
+    saved = mj.load(Path(__file__).parent / "released.npz")
+    assert saved.metadata["credit"] == "made up" and len(saved.metadata["times"]) == 40
+    assert saved.labels == ("parabola: x[0]", "parabola: x[1]", "parabola: x[2]")
+    np.testing.assert_allclose(saved(data), saved.observed, atol=1e-12)
+    np.testing.assert_allclose(saved.fisher_matrix("line"), designs["line"].T @ designs["line"])
+    result = mj.compare(models, compression=saved, key=jax.random.key(0))
+    for name, design in designs.items():
+        assert result.log_evidence[name] == pytest.approx(linear_truth(data, np.eye(40), design))

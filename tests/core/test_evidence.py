@@ -36,6 +36,7 @@ def closed_form(inputs):
     return jnp.stack([log_evidence(1), log_evidence(1) - log_evidence(0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tolerance"), [(mj.Linear(), 1e-8), (mj.Laplace(), 1e-8), (mj.Importance(), 0.02)]
 )
@@ -45,6 +46,7 @@ def test_gradients_through_nested_compression_match_the_closed_form(method, tole
     np.testing.assert_allclose(ravel_pytree(ours)[0], ravel_pytree(truth)[0], 0, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
 def test_gradients_match_quadrature_where_a_bound_cuts_the_posterior(method):
     data = decay_data()
@@ -64,6 +66,7 @@ def test_gradients_match_quadrature_where_a_bound_cuts_the_posterior(method):
     assert np.all(np.abs(gradients.mean(0) - expected) < 4 * error + 1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_nan_regions_are_handled():
     def ours(scale):
         defined = decay()

@@ -108,6 +108,7 @@ def test_float32_flags_digits_that_a_likelihood_loses(times, lost):
     assert is_unresolved(lambda: lambda q: 100 + 9 * wave(times)(q), mj.poisson_model) == lost
 
 
+@pytest.mark.slow
 def test_float32_flags_dates_with_no_parameters_in_scores_and_in_batches():
     data = 4 * np.sin(2 * np.pi / 3.1 * DATES)
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import moped_jax as mj
@@ -22,6 +23,8 @@ def log_bayes_factors(times, noise):
     return sine + stats.norm.logpdf(data).sum(1) - quadratic.logpdf(data)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_design_raises_the_expected_log_bayes_factor_over_even_spacing_on_fresh_noise():
     times = np.asarray(design.best_times(jax.random.key(0)))
     assert times.shape == (20,) and times.min() >= 0 and times.max() <= np.pi

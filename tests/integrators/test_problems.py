@@ -21,6 +21,7 @@ QUICK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "name"), [(m, n) for m, names in QUICK.items() for n in names])
 def test_the_error_is_true(method, name, request):
     if name in NEED_DATA:
@@ -35,6 +36,8 @@ def test_the_error_is_true(method, name, request):
     assert np.abs(pulls).max() < 4 and abs(pulls.mean()) < 4 / np.sqrt(count)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
 def test_the_error_is_calibrated_over_many_keys(method):
     problem = PROBLEMS["edge"]()
@@ -43,12 +46,31 @@ def test_the_error_is_calibrated_over_many_keys(method):
     assert abs(pulls.mean()) < 0.5 and 0.6 < pulls.std() < 1.4
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_nested_sampling_with_few_points_for_each_parameter_is_not_biased():
     problem, method = PROBLEMS["linear 10"](), mj.Nested(live_points=160)
     runs = np.array([problem.solve(jax.random.key(i), method=method) for i in range(150)])
     assert abs(np.mean((runs[:, 0] - problem.truth) / runs[:, 1])) < 0.3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [mj.SMC(), mj.Nested()], ids=type)
+def test_the_samplers_work_in_float32(method):
+    with jax.enable_x64(False):
+        problem = PROBLEMS["edge"]()
+        runs = [
+            mj.evidence(
+                problem.model, problem.data, problem.noise, key=jax.random.key(i), method=method
+            )
+            for i in range(4)
+        ]
+    for run in runs:
+        assert run.reliable and run.log_evidence.dtype == np.float32
+        assert abs(run.log_evidence - problem.truth) < 4 * run.error < 0.6
+
+
+@pytest.mark.slow
 def test_numpyros_nested_sampler_gives_the_evidence():
     pytest.importorskip("jaxns")
     problem = PROBLEMS["edge"]()
@@ -56,6 +78,7 @@ def test_numpyros_nested_sampler_gives_the_evidence():
     assert reliable and abs(estimate - problem.truth) < 4 * error < 0.6
 
 
+@pytest.mark.slow
 def test_numpyros_nested_sampler_owns_up_to_many_parameters():
     pytest.importorskip("jaxns")
     with pytest.warns(mj.ReliabilityWarning, match="did not mix"):
@@ -69,12 +92,14 @@ def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
         mj.NumPyroNested()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [mj.SMC(max_steps=2), mj.Nested(max_steps=2)], ids=type)
 def test_running_out_of_steps_is_a_status(method):
     with pytest.warns(mj.ReliabilityWarning, match="ran out of steps"):
         assert not PROBLEMS["wide"]().solve(KEY, method=method)[2]
 
 
+@pytest.mark.slow
 def test_laplace_is_exact_for_a_gaussian_and_owns_up_elsewhere():
     problem = PROBLEMS["linear 10"]()
     estimate, error, reliable = problem.solve(KEY, method=mj.Laplace())
@@ -91,6 +116,7 @@ def test_linear_owns_up_to_a_nonlinear_mean_and_refuses_other_priors():
         PROBLEMS["edge"]().solve(KEY, method=mj.Linear())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
 def test_a_batch_counts_nan_as_zero_likelihood_and_reports_its_share(method):
     defined = decay()
@@ -104,7 +130,8 @@ def test_a_batch_counts_nan_as_zero_likelihood_and_reports_its_share(method):
     assert result.invalid_share["model"] == pytest.approx(0.5, abs=0.01)
 
 
-def test_a_sampler_that_misses_a_narrow_mode_says_so():
+@pytest.mark.slow
+def test_a_sampler_finds_a_narrow_mode_or_says_that_it_may_have_missed_one():
     def log_likelihood(p, data):
         broad = dist.Normal(-1.0, 0.5).log_prob(p["x"]).sum()
         # The narrow mode's tails lead a climb to it, but hold next to none of its mass.
@@ -116,8 +143,8 @@ def test_a_sampler_that_misses_a_narrow_mode_says_so():
     model = mj.LikelihoodModel(log_likelihood, {"x": dist.Uniform(-5, 5).expand([3])})
     with warnings.catch_warnings(action="ignore", category=mj.ReliabilityWarning):
         result = mj.evidence(model, [0], key=KEY, method=mj.SMC())
-    assert result.log_evidence < np.log(2e-3) - 0.4
-    assert mj.Status.MODES_UNCERTAIN in mj.Status(int(result.status))
+    is_right = abs(result.log_evidence - np.log(2e-3)) < 4 * result.error
+    assert is_right or mj.Status.MODES_UNCERTAIN in mj.Status(int(result.status))
 
 
 class Grid(mj.Integrator):

@@ -10,6 +10,7 @@ import moped_jax as mj
 from tests.problems import decay, decay_data, decay_truth, polynomials, unit_noise
 
 
+@pytest.mark.slow
 def test_nuts_on_the_compressed_distribution_finds_the_exact_posterior():
     models, data, noise, designs = polynomials()
     compression, design = mj.moped(models, noise), designs["line"]
@@ -26,6 +27,7 @@ def test_nuts_on_the_compressed_distribution_finds_the_exact_posterior():
     np.testing.assert_allclose(samples.std(0), sd, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_distribution_is_a_student_for_an_estimated_covariance():
     models, data, noise, _ = polynomials()
     compression = mj.moped(models, noise).with_simulations(decay_data(12))

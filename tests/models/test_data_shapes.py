@@ -36,6 +36,7 @@ MODEL = mj.LikelihoodModel(
 )
 
 
+@pytest.mark.slow
 def test_an_image_is_one_data_set_and_a_stack_is_a_batch():
     options = {"key": KEY, "method": mj.Laplace(), "compression": "none"}
     assert mj.evidence(MODEL, IMAGES[0], **options).log_evidence == pytest.approx(truth(IMAGES[0]))
@@ -46,6 +47,7 @@ def test_an_image_is_one_data_set_and_a_stack_is_a_batch():
     assert functions.log_likelihood(np.array([2.0])) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_scores_take_images():
     compression = mj.score(MODEL, IMAGES[0], curvature="simulated", key=KEY)
     scores = np.sum((IMAGES - SOURCE) * SOURCE, (1, 2))
@@ -56,6 +58,7 @@ def test_scores_take_images():
     assert mj.score(counts, np.ones((4, 4))).fisher_matrix() == pytest.approx(SOURCE.sum() / 2)
 
 
+@pytest.mark.slow
 def test_a_study_simulates_images():
     options = {"key": KEY, "method": mj.Laplace(), "compression": "score"}
     study = mj.study(MODEL, "model", realisations=1000, **options)

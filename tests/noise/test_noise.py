@@ -125,6 +125,7 @@ def test_noise_works_in_float32(name):
         assert_has_covariance(noise, covariance(draws(0)), tolerance=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_batched_gradients_in_the_noise_match_differences_of_scipy(name):
     build, covariance = CASES[name]

@@ -41,6 +41,7 @@ SCALARS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCALARS)
 def test_standard_normals_map_to_the_quantiles_of_the_prior(name):
     make, truth = SCALARS[name]
@@ -50,6 +51,7 @@ def test_standard_normals_map_to_the_quantiles_of_the_prior(name):
     np.testing.assert_allclose(jax.jit(jax.vmap(prior.position))(values), z, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_vector_priors_of_any_kind_give_the_evidence():
     covariance, mean = np.array([[2.0, 0.8], [0.8, 1.0]]), np.array([0.3, -0.2])
     prior = {
@@ -116,7 +118,7 @@ def test_a_posterior_beyond_the_reach_of_the_priors_map_is_flagged():
 def test_a_priors_arrays_are_ordered_alike_whatever_the_hash_seed():
     code = """
 import jax, numpyro.distributions as dist
-from moped_jax.priors import Prior
+from moped_jax.priors.joint import Prior
 prior = Prior({"a": dist.Uniform(1, 2), "b": dist.TruncatedNormal(3, 4, low=5, high=6)})
 print(*jax.tree.leaves(prior))
 """

@@ -34,6 +34,7 @@ def stored(folder, column):
         return chunk[column]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")  # of the Laplace method
 def test_priors_whose_maps_have_changed_give_their_study_back_untouched(tmp_path):
     before = contents(folder := copied("priors", tmp_path))
@@ -61,6 +62,7 @@ def test_another_study_is_still_refused(change, message, tmp_path):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 def test_another_given_fiducial_is_refused(tmp_path):
     with pytest.raises(ValueError, match="other fiducials"):
         mj.study(**calls.fitted({"root": 0.3}), checkpoint=copied("fitted", tmp_path))
@@ -88,6 +90,7 @@ def search_ends_at(monkeypatch, *signs):
 FIT = fiducials._fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [(1, -1), (-1, 1)])
 def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeypatch):
     before = contents(folder := copied("fitted", tmp_path))
@@ -104,6 +107,7 @@ def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeyp
         assert description["fitted/0"] == pytest.approx(FITTED, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
     folder = copied("fitted", tmp_path)
     monkeypatch.setattr(migration, "_SEARCHES", 2)
@@ -115,6 +119,7 @@ def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
         np.testing.assert_array_equal(study.log_evidence["decay"][:8], stored(folder, "full/0"))
 
 
+@pytest.mark.slow
 def test_a_new_checkpoint_keeps_its_fiducial_whatever_the_search_becomes(tmp_path, monkeypatch):
     search_ends_at(monkeypatch, 1)
     whole = mj.study(**calls.fitted() | {"realisations": 16})

@@ -81,6 +81,7 @@ def test_rows_that_lose_signal_are_redone_on_data_with_the_same_summaries(refere
     )
 
 
+@pytest.mark.slow
 def test_a_likelihood_model_is_studied_through_its_simulator():
     model = mj.poisson_model(
         lambda p: p["rate"] * jnp.ones(1), {"rate": dist.Exponential(0.2)}, {"rate": 5}
@@ -98,11 +99,13 @@ def test_a_realisation_does_not_depend_on_the_chunks_or_the_count(reference):
     )
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_figures_of_one(reference, tmp_path):
     assert finish(launch(tmp_path / "out.npy", "devices")) == [0]
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), reference, 1e-9, 1e-11)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_figures_of_one(reference, tmp_path):
     run(realisations=100, checkpoint=tmp_path / "kept")
     with socket.socket() as probe:
@@ -115,6 +118,7 @@ def test_two_processes_give_the_figures_of_one(reference, tmp_path):
         np.testing.assert_allclose(np.load(path), reference, 1e-9, 1e-11)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(reference, tmp_path, monkeypatch):
     assert finish(launch(tmp_path / "out.npy", "killed", tmp_path)) == [-signal.SIGKILL]
     computed, original = [], plan.Plan.run
@@ -185,3 +189,20 @@ def test_the_part_of_a_prior_with_zero_likelihood_is_in_the_table_and_the_frame(
         np.testing.assert_allclose(study.to_pandas()["invalid_share"], [0.25] * 3, atol=0.002)
         header, _, row = str(study).splitlines()[:3]
         assert header.endswith("prior with L = 0") and row.endswith("25.0%")
+
+
+@pytest.mark.slow
+def test_a_study_in_float32_follows_the_exact_distribution_and_resumes(tmp_path):
+    with jax.enable_x64(False):
+        options = {"key": KEY, "checkpoint": tmp_path, "compression": "moped"}
+        model = mj.Model(lambda p: p["a"] * TIMES, {"a": dist.Uniform(-9, 9)})
+        first, study = (
+            mj.study(model, model, unit_noise(), realisations=count, parameters={"a": 1}, **options)
+            for count in (100, 2000)
+        )
+    values = study.log_evidence["model"]
+    np.testing.assert_array_equal(values[:100], first.log_evidence["model"])
+    peak = -19.5 * np.log(2 * np.pi) - np.log(18 * np.linalg.norm(TIMES))
+    assert (
+        study.reliable.all() and stats.kstest(2 * (peak - values), stats.chi2(39).cdf).pvalue > 1e-3
+    )

@@ -10,6 +10,7 @@ from scipy import stats
 
 import moped_jax as mj
 from moped_jax.backend.compiling import compiled
+from moped_jax.models.layout import Layout
 from moped_jax.studies.truth import Truth, as_truth, own_sampler
 from tests.priors.maps.test_densities import Bell
 from tests.problems import TIMES, linear_truth, unit_noise
@@ -41,13 +42,14 @@ def test_a_masked_prior_is_drawn_as_numpyro_draws_it():
     np.testing.assert_allclose(compiled(Truth.parameters)(truth, KEY)["a"], expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_users_prior_and_an_unrewritten_mean_last_through_a_fit_and_a_study(tmp_path):
     def model(width):
         return mj.Model(lambda p: p["a"] * TIMES, {"a": Bell(width)}, rewrite=False)
 
     fitted = mj.fit_fiducial(model(2.0), TIMES, unit_noise(), key=KEY)
     assert fitted.fiducial["a"] == pytest.approx(1 / (1 + 0.25 / (TIMES @ TIMES)), abs=0.01)
-    assert fitted.prior["a"].width == 2 and not fitted.traced("m", 40).is_linear
+    assert fitted.prior["a"].width == 2 and not fitted.traced("m", Layout.vector(40)).is_linear
 
     options = {"realisations": 400, "key": KEY, "compression": "moped", "checkpoint": tmp_path}
     study = mj.study(model(2.0), "model", unit_noise(), **options)

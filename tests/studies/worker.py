@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import moped_jax as mj
+import tests.conftest  # noqa: F401 (to compile as the tests do, and so round alike)
 from moped_jax.studies.checkpoint import Checkpoint
 from tests.problems import decay, polynomials, unit_noise
 

@@ -6,22 +6,35 @@ n-vector is never formed. A mean whose features are its parameters is linear, wi
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from moped_jax.backend.programs.interpreting import among, downstream, interpret, shape_of
-from moped_jax.backend.programs.snapshots import Snapshot, footprint
+from moped_jax.backend.programs.interpreting import (
+    among,
+    downstream,
+    footprint,
+    inlined,
+    interpret,
+    parts_of,
+    pruned,
+    scan_counts,
+    shape_of,
+)
+from moped_jax.backend.programs.snapshots import Snapshot
 
 _AFFINE_IN_ALL = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "rev", "pad", "slice"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "concatenate", "stack", "unstack"),
-    *("split", "tile"),
+    *("split", "tile", "select_n", "dynamic_update_slice", "scatter", "scatter-add", "scatter-sub"),
 }
-_AFFINE_IN_ONE = {"mul", "dot_general"}
+"""An index or a condition that varies has another type than the output, which rules it out."""
+_COMPLEX = {"convert_element_type", "complex", "real", "imag", "conj", "fft"}
+_AFFINE_IN_ONE = {"mul", "dot_general", "conv_general_dilated"}
 _AFFINE_IN_FIRST = {"div", "dynamic_slice", "gather"}
 
 
@@ -29,7 +42,7 @@ class AffineSplit:
     """``function(parameters) == tail(features(parameters))``, where ``tail`` is affine."""
 
     def __init__(self, function: Snapshot):
-        jaxpr = function.program.jaxpr
+        jaxpr = function.program.inlined
         varying = downstream(jaxpr.eqns, jaxpr.invars)
 
         wanted = set(among(jaxpr.outvars, varying))
@@ -37,23 +50,15 @@ class AffineSplit:
         tail = []
         for equation in reversed(jaxpr.eqns):
             outputs = among(equation.outvars, wanted)
-            if outputs and not _is_affine(equation, varying):
+            if outputs and not is_affine_step(equation, varying):
                 features += outputs
             elif outputs or not among(equation.invars, varying):
                 tail.append(equation)
                 wanted.update(among(equation.invars, varying))
-        self.is_linear = not features
         features += among(jaxpr.invars, wanted)
 
-        needed = set(features)
-        head = []
-        for equation in reversed(jaxpr.eqns):
-            if among(equation.outvars, needed):
-                head.append(equation)
-                needed.update(v for v in equation.invars if not isinstance(v, Literal))
-
         self._function, self._varying = function, varying
-        self._head = jaxpr.replace(outvars=features, eqns=head[::-1])
+        self._head = pruned(jaxpr.replace(outvars=features))
         self._tail = jaxpr.replace(invars=features, eqns=tail[::-1])
         self._shapes = [shape_of(feature) for feature in features]
         self.size = sum(map(math.prod, self._shapes))
@@ -66,14 +71,15 @@ class AffineSplit:
     def tail(self, features: Array) -> Array:
         return self._function.run(self._tail, self._parts(features))[0]
 
-    def fold(self, weights: Array) -> tuple[Array, Array]:
+    def fold(self, weights: Array, each: Callable[..., Array]) -> tuple[Array, Array]:
         """``weights`` times the tail's matrix, and which features the tail reads at all.
 
         A zero in that product does not tell: a feature that is left out may be NaN and do no harm,
         while one that is multiplied by zero may not.
+        ``each`` maps a function over rows, given its footprint.
         """
         zero, pull_back = jax.vjp(self._transposable_tail, jnp.zeros(self.size))
-        rows = jax.vmap(pull_back)(weights)[0]
+        rows = each(lambda row: pull_back(row)[0], weights, footprint(self._tail))
         return rows, jnp.isnan(pull_back(jnp.full_like(zero, jnp.nan))[0])
 
     def _transposable_tail(self, features: Array) -> Array:
@@ -107,8 +113,49 @@ class AffineSplit:
         return parts
 
 
-def _is_affine(equation: JaxprEqn, varying: set[Any]) -> bool:
+def is_linear(function: Snapshot) -> bool:
+    """Whether a function is affine in all its inputs, with certainty."""
+    jaxpr = function.program.inlined
+    return _degrees(jaxpr, [1] * len(jaxpr.invars)) in ([0], [1])
+
+
+def _degrees(jaxpr: Jaxpr, of_inputs: list[int]) -> list[int]:
+    """For each output: 0 if it is constant, 1 if affine, and 2 if it may be anything."""
+    degree = dict(zip(jaxpr.invars, of_inputs, strict=True))
+
+    def read(variables: Any) -> list[int]:
+        return [degree[v] if among([v], degree) else 0 for v in variables]
+
+    for equation in jaxpr.eqns:
+        inputs, name = read(equation.invars), equation.primitive.name
+        highest = max(inputs, default=0)
+        if highest and name == "scan" and (counts := scan_counts(equation)):
+            body, (fixed, carried) = inlined(parts_of(equation.params["jaxpr"])[0]), counts
+            for _ in range(2 * carried + 1):  # until the degrees of the carried values settle
+                outputs = _degrees(body, inputs)
+                state = slice(fixed, fixed + carried)
+                inputs[state] = outputs[:carried] = list(map(max, inputs[state], outputs))
+        else:
+            varying = {v for v, d in zip(equation.invars, inputs, strict=True) if d}
+            keeps = highest == 1 and (is_affine_step(equation, varying) or _is_lossless(equation))
+            outputs = [highest if keeps or not highest else 2] * len(equation.outvars)
+        degree.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _is_lossless(equation: JaxprEqn) -> bool:
+    """Whether this is a linear step between real and complex numbers of one precision."""
+    variables: list[Any] = [*equation.invars, *equation.outvars]
+    types = [v.aval.dtype for v in variables]
+    if equation.primitive.name not in _COMPLEX or any(t.kind not in "fc" for t in types):
+        return False
+    return len({jnp.finfo(t).eps for t in types}) == 1
+
+
+def is_affine_step(equation: JaxprEqn, varying: set[Any]) -> bool:
     inputs = among(equation.invars, varying)
+    if not equation.outvars:
+        return False
     output: Any = equation.outvars[0]
     if any(v.aval.dtype != output.aval.dtype for v in inputs):
         return False

@@ -7,7 +7,13 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from moped_jax.backend.programs.interpreting import among, calls, downstream, parts_of, shape_of
+from moped_jax.backend.programs.interpreting import (
+    all_equations,
+    among,
+    downstream,
+    parts_of,
+    shape_of,
+)
 
 
 def scalar_program(function: Callable[..., Array], *arguments: Any) -> Jaxpr | None:
@@ -38,5 +44,4 @@ def spreads(jaxpr: Jaxpr, shape: tuple[int, ...], sources: list[Any] | None = No
 
 
 def most_axes(jaxpr: Jaxpr) -> int:
-    equations = [*jaxpr.eqns, *(e for _, body in calls(jaxpr.eqns) for e in body.eqns)]
-    return max((len(shape_of(v)) for e in equations for v in e.outvars), default=0)
+    return max((len(shape_of(v)) for e in all_equations(jaxpr) for v in e.outvars), default=0)

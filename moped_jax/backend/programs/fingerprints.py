@@ -1,15 +1,26 @@
 """Tell programs apart by what they compute, so that compiled code is shared only where right."""
 
+import functools
+import hashlib
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from moped_jax.backend.programs.interpreting import JAX_FOLDER, parts_of, source_of
-from moped_jax.backend.tracers import is_traced
+from moped_jax.backend.programs.interpreting import (
+    JAX_FOLDER,
+    all_equations,
+    footprint,
+    inlined,
+    parts_of,
+    source_of,
+)
+from moped_jax.backend.programs.probing import if_possible, is_foreign
+from moped_jax.backend.tracers import at_once, is_traced
 
 _HIGHEST_ORDER = 6
 """Custom derivatives are followed this far, as some give a new function at every order."""
@@ -19,12 +30,27 @@ class Program:
     """A jaxpr that equals any other which does the same arithmetic."""
 
     def __init__(self, jaxpr: Jaxpr):
-        reader = _Reader()
-        self.jaxpr = jaxpr
-        self.arithmetic = reader.program(jaxpr), reader.rules()
+        self.jaxpr, reader = jaxpr, _Reader()
+        self.arithmetic: Hashable
         """All but the Python objects, such as callbacks, that can be known only by identity."""
+        if is_foreign(jaxpr):
+            self.arithmetic = at_once(functools.partial(_compiler_input, jaxpr))
+            reader.objects = [
+                e.params["callback"] for e in all_equations(jaxpr) if "callback" in e.params
+            ]
+        else:
+            self.arithmetic = reader.program(jaxpr), reader.rules()
         self._objects = tuple(reader.objects)
+        self.has_objects = bool(self._objects)
         self._hash = hash((self.arithmetic, self._objects))
+
+    @functools.cached_property
+    def inlined(self) -> Jaxpr:
+        return inlined(self.jaxpr)
+
+    @functools.cached_property
+    def footprint(self) -> int:
+        return footprint(self.jaxpr)
 
     def __hash__(self) -> int:
         return self._hash
@@ -33,6 +59,35 @@ class Program:
         if not isinstance(other, Program):
             return False
         return (self.arithmetic, self._objects) == (other.arithmetic, other._objects)
+
+
+def _compiler_input(jaxpr: Jaxpr) -> bytes:
+    """A digest of what the compiler is given for a program and its first derivative.
+
+    Solvers hold new Python objects at every trace, but nothing of those is left by then.
+    """
+
+    def both(arrays: list[Array], inputs: list[Array]) -> Any:
+        def run(inputs: list[Array]) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, arrays, *inputs)
+
+        def in_reverse(inputs: list[Array]) -> Any:
+            value, pull_back = jax.vjp(run, inputs)
+            return value, pull_back(value)
+
+        found = if_possible(in_reverse, inputs)
+        return found or if_possible(lambda x: jax.jvp(run, (x,), (x,)), inputs) or run(inputs)
+
+    variables: Any = jaxpr.constvars, jaxpr.invars
+    shapes = [
+        [
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in group
+        ]
+        for group in variables
+    ]
+    text = jax.jit(both, keep_unused=True).lower(*shapes).as_text()
+    return hashlib.sha256(text.encode()).digest()
 
 
 class _Reader:

@@ -1,5 +1,6 @@
 """Evaluate a jaxpr one equation at a time, so that some steps can be done differently."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -21,17 +22,21 @@ def interpret(jaxpr: Jaxpr, arrays: Sequence[Any], inputs: Sequence[Any], step: 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
-    def usual(equation: JaxprEqn, *operands: Any) -> list[Any]:
-        # New variables, as one may be read twice, and a step may have changed a literal.
-        names = [Var(v.aval) for v in equation.invars]
-        alone = [equation.replace(invars=list(names))]
-        part = jaxpr.replace(invars=names, outvars=equation.outvars, eqns=alone)
-        return jax.core.eval_jaxpr(part, arrays, *operands)
-
     for equation in jaxpr.eqns:
-        outputs = step(equation, [read(v) for v in equation.invars], partial(usual, equation))
+        outputs = step(
+            equation, [read(v) for v in equation.invars], partial(evaluate, jaxpr, arrays, equation)
+        )
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def evaluate(jaxpr: Jaxpr, arrays: Sequence[Any], equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """One equation of a program, in the usual way."""
+    # New variables, as one may be read twice, and a step may have changed a literal.
+    names = [Var(v.aval) for v in equation.invars]
+    alone = [equation.replace(invars=list(names))]
+    part = jaxpr.replace(invars=names, outvars=equation.outvars, eqns=alone)
+    return jax.core.eval_jaxpr(part, arrays, *operands)
 
 
 def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) -> list[Any] | None:
@@ -55,7 +60,7 @@ def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) 
             lambda state: run(settings["body_jaxpr"], *inputs[first:second], *state),
             inputs[second:],
         )
-    if name == "scan" and (counts := _scan_counts(equation)):
+    if name == "scan" and (counts := scan_counts(equation)):
         fixed, carried = counts
 
         def body(state: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -69,7 +74,7 @@ def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) 
     return None
 
 
-def _scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:
+def scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:
     """How many inputs of a scan are fixed and how many are carried, if this JAX says."""
     settings = equation.params
     if "num_carry" in settings:
@@ -88,11 +93,70 @@ def parts_of(body: Any) -> tuple[Any, Sequence[Any]]:
 def calls(equations: Sequence[JaxprEqn]) -> Iterator[tuple[JaxprEqn, Any]]:
     """Each equation that calls a program, at any depth, with that program."""
     for equation in equations:
-        for value in equation.params.values():
-            for body in value if isinstance(value, tuple) else (value,):
-                if hasattr(body, "eqns"):
-                    yield equation, body
-                    yield from calls(body.eqns)
+        for body in bodies(equation):
+            yield equation, body
+            yield from calls(body.eqns)
+
+
+def bodies(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation calls."""
+    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
+    return [value for value in values if hasattr(value, "eqns")]
+
+
+def all_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """At any depth."""
+    return [*jaxpr.eqns, *(e for _, body in calls(jaxpr.eqns) for e in body.eqns)]
+
+
+def pruned(jaxpr: Jaxpr) -> Jaxpr:
+    """Without the steps that lead to no output."""
+    needed, kept = {v for v in jaxpr.outvars if not isinstance(v, Literal)}, []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or among(equation.outvars, needed):
+            kept.append(equation)
+            needed.update(v for v in equation.invars if not isinstance(v, Literal))
+    return jaxpr.replace(eqns=kept[::-1])
+
+
+def inlined(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, with its jitted helpers written out."""
+    equations = []
+
+    def write_out(body: Jaxpr, names: dict[Any, Any]) -> list[Any]:
+        def read(variable: Any) -> Any:
+            return variable if isinstance(variable, Literal) else names[variable]
+
+        for equation in body.eqns:
+            inputs = list(map(read, equation.invars))
+            if equation.primitive.name == "jit" and not parts_of(equation.params["jaxpr"])[1]:
+                inner = parts_of(equation.params["jaxpr"])[0]
+                outputs = write_out(inner, dict(zip(inner.invars, inputs, strict=True)))
+            else:  # new variables, as one helper may be called twice
+                outputs = [Var(v.aval) for v in equation.outvars]
+                equations.append(equation.replace(invars=inputs, outvars=outputs))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(read, body.outvars))
+
+    outputs = write_out(jaxpr, {v: v for v in (*jaxpr.constvars, *jaxpr.invars)})
+    return jaxpr.replace(eqns=equations, outvars=outputs)
+
+
+def footprint(jaxpr: Jaxpr, sources: Sequence[Any] | None = None) -> int:
+    """The size of the largest array that depends on the inputs: what each call of a batch holds."""
+    varying, largest = downstream(jaxpr.eqns, jaxpr.invars if sources is None else sources), 1
+    for equation in jaxpr.eqns:
+        if not (own := among(equation.invars, varying)):
+            continue
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars]
+        for body in bodies(equation):
+            inner, reached = parts_of(body)[0], None
+            if equation.primitive.name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+                pairs = zip(inner.invars, equation.invars, strict=True)
+                reached = [v for v, outer in pairs if outer in own]
+            sizes.append(footprint(inner, reached))
+        largest = max([largest, *sizes])
+    return largest
 
 
 def source_of(traced: Any) -> str:

@@ -15,8 +15,14 @@ import numpy as np
 
 from moped_jax.backend.floats import TURN_ON_FLOAT64, float_type
 from moped_jax.backend.programs.interpreting import JAX_FOLDER
+from moped_jax.backend.tracers import CACHE_KEY
 
 _WIDE = (np.float64, np.int64, np.uint64)
+_ON_THE_SPOT = jax.ensure_compile_time_eval.__wrapped__.__code__  # type: ignore[attr-defined]
+"""A generator, which is called once as its block begins and once as it ends. See ``CACHE_KEY``."""
+_BIG_ENDIAN = (
+    "uses a big-endian array, as FITS files hold, which JAX cannot. Add `.astype(float)` to it."
+)
 
 
 class Reinterpreted(ValueError):
@@ -31,10 +37,16 @@ class OldCopy(Reinterpreted):
 def checking_operands(wide: dict[int, np.ndarray]) -> Iterator[None]:
     """Also collects, in ``wide``, the 64-bit arrays, which JAX may cut to 32 bits."""
     found: list[str] = []
+    if_it_fails: list[str] = []
+    blocks: dict[FrameType, Any] = {}
 
     def watch(frame: FrameType, event: str, _: Any) -> None:
         if event != "call" or not frame.f_code.co_filename.startswith(JAX_FOLDER):
             return
+        if frame.f_code is _ON_THE_SPOT and frame in blocks:
+            blocks.pop(frame).__exit__(None, None, None)
+        elif frame.f_code is _ON_THE_SPOT:
+            blocks.setdefault(frame, CACHE_KEY(None)).__enter__()
         caller = frame.f_back
         if caller is None or caller.f_code.co_filename.startswith(JAX_FOLDER):
             return
@@ -45,6 +57,7 @@ def checking_operands(wide: dict[int, np.ndarray]) -> Iterator[None]:
             name = str(operands.get("name")) if name == "op" else name  # as in a * b
             for operand in _numbers(list(operands.values())):
                 found.extend(_faults(operand, scales="mul" in name or "div" in name))
+                if_it_fails.extend([] if operand.dtype.isnative else [_BIG_ENDIAN])
                 if operand.ndim and operand.dtype in _WIDE and type(operand) is np.ndarray:
                     wide[id(operand)] = operand
 
@@ -55,9 +68,9 @@ def checking_operands(wide: dict[int, np.ndarray]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not found:
+        if not (causes := found + if_it_fails * isinstance(error, TypeError)):
             raise
-        raise Reinterpreted(found[0]) from error
+        raise Reinterpreted(causes[0]) from error
     finally:
         for put in free[:1]:
             put(None)

@@ -7,7 +7,6 @@ notebook cell has changed them. A snapshot taken at each call has none of these 
 
 import copy
 import gc
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.fingerprints import Program
 from moped_jax.backend.programs.interpreting import (
     JAX_FOLDER,
@@ -26,26 +26,28 @@ from moped_jax.backend.programs.interpreting import (
     enter,
     interpret,
     parts_of,
+    pruned,
     shape_of,
     source_of,
 )
 from moped_jax.backend.programs.operands import OldCopy, checked, checking_operands, renewed
 from moped_jax.backend.programs.unused_nans import guard_step
+from moped_jax.backend.tracers import CACHE_KEY
 
-_CACHE_KEY = jax.make_user_context()
-"""Part of the key to all of JAX's caches, so that a new value makes it trace everything again."""
 _MOST_RETAINED = 2**30
 _retained: list[int] = []
 """The bytes that each such trace has left behind in those caches."""
 
 
 class Snapshot(eqx.Module):
-    """A function with one array as its output, frozen as it was when traced."""
+    """A function from pytrees of arrays to a pytree of arrays, frozen as it was when traced."""
 
     arrays: tuple[Array, ...]
     program: Program = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     """Of the arguments, as a pytree."""
+    results: Any = eqx.field(static=True)
+    """The structure of what it returns."""
     is_guarded: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *arguments: Any):
@@ -56,15 +58,19 @@ class Snapshot(eqx.Module):
         if traced is None:  # outside the handler, whose traceback holds that copy too
             jax.clear_caches()
             gc.collect()
-        program, arrays, calls_user = traced or _trace(function, arguments)
+        jaxpr, arrays, calls_user, self.results = traced or _trace(function, arguments)
         if calls_user:
             # JAX remembers a jitted helper or a loop's body, with the globals that it read then.
-            with _CACHE_KEY(object()):
-                fresh, current, _ = _trace(function, arguments)
-            _account_for(fresh, current, arrays)
+            with CACHE_KEY(object()):
+                again, current, _, _ = _trace(function, arguments)
+            program = Program(again)
+            _account_for(program, current, arrays)
             # The remembered one has the same callbacks each time, so it need not compile again.
-            program = program if program.arithmetic == fresh.arithmetic else fresh
+            if program.has_objects and (old := Program(jaxpr)).arithmetic == program.arithmetic:
+                program = old
             arrays = current
+        else:
+            program = Program(jaxpr)
         self.arrays = tuple(
             held if isinstance(held, jax.Array) else jax.device_put(np.array(held))
             for held in arrays
@@ -72,8 +78,8 @@ class Snapshot(eqx.Module):
         self.program, self.structure = program, jax.tree.structure(arguments)
         self.is_guarded = False
 
-    def __call__(self, *arguments: Any) -> Array:
-        return self.run(self.program.jaxpr, self.inputs(*arguments))[0]
+    def __call__(self, *arguments: Any) -> Any:
+        return self.results.unflatten(self.run(self.program.jaxpr, self.inputs(*arguments)))
 
     def inputs(self, *arguments: Any) -> list[Array]:
         """The arguments as a list. A program would run on other shapes, and give nonsense."""
@@ -88,11 +94,12 @@ class Snapshot(eqx.Module):
         return leaves
 
     def run(self, jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
-        """Evaluate the program, or a part of it, with the arrays held."""
+        """Evaluate the program, or a part of its ``inlined`` form, with the arrays held."""
         variables: list[Any] = list(jaxpr.invars)
         typed = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, variables, strict=True)]
         if self.is_guarded:
-            return interpret(jaxpr, self.arrays, typed, guard_step(self.program.jaxpr))
+            whole = jaxpr if jaxpr is self.program.jaxpr else self.program.inlined
+            return interpret(jaxpr, self.arrays, typed, guard_step(whole))
         return jax.core.eval_jaxpr(jaxpr, self.arrays, *typed)
 
     def guarded(self) -> "Snapshot":
@@ -107,35 +114,30 @@ class Snapshot(eqx.Module):
 
     @property
     def footprint(self) -> int:
-        return footprint(self.program.jaxpr)
+        return self.program.footprint
 
 
-def footprint(jaxpr: Jaxpr) -> int:
-    """The size of the largest array that a program makes: what one call costs in memory."""
-    return max((math.prod(shape_of(v)) for e in jaxpr.eqns for v in e.outvars), default=1)
-
-
-def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Program, Sequence[Any], bool]:
-    """The program, its arrays, and whether JAX may have answered for a part of it from a cache."""
+def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Jaxpr, Sequence[Any], bool, Any]:
+    """The program, its arrays, whether JAX may have taken a part from a cache, and its results."""
 
     wide: dict[int, np.ndarray] = {}
 
     # A new function, because JAX would answer for one that it has seen from its cache.
-    def watched(*values: Any) -> Array:
+    def watched(*values: Any) -> Any:
         with checking_operands(wide):
             result = function(*values)
-        return _as_float(result)
+        return checked(result)
 
     with jax.default_matmul_precision("highest"):
-        closed = jax.make_jaxpr(watched)(*arguments)
+        closed, results = jax.make_jaxpr(watched, return_shape=True)(*arguments)
         calls_user = any(_may_be_users(*call) for call in calls(closed.eqns))
         if any(map(_hides_arrays, closed.eqns)):
             hiding = closed
             closed = jax.make_jaxpr(lambda *a: _opened(hiding, *jax.tree.leaves(a)))(*arguments)
-        jaxpr = closed.jaxpr
+        jaxpr = with_nan_for_failures(pruned(closed.jaxpr))
         if hasattr(jaxpr, "consts"):  # in JAX 0.12 a jaxpr holds its arrays, which must not be kept
             jaxpr = jaxpr.replace(consts=[None] * len(closed.consts))
-        return Program(jaxpr), renewed(closed.consts, wide), calls_user
+        return jaxpr, renewed(closed.consts, wide), calls_user, jax.tree.structure(results)
 
 
 def _may_be_users(equation: JaxprEqn, body: Any) -> bool:
@@ -177,7 +179,12 @@ def _account_for(program: Program, arrays: Sequence[Any], remembered: Sequence[A
         jax.clear_caches()
 
 
-def _as_float(value: Any) -> Array:
-    if jnp.iscomplexobj(value := jnp.asarray(checked(value))):
-        raise TypeError("The function returns complex numbers. Stack their two parts instead.")
-    return value.astype(float_type())
+def real_snapshot(function: Callable[..., Any], *arguments: Any) -> Snapshot:
+    """Of a function that returns one array of real numbers, which become floats."""
+
+    def as_floats(*values: Any) -> Array:
+        if jnp.iscomplexobj(result := jnp.asarray(checked(function(*values)))):
+            raise TypeError("The function returns complex numbers, but must return real ones.")
+        return result.astype(float_type())
+
+    return Snapshot(as_floats, *arguments)

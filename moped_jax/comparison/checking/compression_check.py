@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.base.inputs import named
+from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import View
 from moped_jax.integrators.base import Target
 from moped_jax.models.traced import TracedModel
-from moped_jax.priors.joint import Parameters
 
 ALLOWED_SHIFT = 0.1
 """A shift in ln Z that changes the odds by a tenth, and so no conclusion."""
@@ -86,6 +85,7 @@ def measure_compression(checked: Outcome) -> CompressionCheck:
             ()
         ]
         error[name] = np.sqrt(full.error**2 + full.compression_error**2 + rough.error**2)
+    shaped = checked.problem.data.shaped
     if checked.problem.is_batch:
         worst = int(np.argmax(np.nan_to_num(np.abs(list(shift.values()))).max(0)))
         checked, plain = checked.row(worst), plain.row(worst)
@@ -98,6 +98,7 @@ def measure_compression(checked: Outcome) -> CompressionCheck:
         best, gain = _best_fit(*targets, checked.estimates[name].draws, plain.estimates[name].draws)
         missed[name] = float(gain)
         kept[name] = _least_share(*_information(start.view, model, best, problem.data.first))
+    shift, error = ({name: shaped(x) for name, x in own.items()} for own in (shift, error))
     return CompressionCheck(start.size, shift, error, kept, missed)
 
 

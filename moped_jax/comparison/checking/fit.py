@@ -58,7 +58,8 @@ def goodness_of_fit(outcome: Outcome) -> GoodnessOfFit | None:
     misfit = _Misfit(outcome)
     chi_squared, freedom = misfit.chi_squared[()], misfit.freedom
     p_value = misfit.tail(freedom, chi_squared)
-    return GoodnessOfFit(chi_squared, freedom, p_value, misfit.beyond(_RARE), misfit.too_low)
+    figures = chi_squared, freedom, p_value, misfit.beyond(_RARE), misfit.too_low
+    return GoodnessOfFit(*outcome.problem.data.shaped(figures))
 
 
 def judge_fit(outcome: Outcome) -> Verdict:
@@ -69,7 +70,7 @@ def judge_fit(outcome: Outcome) -> Verdict:
         misfit = _Misfit(outcome)
         return Verdict(misfit.beyond(_RARE), bool(misfit.too_low))
 
-    count, step = len(outcome.problem.data.values), _step(outcome)
+    count, step = len(outcome.problem.data.values), _stride(outcome)
     extreme = _RARE / 10 / count
     sample = _Misfit(outcome, step)
     poor, too_low = sample.beyond(_RARE), bool(sample.too_low.mean() > _COMMON)
@@ -88,7 +89,7 @@ def _is_testable(outcome: Outcome) -> bool:
     return outcome.problem.noise is not None and not outcome.problem.noise.simulations
 
 
-def _step(outcome: Outcome) -> int:
+def _stride(outcome: Outcome) -> int:
     """Every how many rows of a batch to look at."""
     count = len(outcome.problem.data.values)
     work = count * sum(np.size(leaf) for leaf in jax.tree.leaves(outcome.problem.noise))

@@ -12,10 +12,10 @@ does not depend on e. That posterior, being valid for the summaries, covers the 
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.estimate import DRAWS, Estimate
 from moped_jax.comparison.integration.all_models import Integration
@@ -157,11 +157,11 @@ def _corrected(
     return corrected, None
 
 
-@jax.jit
+@compiled
 def _evenly_sampled(data: Array) -> Array:
     return data[np.linspace(0, len(data) - 1, _SAMPLED_ROWS).astype(int)]
 
 
-@jax.jit
+@compiled
 def _centre_and_rows(data: Array, rows: np.ndarray) -> tuple[Array, Array]:
     return data[0] + (data - data[0]).mean(0), data[rows]

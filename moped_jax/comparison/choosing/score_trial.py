@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.integration.batch import choose_pilots
 from moped_jax.comparison.settings import Settings
@@ -72,6 +73,8 @@ def _gaps(
             parameters = target.prior(z)
             return exact(parameters, row) - target.likelihood(parameters, scores)
 
-        return jnp.sqrt(jnp.mean((jax.vmap(gap)(positions) - view.constant(row)) ** 2))
+        return jnp.sqrt(
+            jnp.mean((bounded_map(gap, positions, exact.footprint) - view.constant(row)) ** 2)
+        )
 
     return jax.lax.map(for_row, (data, observed))

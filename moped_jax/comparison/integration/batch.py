@@ -11,7 +11,9 @@ from jax import Array
 from scipy.special import logsumexp
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.base.chunks import WORKING_SIZE, map_chunks
+from moped_jax.base.chunks import map_chunks
+from moped_jax.base.memory import working_size
+from moped_jax.base.qmc import REPLICATES, pool_replicates
 from moped_jax.comparison.estimate import Estimate, method_name, summarised
 from moped_jax.comparison.integration.coverage import banks_needed
 from moped_jax.comparison.integration.single import first_estimate, improved
@@ -19,10 +21,9 @@ from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.lost_signal import lost_signal
 from moped_jax.compression.views import Projection
-from moped_jax.integrators.base import TAIL_SHARE, Integrator, Target, pool_replicates
+from moped_jax.integrators.base import TAIL_SHARE, Integrator, Target
 from moped_jax.integrators.importance import bank
 from moped_jax.integrators.importance.adaptive import MAX_BLOCKS, Importance
-from moped_jax.integrators.qmc import REPLICATES
 from moped_jax.models.traced import TracedModel
 from moped_jax.status import Status
 
@@ -32,6 +33,8 @@ _DRAWS = 16
 """At how many posterior draws a row's lost signal is measured."""
 _COARSEST = 0.05
 """Replicates of a bank that differ by more than this rest on too few points to give an error."""
+_LEAST_FOOTPRINT = 2048
+"""No row counts for less, or a small batch would be padded to a huge chunk."""
 _FEW_SUMMARIES = 64
 """With more, the later banks are not kept, as they would fill the memory."""
 _BANK_SIZE = 2**26
@@ -75,6 +78,7 @@ class BatchIntegrator:
             pending = (rows.status != 0) & (self.settings.method is None)
         elif self.samples * observed.shape[1] <= _BANK_SIZE and self.proposal.settled:
             rows = self._by_banks(observed)
+            rows.error[:] = np.hypot(rows.error, self.pilots.prior.error)
             pending = ~(rows.error <= self._tolerance) | (rows.status != 0)
         else:
             rows = _blank(len(observed), np.nan)
@@ -135,8 +139,8 @@ class BatchIntegrator:
 
     def _by_method(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         one = dataclasses.replace(self.pilots, observed=observed[0])
-        cost = self.method.footprint(one) if one.dimension else one.likelihood.footprint
-        size = int(np.clip(WORKING_SIZE // cost, 1, 1024))
+        cost = self.method.footprint(one) if one.dimension else one.footprint
+        size = max(1, working_size() // max(cost, _LEAST_FOOTPRINT))
         step = functools.partial(
             _integrate_rows, self.method, self.pilots, self.projection, self.model, self.key
         )

@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.base.qmc import REPLICATES, unit_points
 from moped_jax.comparison.survey.fold import Fold
 from moped_jax.comparison.survey.landscape import Landscape, joined, log_prior
 from moped_jax.integrators.importance.mixture import (
@@ -21,7 +22,6 @@ from moped_jax.integrators.importance.mixture import (
     tempering,
 )
 from moped_jax.integrators.modes.climbing import Peaks
-from moped_jax.integrators.qmc import REPLICATES, unit_points
 from moped_jax.priors.normal import normal_quantile
 
 BLOCK = 8192

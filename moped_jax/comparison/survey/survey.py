@@ -79,7 +79,7 @@ class _Survey:
         self.landscape, self.tolerance, self.rng = landscape, tolerance, rng
         self.catalogue = Catalogue(symmetry, first)
         self.explorer = Explorer(landscape, self.catalogue, rng)
-        cost = landscape.target.likelihood.footprint * (landscape.dimension + 1)
+        cost = landscape.target.footprint * (landscape.dimension + 1)
         self.most_rounds = int(np.clip(_SEARCH_COST // cost, 16, 256))
 
     def run(self, leads: np.ndarray, least_rounds: int) -> Surveyed | None:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.base.inputs import as_count, as_tolerance
+from moped_jax.base.qmc import MAX_ROUNDS, REPLICATES, shifts_for, unit_points
 from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
 from moped_jax.integrators.importance.mixture import (
     PRIOR_SHARE,
@@ -18,7 +19,6 @@ from moped_jax.integrators.importance.mixture import (
 )
 from moped_jax.integrators.importance.tally import FEWEST_EFFECTIVE, Samples, Tally
 from moped_jax.integrators.modes.search import find_modes
-from moped_jax.integrators.qmc import MAX_ROUNDS, REPLICATES, shifts_for, unit_points
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -74,7 +74,7 @@ class Importance(Integrator):
         start = from_peaks(search.peaks.take(slice(SEEDED)), COMPONENTS)
         mixture, rounds = adapt(start, weigh, for_adapting, self.samples // 4)
         # A shape that took long to learn has rare heavy weights, which only more points reveal.
-        cheap = target.likelihood.footprint <= _CHEAP
+        cheap = target.footprint <= _CHEAP
         least_blocks = jnp.clip(rounds - 6, 3 if cheap else 1, 8)
         tally = self._sample(target, mixture, least_blocks, tolerance, for_sampling)
         log_evidence, error, effective = tally.summary()

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.base.qmc import REPLICATES, shifts_for, unit_points
 from moped_jax.integrators.base import MOST_ROUNDING, Target
 from moped_jax.integrators.importance.adaptive import COMPONENTS, MAX_BLOCKS, SEEDED
 from moped_jax.integrators.importance.mixture import (
@@ -19,9 +20,9 @@ from moped_jax.integrators.importance.mixture import (
     log_total,
     tempering,
 )
+from moped_jax.integrators.integrate import invalid_share
 from moped_jax.integrators.modes.climbing import Peaks, inverse_root
 from moped_jax.integrators.modes.search import SLOTS, distinct, find_modes
-from moped_jax.integrators.qmc import REPLICATES, shifts_for, unit_points
 from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
@@ -94,6 +95,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> 
     def weigh(positions: Array, log_proposal: Array) -> Array:
         return _pooled_weights(pilots, *_predict(pilots, positions, log_proposal))
 
+    first = dataclasses.replace(pilots, observed=pilots.observed[0])
     mixture = from_peaks(distinct(pooled, COMPONENTS - 4), COMPONENTS)
     mixture, _ = adapt(mixture, weigh, shifts[-2], samples // 2)
     parts = mixture.log_parts(peaks.position.reshape(-1, dimension))
@@ -103,7 +105,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> 
         settled,
         peaks,
         jax.nn.logsumexp(parts, 0).reshape(SEARCHED, SLOTS),
-        invalid / searched,
+        invalid / searched if pilots.prior.constraint is None else invalid_share(first, key),
     )
 
 
@@ -172,7 +174,9 @@ def _pooled_weights(pilots: Target, predictions: Any, log_weights: Array) -> Arr
     power = tempering(pilots.dimension)
 
     def weights(row: Array) -> Array:
-        table = pilots.likelihood.table(predictions, row[None], pilots.observed[0], jnp.zeros(()))
+        table = pilots.likelihood.table(
+            predictions, row[None], pilots.observed[0], jnp.zeros(len(log_weights))
+        )
         return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(power * table[0] + log_weights)))
 
     rows = pilots.likelihood.table_rows(len(log_weights))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from moped_jax.base.qmc import unit_points
 from moped_jax.integrators.modes.climbing import Peaks, inverse_root
 from moped_jax.integrators.modes.missing_mass import shares
-from moped_jax.integrators.qmc import unit_points
 from moped_jax.priors.normal import normal_quantile
 
 PRIOR_SHARE = 1 / 16

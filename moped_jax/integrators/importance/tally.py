@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.integrators.base import pool_replicates
-from moped_jax.integrators.qmc import REPLICATES
+from moped_jax.base.qmc import REPLICATES, pool_replicates
 
 FEWEST_EFFECTIVE = 100
 """Below this effective sample size, the spread of the replicates is no guide to the error."""

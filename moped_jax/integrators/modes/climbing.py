@@ -99,15 +99,20 @@ def inverse_root(root: Array) -> Array:
 
 
 def _expand(target: Target, z: Array) -> tuple[Array, Array, Array]:
-    """The log-posterior, its gradient and a positive definite curvature, in forward mode."""
+    """The log-posterior, its gradient and a positive definite curvature."""
     likelihood = target.likelihood
-    if likelihood.is_whitened and not target.prior.is_weighted:
-        prediction, slopes = value_and_jacobian(lambda z: likelihood.predict(target.prior(z)), z)
+    if likelihood.is_whitened and not target.prior.has_weighted_maps:
+        prediction, slopes = value_and_jacobian(
+            lambda z: likelihood.predict(target.prior(z)), z, standard=True
+        )
         residual = target.observed - prediction
         value, slope = likelihood.slope(residual @ residual)
         gradient, curvature = -2 * slope * residual @ slopes, -2 * slope * slopes.T @ slopes
+        if target.prior.is_weighted:  # by a constraint, whose region has about unit width here
+            weight, pull = value_and_jacobian(target.prior.log_weight, z, standard=True)
+            value, gradient = value + weight, gradient + pull
     else:
-        value, gradient, hessian = second_order(target.raw_log_likelihood, z)
+        value, gradient, hessian = second_order(target.raw_log_likelihood, z, standard=True)
         levels, axes = jnp.linalg.eigh(jnp.nan_to_num(-hessian, posinf=0, neginf=0))
         # Upward curvature of the likelihood is real up to the prior's own; beyond, it is a saddle.
         curvature = (axes * jnp.where(levels > -0.9, levels, -levels)) @ axes.T

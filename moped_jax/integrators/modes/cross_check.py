@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.base.qmc import MAX_ROUNDS, shifts_for, unit_points
 from moped_jax.integrators.base import Evidence, Target, default_tolerance
 from moped_jax.integrators.modes.climbing import Peaks, inverse_root
 from moped_jax.integrators.modes.search import SLOTS, find_modes, squared_distances
-from moped_jax.integrators.qmc import MAX_ROUNDS, shifts_for, unit_points
 from moped_jax.posterior import merge_repeats, thin
 from moped_jax.priors.normal import normal_quantile
 from moped_jax.status import Status

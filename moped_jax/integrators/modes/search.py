@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from moped_jax.base.qmc import MAX_ROUNDS, unit_points
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes.climbing import Peaks, climb, inverse_root
 from moped_jax.integrators.modes.missing_mass import (
@@ -15,7 +16,6 @@ from moped_jax.integrators.modes.missing_mass import (
     shares,
     typical_height,
 )
-from moped_jax.integrators.qmc import MAX_ROUNDS, unit_points
 from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.priors.normal import normal_cdf, normal_log_density, normal_quantile
 
@@ -201,7 +201,7 @@ def _scan(
     """
     draws, dimension = len(parent), target.dimension
     # A narrow peak takes less of a mode with each dimension, so there a ``long`` scan has more.
-    cost = draws * (target.likelihood.footprint + dimension**2 // 4)
+    cost = draws * (target.footprint + dimension**2 // 4)
     blocks = 2 ** min(dimension, max(0, (_SCAN_COST // cost).bit_length() - 1))
     slot = jnp.arange(draws)
     within = slot < draws // 2

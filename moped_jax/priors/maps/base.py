@@ -4,6 +4,7 @@ The rest of this folder makes the others from these, and ``building`` chooses am
 """
 
 import abc
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jax.tree_util import Partial
 
 from moped_jax.backend.distributions import as_distributions
 from moped_jax.backend.floats import float_type
-from moped_jax.base.inputs import Shape
+from moped_jax.base.inputs import Parameters, Shape
 from moped_jax.priors.normal import normal_cdf, normal_quantile
 
 MOST_UNRESOLVED = 1e-3
@@ -43,6 +44,15 @@ class PriorMap(eqx.Module):
     @abc.abstractmethod
     def inverse(self, value: Array) -> Array:
         """A z that gives this value. Outside the support it may be NaN or infinite."""
+
+    def given(self, earlier: Parameters) -> "PriorMap":
+        """The map at these values of the parameters before it, on which most do not depend."""
+        return self
+
+    @property
+    def footprint(self) -> int:
+        """About how many numbers it holds for each position."""
+        return math.prod(self.shape)
 
     def log_weight(self, z: Array) -> Array | float:
         """ln(prior / the density that this map gives), for each member of the batch."""

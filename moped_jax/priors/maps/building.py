@@ -12,13 +12,13 @@ from jax.tree_util import Partial
 from numpyro.distributions import transforms
 
 from moped_jax.backend.distributions import is_all_numpyros, is_inverse, kind_of, with_float_arrays
-from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.programs.snapshots import real_snapshot
 from moped_jax.backend.tracers import at_once, is_traced, known
 from moped_jax.base.inputs import Shape
 from moped_jax.priors.maps import families
 from moped_jax.priors.maps.agreement import agrees, draw
 from moped_jax.priors.maps.base import Chained, CorrelatedGaussian, PriorMap, apply, chained, undo
-from moped_jax.priors.maps.calling import WRAPPERS, floats
+from moped_jax.priors.maps.calling import WRAPPERS, floats, parts_within
 from moped_jax.priors.maps.densities import from_density
 from moped_jax.priors.maps.mixtures import Alone, Switched, blended
 
@@ -30,6 +30,7 @@ _TRUNCATED = (
     dist.RightTruncatedGamma,
     dist.TwoSidedTruncatedGamma,
 )
+_MIXTURES = (dist.MixtureSameFamily, dist.MixtureGeneral)
 _COPULAS = (dist.GaussianCopula, dist.GaussianCopulaBeta)
 _MONOTONE = (
     transforms.AffineTransform,
@@ -53,8 +54,16 @@ _AFFINE = (
 )
 
 
-def map_for(distribution: dist.Distribution, name: str) -> PriorMap:
-    """The best map for a prior that ``check_prior`` has passed, compared with its sampler."""
+def map_for(distribution: dist.Distribution, name: str, varies: bool = False) -> PriorMap:
+    """The best map for a checked distribution, compared with its sampler.
+
+    One that ``varies`` with other parameters is made at every point, so cannot be fitted to draws.
+    """
+    if varies and (fitted := _fitted_part(distribution)) is not None and is_traced(fitted):
+        raise TypeError(
+            f"{_subject(fitted, name)} is known only by its density, so its arguments cannot "
+            "depend on other parameters. Give it fixed ones, and shift or scale it in the model."
+        )
     prior_map = _map(distribution, tuple(distribution.batch_shape), name)
     core: Any = distribution
     while kind_of(core) in WRAPPERS:
@@ -67,6 +76,14 @@ def map_for(distribution: dist.Distribution, name: str) -> PriorMap:
     return prior_map
 
 
+def _fitted_part(d: Any) -> Any:
+    """The first distribution within this one for which ``_map`` has no recipe, or None."""
+    known = (*families.CLOSED, *families.DERIVED, *WRAPPERS, *_TRUNCATED, *_COPULAS, *_MIXTURES)
+    return next(
+        (p for p in parts_within(d) if not (kind_of(p) in known or _is_chain(kind_of(p)))), None
+    )
+
+
 def _needs_check(d: Any) -> bool:
     """Whether the map is more than the sampler's own formula, or the original's own density."""
     kind = kind_of(d)
@@ -74,7 +91,7 @@ def _needs_check(d: Any) -> bool:
         return _needs_check(d.base_dist)
     if _is_chain(kind):
         return _needs_check(d.base_dist) or not is_monotone(d.transforms)
-    return kind in (*families.DERIVED, dist.MixtureSameFamily, dist.MixtureGeneral)
+    return kind in (*families.DERIVED, *_MIXTURES)
 
 
 def _check_against_sampler(prior_map: PriorMap, distribution: dist.Distribution, name: str) -> None:
@@ -107,7 +124,7 @@ def _map(d: Any, batch: Shape, name: str) -> PriorMap:
         return _built(
             families.quantile if closed else families.truncated, with_float_arrays(d), batch
         )
-    if kind in (dist.MixtureSameFamily, dist.MixtureGeneral) and kind_of(d.mixing_distribution):
+    if kind in _MIXTURES and kind_of(d.mixing_distribution):
         return _mixture(d, batch, name)
     if kind in _COPULAS:
         shape = batch + tuple(d.event_shape)
@@ -156,10 +173,12 @@ def _chain(d: Any, batch: Shape, name: str) -> PriorMap:
         affine = _all_among(steps, _AFFINE)
         return chained(base, *with_float_arrays(steps), affine=affine, monotone=monotone)
     try:
-        backward: Any = Snapshot(functools.partial(undo, steps), after)
+        backward: Any = real_snapshot(functools.partial(undo, steps), after)
     except NotImplementedError:
         backward = Partial(_unknown, np.zeros(before.shape, before.dtype))
-    return Chained(base.shape, base, Snapshot(functools.partial(apply, steps), before), backward)
+    return Chained(
+        base.shape, base, real_snapshot(functools.partial(apply, steps), before), backward
+    )
 
 
 def _unknown(like: Array, _: Array) -> Array:

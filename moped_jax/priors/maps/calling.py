@@ -1,7 +1,7 @@
 """Call a distribution's own code, NumPyro's or a user's, from a compiled program."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -17,11 +17,28 @@ from moped_jax.backend.distributions import (
     with_sorted_fields,
 )
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.programs.snapshots import real_snapshot
 from moped_jax.base.inputs import Shape
 
 WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
 """These leave the values of their `base_dist` as they are."""
+
+
+HOLDERS = (*WRAPPERS, dist.TransformedDistribution, dist.SineSkewed)
+
+
+def parts_within(d: Any) -> Iterator[Any]:
+    """A distribution, after all those whose values it passes on."""
+    if isinstance(d, HOLDERS):
+        yield from parts_within(d.base_dist)
+    elif isinstance(d, dist.GaussianCopula):
+        yield from parts_within(d.marginal_dist)
+    elif isinstance(d, dist.MixtureSameFamily):
+        yield from parts_within(d.component_distribution)
+    elif isinstance(d, dist.MixtureGeneral):
+        for component in d.component_distributions:
+            yield from parts_within(component)
+    yield d
 
 
 def bound(function: Callable[..., Array], subject: Any, example: Any) -> Callable[[Any], Array]:
@@ -31,7 +48,7 @@ def bound(function: Callable[..., Array], subject: Any, example: Any) -> Callabl
     """
     if is_all_numpyros(subject):
         return Partial(_called, Partial(function), with_sorted_fields(with_float_arrays(subject)))
-    return Snapshot(lambda x: function(subject, x), example)
+    return real_snapshot(lambda x: function(subject, x), example)
 
 
 def _called(function: Callable[..., Array], stored: Any, argument: Any) -> Array:

@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import moped_jax as mj
+from moped_jax.models.layout import Layout
 
 units = pytest.importorskip("astropy.units")
 Masked = pytest.importorskip("astropy.utils.masked").Masked
@@ -14,7 +15,11 @@ FLUX, GAPPY = X * units.mJy, np.ma.array(X, mask=[0, 1, 0])
 
 
 def traced(mean):
-    return mj.Model(lambda p: mean(p["a"]), {"a": dist.Normal()}).traced("m", 3).function
+    return (
+        mj.Model(lambda p: mean(p["a"]), {"a": dist.Normal()})
+        .traced("m", Layout.vector(3))
+        .function
+    )
 
 
 @pytest.mark.parametrize(

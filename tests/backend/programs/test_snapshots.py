@@ -6,7 +6,7 @@ import pytest
 
 import moped_jax as mj
 from moped_jax.backend.compiling import compiled
-from moped_jax.backend.programs.affine import AffineSplit
+from moped_jax.backend.programs.affine import AffineSplit, is_linear
 from moped_jax.backend.programs.snapshots import Snapshot
 from tests.problems import TIMES, linear_truth, polynomials
 
@@ -58,7 +58,7 @@ def test_programs_are_equal_only_where_their_arithmetic_is():
 )
 def test_the_affine_split_reproduces_the_function(function, linear, features):
     split = AffineSplit(Snapshot(function, POINT))
-    assert (split.is_linear, split.size) == (linear, features)
+    assert (is_linear(Snapshot(function, POINT)), split.size) == (linear, features)
     values = split.features(POINT)
     np.testing.assert_allclose(split.tail(values), function(POINT), rtol=1e-13)
     ends = split.tail(0 * values) + split.tail(2 * values)

@@ -23,6 +23,8 @@ KEY = jax.random.key(0)
 POOR = {"A": 0.5, "f": 10.5, "phi": 1.0}
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("fiducial", [None, POOR | {"f": 7.3}, POOR])
 def test_the_period_search_is_right_from_any_fiducial(shared_data, fiducial):
     problem = period_search(fiducial)
@@ -32,6 +34,8 @@ def test_the_period_search_is_right_from_any_fiducial(shared_data, fiducial):
         assert result.reliable
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_check_shows_what_plain_moped_gets_wrong(shared_data):
     models, data, noise = period_search(POOR)
     plain = mj.compare(models, data, noise, key=KEY, compression="moped")
@@ -58,12 +62,15 @@ def test_the_check_of_a_batch_shows_a_linear_model_that_the_summaries_do_not_hol
     assert not check.passed.any()
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_fitted_fiducial_is_at_the_signal(shared_data):
     models, data, noise = period_search()
     fitted = mj.fit_fiducial(models["signal"], data, noise, key=KEY)
     assert fitted.fiducial["f"] == pytest.approx(7.3, abs=0.1) and list(fitted.prior) == list(POOR)
 
 
+@pytest.mark.slow
 def test_pantheon_is_right_from_a_poor_fiducial(shared_data):
     models, data, noise = pantheon_set()
     poor = {"Omega_m": 0.9, "h": 0.4, "Omega_Lambda": 0.1}
@@ -77,6 +84,7 @@ def test_pantheon_is_right_from_a_poor_fiducial(shared_data):
     assert result.reliable and result.compression.size <= 12 and not result.fit.poor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 13, 18, 10, 15])
 def test_nonlinear_problems_match_quadrature(seed):
     shape, strong, good_fiducial = list(SHAPES)[seed % 5], seed % 10 >= 5, seed < 10
@@ -101,6 +109,7 @@ def test_a_batch_is_refined_without_the_full_data():
     )
 
 
+@pytest.mark.slow
 def test_a_rare_row_that_the_batchs_summaries_miss_gets_the_full_data():
     def mean(xp, a):
         """Linear, but for a wiggle that sets in beyond all the rows that serve as pilots."""

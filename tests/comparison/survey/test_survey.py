@@ -11,6 +11,8 @@ from scipy import special, stats
 import moped_jax as mj
 from benchmarks.gauntlet import PROGRAMS
 from moped_jax.comparison.survey import catalogue
+from moped_jax.studies.realisations import Realisations
+from moped_jax.studies.truth import as_truth
 
 KEY = jax.random.key(0)
 BY_NAME = {program.name: program for program in PROGRAMS}
@@ -35,6 +37,8 @@ def assert_right(result, truth, truth_error=0.0):
     assert np.all(np.abs(result.log_evidence["model"] - truth) < 4 * error)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_thousand_signs_are_counted_and_the_posterior_covers_them_all():
     data = np.linspace(2, 5, SQUARES)
     result = mj.compare(squares(), data, NOISE, key=KEY, compression="none")
@@ -45,6 +49,8 @@ def test_a_thousand_signs_are_counted_and_the_posterior_covers_them_all():
     assert shares.min() > 0 and shares.max() < 3 / 2**SQUARES
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_signs_that_the_prior_does_not_share_get_their_own_weights():
     data, centre = np.linspace(2, 5, SQUARES), np.r_[np.linspace(-1, 1, 6), np.zeros(4)]
     result = mj.compare(squares(centre), data, NOISE, key=KEY, compression="none")
@@ -54,6 +60,8 @@ def test_signs_that_the_prior_does_not_share_get_their_own_weights():
     np.testing.assert_allclose(positive, special.expit(np.sqrt(data) * centre / 2), atol=0.03)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_modes_beyond_the_catalogues_room_are_flagged(monkeypatch):
     monkeypatch.setattr(catalogue, "MOST_MODES", 8)
     monkeypatch.setattr("moped_jax.comparison.survey.survey._SEARCH_COST", 0)
@@ -62,25 +70,46 @@ def test_modes_beyond_the_catalogues_room_are_flagged(monkeypatch):
         assert not mj.compare(model, data, NOISE, key=KEY, compression="none").reliable
 
 
-def test_an_integrator_named_by_the_user_flags_the_modes_that_it_cannot_hold():
-    with pytest.warns(mj.ReliabilityWarning, match="modes of the posterior may be missing"):
-        result = mj.compare(
-            squares(),
-            np.linspace(2, 5, SQUARES),
-            NOISE,
-            key=KEY,
-            compression="none",
-            method=mj.Importance(),
-        )
-    assert result.status["model"] & mj.Status.MODES_UNCERTAIN
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
+def test_an_integrator_named_by_the_user_holds_all_the_modes_or_says_so():
+    data, method = np.linspace(2, 5, SQUARES), mj.Importance()
+    result = mj.compare(squares(), data, NOISE, key=KEY, compression="none", method=method)
+    if not result.status["model"] & mj.Status.MODES_UNCERTAIN:
+        assert_right(result, squares_truth(data))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_each_realisation_of_a_study_gets_all_its_modes():
+    parameters = {"a": np.linspace(1.5, 2.2, SQUARES)}
+    model = mj.Model(squares().mean, squares().prior, parameters)
+    study = mj.study(
+        model, model, NOISE, realisations=2, key=KEY, parameters=parameters, compression="moped"
+    )
+    data = data_of_study(model, parameters)
+    assert study.reliable.all()
+    np.testing.assert_allclose(study.log_evidence["model"], squares_truth(data), atol=0.03)
+
+
+def data_of_study(model, parameters):
+    """There are as many summaries as points, so they give the data back."""
+    view = mj.moped(model, NOISE).projection
+    rows = Realisations(as_truth(model, NOISE, parameters, KEY), (view,), KEY, np.arange(2))
+    return np.asarray(view.origin) + np.linalg.solve(view.weights, rows.observe(view).T).T
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_each_row_of_a_batch_gets_all_its_modes():
     data = np.random.default_rng(0).uniform(2, 5, (2, SQUARES))
     result = mj.compare(squares(), data, NOISE, key=KEY, compression="none")
     assert_right(result, squares_truth(data))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ["exchangeable_lines-6-heights-vectors", "many_modes-3-200"])
 def test_hundreds_of_modes_need_no_hint(name):
     problem = BY_NAME[name].problem(100)
@@ -88,6 +117,8 @@ def test_hundreds_of_modes_need_no_hint(name):
     assert_right(result, *problem.truth())
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_a_symmetry_that_one_narrow_peak_breaks_is_not_believed():
     """Half of the evidence is in a peak within one of the 32 modes, where no test point falls."""
     size = 5

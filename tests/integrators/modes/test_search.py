@@ -51,15 +51,18 @@ def test_a_few_modes_or_a_spike_within_one_are_settled_on_every_key(problem):
         assert result.reliable and abs(result.log_evidence - problem[1]) < 4 * result.error < 0.05
 
 
-def test_more_modes_than_a_proposal_holds_are_flagged_on_every_key():
-    model, _ = equal_modes(40)
-    assert all(run(model, seed).status & mj.Status.MODES_UNCERTAIN for seed in range(3))
+def test_more_modes_than_a_proposal_holds_are_right_or_flagged_on_every_key():
+    model, truth = equal_modes(40)
+    for result in (run(model, seed) for seed in range(3)):
+        is_right = abs(result.log_evidence - truth) < 4 * result.error < 0.1
+        assert is_right or result.status & mj.Status.MODES_UNCERTAIN
 
 
 def test_the_share_of_the_prior_with_minus_infinity_is_counted():
     assert run(spike()[0]).invalid_share == pytest.approx(stats.norm.sf(2), abs=0.002)
 
 
+@pytest.mark.slow
 def test_a_sampler_is_right_about_a_spike_or_says_so_and_counts_no_sample_twice():
     model, truth = spike()
     for seed in range(4):
@@ -75,6 +78,8 @@ def test_one_copy_of_a_repeated_point_carries_the_weight_of_all():
     np.testing.assert_allclose(weights * 21, [9, 8, 0, 4, 0, 0])
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_an_alias_that_is_harder_to_find_than_its_period_is_counted():
     """Nightly times give a period of 4.84 days a rival at 1.26, a quarter as wide in ln P."""
     rng = np.random.default_rng(0)

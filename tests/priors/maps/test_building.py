@@ -42,6 +42,7 @@ def _is_discrete(support):
     return isinstance(support, Constraint) and not is_dependent(support) and support.is_discrete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", exported())
 def test_all_that_numpyro_exports_gives_the_evidence_of_its_sampler_or_is_refused_by_name(name):
     if name == "UnpackTransform":  # it gives a dict, so NumPyro makes no distribution of it
@@ -87,6 +88,7 @@ BATCHED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BATCHED)
 def test_each_member_of_a_batch_follows_its_own_parameters(name):
     assert_right(BATCHED[name]())

@@ -70,6 +70,7 @@ def test_a_users_vector_density_gives_the_evidence_of_its_sampler():
     assert_right(Bell(2.0, event=(3,)), is_weighted=True)
 
 
+@pytest.mark.slow
 def test_undeclared_attributes_are_never_stale_and_compile_nothing_anew(compilations):
     Prior({"x": Bell(2.0)})
     with compilations() as names:

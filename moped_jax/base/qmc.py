@@ -1,6 +1,7 @@
 """Randomised quasi-Monte Carlo points: a Sobol sequence under random digital shifts."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,3 +46,16 @@ def _sobol(dimension: int, size: int, blocks: int) -> tuple[np.ndarray, np.ndarr
     sequence = qmc.Sobol(dimension, bits=32, rng=0).random_base2((size * blocks - 1).bit_length())
     bits = (sequence * 2.0**32).astype(np.uint32)
     return bits[:size], bits[::size][:blocks] ^ bits[0]
+
+
+def pool_replicates(log_estimates: Any) -> tuple[Any, Any]:
+    """ln of the mean of independent estimates along the last axis, and its standard error.
+
+    NumPy arrays stay on the host, where a new number of rows compiles nothing.
+    """
+    xp, count = log_estimates.__array_namespace__(), log_estimates.shape[-1]
+    peak = xp.nan_to_num(log_estimates.max(-1), neginf=0)
+    ratios = xp.exp(log_estimates - peak[..., None])
+    mean = ratios.mean(-1)
+    # Not count - 1: misses divided by this error then have unit variance, as Student's t does not.
+    return peak + xp.log(mean), ratios.std(-1, ddof=3) / mean / count**0.5

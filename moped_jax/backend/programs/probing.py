@@ -1,0 +1,59 @@
+"""Find out by tracing what a function costs, and in which modes JAX can differentiate it."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import Jaxpr, Primitive
+
+from moped_jax.backend.programs.failures import with_nan_for_failures
+from moped_jax.backend.programs.interpreting import all_equations, footprint
+
+_ONE_MODE = {"while", "pure_callback", "io_callback", "ffi_call"}
+"""These lack a derivative in one mode, or in both."""
+
+
+class Probe(NamedTuple):
+    value: Any
+    """The shapes of the result."""
+    footprint: int
+    is_plain: bool
+    """Whether both modes are sure to work."""
+
+
+def probe(function: Callable[[Any], Any], point: Any) -> Probe:
+    closed, value = jax.make_jaxpr(lambda x: function(x), return_shape=True)(point)
+    names = {equation.primitive.name for equation in all_equations(closed.jaxpr)}
+    return Probe(
+        value, footprint(closed.jaxpr), not (names & _ONE_MODE or is_foreign(closed.jaxpr))
+    )
+
+
+def if_possible(derivative: Callable[[Any], Any], point: Any) -> Any:
+    """``derivative(point)``, with NaN where a solver in it fails. None if JAX cannot take it."""
+    try:
+        closed, shapes = jax.make_jaxpr(derivative, return_shape=True)(point)
+    except Exception:  # each library has its own error for the mode that it lacks
+        return None
+    # Forward mode through a custom_vjp may be traced, and fail only when it is compiled.
+    if any(equation.primitive.name == "custom_lin" for equation in all_equations(closed.jaxpr)):
+        return None
+    jaxpr = with_nan_for_failures(closed.jaxpr)
+    outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def is_foreign(jaxpr: Jaxpr) -> bool:
+    """Whether a program has steps that are Python objects: a reverse rule, or a library's own."""
+    primitives = {equation.primitive for equation in all_equations(jaxpr)}
+    return any(
+        p.name in ("custom_vjp_call", "custom_vmap_call") or not _is_jaxs(p) for p in primitives
+    )
+
+
+@functools.cache
+def _is_jaxs(primitive: Primitive) -> bool:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]
+    return any(value is primitive for module in modules for value in vars(module).values())

@@ -1,0 +1,48 @@
+"""How much memory a batched evaluation may take."""
+
+import numbers
+
+import jax
+
+_BYTES_PER_NUMBER = 128
+"""For each number in a program's largest array: 8 bytes, in each of some 16 that live at once."""
+_IN_CPU_CACHE = 2**21
+"""On a CPU, larger arrays are slower, however much memory there is."""
+_UNKNOWN_DEVICE = 2**32
+"""The bytes assumed of a device that does not tell."""
+_budget: float | None = None
+
+
+def set_memory_budget(gigabytes: float | None) -> None:
+    """Limit what the evaluations of a model hold at once, on each device, from now on.
+
+    The default, which None restores, is half of a GPU's memory, or a quarter of a gigabyte on a
+    CPU. The data and the noise come on top, and one evaluation is made however large it is. A
+    change empties JAX's caches, as compiled programs have their sizes built in.
+    """
+    global _budget
+    is_number = isinstance(gigabytes, numbers.Real) and not isinstance(gigabytes, bool)
+    if gigabytes is not None and not (is_number and 0 < gigabytes < 1e5):
+        raise ValueError(
+            f"The memory budget must be a positive number of gigabytes, got {gigabytes!r}."
+        )
+    if gigabytes != _budget:
+        _budget = gigabytes
+        jax.clear_caches()
+
+
+def working_size() -> int:
+    """How many numbers a batched evaluation may hold in one array."""
+    if _budget is not None:
+        return max(1, int(_budget * 1e9) // _BYTES_PER_NUMBER)
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return _IN_CPU_CACHE
+    return (
+        (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE) // 2 // _BYTES_PER_NUMBER
+    )
+
+
+def room_for(footprint: int) -> int:
+    """How many calls of this footprint fit at once: a power of two, which divides most counts."""
+    return 2 ** (max(1, working_size() // footprint).bit_length() - 1)

@@ -1,0 +1,79 @@
+"""Poisson counts, with their Fisher matrix and their simulator."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.tree_util import Partial
+
+from moped_jax.base.derivatives import value_and_slopes
+from moped_jax.base.inputs import Parameters, as_pytree
+from moped_jax.models.layout import Layout, by_name
+from moped_jax.models.model import LikelihoodModel, OfParameters
+from moped_jax.models.ready_made import Static, free_names, shape_returned, unless_vector
+from moped_jax.priors.entries import as_entries
+
+
+def poisson_model(
+    mean: OfParameters,
+    prior: Mapping[str, Any],
+    fiducial: Mapping[str, Any] | None = None,
+    *,
+    constraint: OfParameters | None = None,
+    derived: Mapping[str, OfParameters] | None = None,
+    data_shape: Any = None,
+) -> LikelihoodModel:
+    """Independent Poisson counts, whose expected values are ``mean(parameters)``.
+
+    Where an expected value or a count is negative, the likelihood is NaN. The other arguments are
+    those of ``LikelihoodModel``.
+    """
+    mean, entries = as_pytree(mean, "mean"), as_entries(prior)
+    return LikelihoodModel(
+        Partial(_poisson_log_likelihood, mean),
+        prior,
+        fiducial,
+        constraint=constraint,
+        derived=derived,
+        fisher=Partial(_poisson_fisher, mean, free_names(entries)),
+        simulate=Partial(_poisson_simulate, mean),
+        data_shape=unless_vector(shape_returned(mean, entries))
+        if data_shape is None
+        else data_shape,
+    )
+
+
+def _flat(value: Any) -> Array:
+    return jnp.concatenate([jnp.ravel(jnp.asarray(x)) for x in by_name(value).values()])
+
+
+def _poisson_log_likelihood(mean: OfParameters, parameters: Parameters, data: Any) -> Array:
+    layout = Layout.of({name: jnp.asarray(x) for name, x in by_name(data).items()})
+    expected = layout.flat(mean(parameters), "`mean`", "one expected value for each count")
+    counts = layout.flat(data, "`data`")
+    positive = jnp.maximum(expected, jnp.finfo(counts.dtype).tiny ** 0.5)
+    if counts.dtype == jnp.float64:  # over a batch, this form is one matrix product
+        value = counts @ jnp.log(positive) - expected.sum() - gammaln(counts + 1).sum()
+    else:  # terms of order one, as float32 cannot cancel large ones
+        seen = jnp.maximum(counts, 1)
+        stirling = -0.5 * jnp.log(2 * math.pi * seen) - 1 / (12 * seen)
+        saturated = counts * jnp.log(seen) - counts - gammaln(counts + 1)
+        deviance = counts * jnp.log(positive / seen) - (expected - counts)
+        value = jnp.sum(deviance + jnp.where(counts > 30, stirling, saturated))
+    return jnp.where(jnp.any(expected < 0) | jnp.any(counts < 0), jnp.nan, value)
+
+
+def _poisson_fisher(mean: OfParameters, names: Static, parameters: Parameters) -> Array:
+    expected, slopes = value_and_slopes(lambda p: _flat(mean(p)), parameters, names)
+    return jnp.matmul(jnp.where(slopes == 0, 0, slopes / expected), slopes.T, precision="highest")
+
+
+def _poisson_simulate(mean: OfParameters, key: Array, parameters: Parameters) -> Any:
+    means = {name: jnp.asarray(x, float) for name, x in by_name(mean(parameters)).items()}
+    expected = _flat(means)
+    counts = jnp.where(expected >= 0, jax.random.poisson(key, expected), jnp.nan)
+    return Layout.of(means).shaped(counts.astype(float))

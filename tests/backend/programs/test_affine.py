@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import moped_jax as mj
+from moped_jax.backend.programs.affine import AffineSplit, is_linear
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map
+
+RNG = np.random.default_rng(0)
+X, NODES, INDEX = np.linspace(0, 1, 9), np.linspace(0, 1, 4), RNG.integers(4, size=9)
+LINEAR = {
+    "polyval": lambda c: jnp.polyval(c, X),
+    "where": lambda c: jnp.where(X > 0.5, c[0] * X, c[1] + 1),
+    "interp": lambda c: jnp.interp(X, NODES, c),
+    "take": lambda c: jnp.take(c, INDEX),
+    "cumsum": lambda c: jnp.cumsum(c[INDEX]),
+    "pad": lambda c: jnp.pad(c, (2, 3), constant_values=1.5),
+    "add": lambda c: jnp.ones(9).at[INDEX[:4]].add(c),
+    "set": lambda c: jnp.ones(9).at[2:6].set(c),
+    "convolve": lambda c: jnp.convolve(c, X, "same"),
+    "einsum": lambda c: jnp.einsum("ij,j", np.vander(X, 4), c) - jnp.mean(c),
+    "fft": lambda c: jnp.fft.irfft(c * 1j, 9),
+}
+BENT = {
+    "polyval": lambda c: jnp.polyval(X, c),
+    "both": lambda c: jnp.polyval(c, c),
+    "where": lambda c: jnp.where(c[0] > X, c[1], 0),
+    "interp": lambda c: jnp.interp(X, c, NODES),
+    "take": lambda c: jnp.take(X, c.astype(int)),
+    "cumprod": lambda c: jnp.cumprod(c),
+    "multiply": lambda c: c.at[:2].multiply(c[2:]),
+    "max": lambda c: jnp.zeros(4).at[:4].max(c),
+    "late": lambda c: jax.lax.scan(lambda s, _: ((c, s[0], s[1] ** 2), 0), (NODES,) * 3, X)[0][2],
+    "modulus": lambda c: jnp.abs(c * 1j),
+}
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_linear_forms_are_recognised_and_get_the_closed_form(name):
+    mean = LINEAR[name]
+    offset, *columns = jax.jit(jax.vmap(mean))(np.r_[np.zeros((1, 4)), np.eye(4)])
+    design, data = np.array(columns) - offset, np.cos(9 * X)
+    prior = {"c": dist.MultivariateNormal(np.zeros(2), np.eye(2)).expand([2])}
+    model, noise = (
+        mj.Model(lambda p: mean(p["c"].ravel()), prior),
+        mj.DiagonalNoise(sigma=np.ones(9)),
+    )
+    result = mj.compare(model, data, noise, key=jax.random.key(0), compression="none")
+    truth = stats.multivariate_normal.logpdf(data, offset, np.eye(9) + design.T @ design)
+    assert result.method["model"] == "Linear" and result.log_evidence["model"] == pytest.approx(
+        truth
+    )
+
+
+@pytest.mark.parametrize("name", BENT)
+def test_the_same_forms_are_not_linear_in_their_other_arguments(name):
+    assert not is_linear(Snapshot(BENT[name], NODES))
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_folding_through_these_forms_is_exact(name):
+    def mean(c):
+        return LINEAR[name](jnp.sin(c))
+
+    split, weights = AffineSplit(Snapshot(mean, NODES)), RNG.normal(size=(2, 9))
+
+    @jax.jit
+    def both(c):
+        matrix, _ = split.fold(weights, bounded_map)
+        return matrix @ split.features(c) + weights @ split.tail(
+            jnp.zeros(split.size)
+        ), weights @ mean(c)
+
+    np.testing.assert_allclose(*both(NODES + 0.3))
