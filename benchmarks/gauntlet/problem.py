@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 import moped_jax as mj
 from benchmarks.gauntlet.truths import Truth, average, log_normal
+from moped_jax.priors.entries import template_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Problem:
 
     @property
     def parameters(self):
-        return sum(int(np.prod(prior.shape())) for prior in self.model.prior.values())
+        return sum(int(np.prod(x.shape)) for x in template_of(self.model.entries).values())
 
 
 @dataclasses.dataclass(frozen=True)
