@@ -20,6 +20,7 @@ from moped_jax.backend.programs.interpreting import (
     footprint,
     inlined,
     interpret,
+    is_interpolation,
     parts_of,
     pruned,
     scan_counts,
@@ -138,6 +139,7 @@ def _degrees(jaxpr: Jaxpr, of_inputs: list[int]) -> list[int]:
         else:
             varying = {v for v, d in zip(equation.invars, inputs, strict=True) if d}
             keeps = highest == 1 and (is_affine_step(equation, varying) or _is_lossless(equation))
+            keeps |= highest == 1 and name == "polynomial" and not inputs[0]  # polyval, in JAX 0.12
             outputs = [highest if keeps or not highest else 2] * len(equation.outvars)
         degree.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
@@ -164,4 +166,6 @@ def is_affine_step(equation: JaxprEqn, varying: set[Any]) -> bool:
         return True
     if len(inputs) > 1:
         return False
+    if is_interpolation(equation):
+        return inputs[0] is equation.invars[2]
     return name in _AFFINE_IN_ONE or (name in _AFFINE_IN_FIRST and inputs[0] is equation.invars[0])

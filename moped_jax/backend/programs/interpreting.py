@@ -129,7 +129,8 @@ def inlined(jaxpr: Jaxpr) -> Jaxpr:
 
         for equation in body.eqns:
             inputs = list(map(read, equation.invars))
-            if equation.primitive.name == "jit" and not parts_of(equation.params["jaxpr"])[1]:
+            is_helper = equation.primitive.name == "jit" and not is_interpolation(equation)
+            if is_helper and not parts_of(equation.params["jaxpr"])[1]:
                 inner = parts_of(equation.params["jaxpr"])[0]
                 outputs = write_out(inner, dict(zip(inner.invars, inputs, strict=True)))
             else:  # new variables, as one helper may be called twice
@@ -140,6 +141,13 @@ def inlined(jaxpr: Jaxpr) -> Jaxpr:
 
     outputs = write_out(jaxpr, {v: v for v in (*jaxpr.constvars, *jaxpr.invars)})
     return jaxpr.replace(eqns=equations, outvars=outputs)
+
+
+def is_interpolation(equation: JaxprEqn) -> bool:
+    """Whether this is ``jnp.interp``. It is kept whole, as its guards hide that it is linear."""
+    if equation.primitive.name != "jit" or equation.params["name"] != "_interp":
+        return False
+    return JAX_FOLDER in source_of(parts_of(equation.params["jaxpr"])[0])
 
 
 def footprint(jaxpr: Jaxpr, sources: Sequence[Any] | None = None) -> int:
