@@ -29,7 +29,7 @@ class Diagonalised(Noise):
     inverse: Array
     variances: Array
     log_volume: Array
-    """ln |C| where every variance is one."""
+    """ln |C| where every variance is one. It has an axis, as a scalar would be compiled in."""
 
     @property
     def size(self) -> int:
@@ -42,7 +42,7 @@ class Diagonalised(Noise):
         return jnp.matmul(vector * jnp.sqrt(self.variances), self.inverse, precision="highest")
 
     def log_determinant(self) -> Array:
-        return self.log_volume + jnp.log(self.variances).sum()
+        return jnp.sum(self.log_volume) + jnp.log(self.variances).sum()
 
 
 def diagonalised(factor: Callable[[Parameters], Any], parameters: Parameters) -> Noise | None:
@@ -73,7 +73,7 @@ def _common_basis(terms: list[np.ndarray]) -> tuple[Any, ...] | None:
             _is_close((inverse.T * own) @ inverse, term)
             for own, term in zip(levels, symmetric, strict=True)
         ):
-            return basis, inverse, levels, np.linalg.slogdet(reference)[1]
+            return basis, inverse, levels, np.linalg.slogdet(reference[None])[1]
     return None
 
 

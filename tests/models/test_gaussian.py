@@ -87,6 +87,17 @@ def test_a_vector_of_parameters_may_hold_the_scale_and_the_jitter():
     assert "cholesky" not in str(function.program.jaxpr)
 
 
+def test_another_fixed_matrix_is_the_same_program():
+    def program(fixed):
+        return (
+            model_of(lambda s, j: s * fixed + j * EYE)
+            .traced("m", Layout.vector(6))
+            .function.program
+        )
+
+    assert program(C) == program(2 * C + np.outer(X, X))
+
+
 def test_a_matrix_that_is_not_positive_definite_has_no_likelihood():
     function = model_of(lambda s, j: C - 9 * j * EYE).traced("m", Layout.vector(6)).function
     assert np.isnan(function(POINT, DATA))

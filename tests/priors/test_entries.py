@@ -178,6 +178,11 @@ def test_a_fixed_value_reaches_the_mean_the_prior_and_the_gradient(compression):
         assert slope == pytest.approx(-1.1 / 0.64)
 
 
+def test_another_fixed_value_is_the_same_program():
+    first, second = (solved(BOX | {"b": b}).models["model"].function for b in (1, 2.5))
+    assert first.program == second.program and second({"a": 0.0})[1] == 2.5
+
+
 def solved(prior=BOX, fiducial=None, **options):
     return as_problem(mj.Model(both, prior, fiducial, **options), DATA, NOISE)
 
