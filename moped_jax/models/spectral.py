@@ -73,7 +73,7 @@ def _common_basis(terms: list[np.ndarray]) -> tuple[Any, ...] | None:
             _is_close((inverse.T * own) @ inverse, term)
             for own, term in zip(levels, symmetric, strict=True)
         ):
-            return basis, inverse, levels, np.linalg.slogdet(reference[None])[1]
+            return basis, inverse, levels, np.atleast_1d(np.linalg.slogdet(reference)[1])
     return None
 
 
