@@ -37,11 +37,11 @@ def from_numpyro(
     if not callable(function):
         raise TypeError(f"`function` must be a NumPyro model, got {type(function).__name__}.")
 
-    def run(values: Mapping[str, Any], data: Mapping[str, Any], key: Any = 0) -> Trace:
+    def run(values: Mapping[str, Any], data: Mapping[str, Any]) -> Trace:
         def value_of(site: dict[str, Any]) -> Any:
             return {**values, **data}.get(site["name"]) if site["type"] == "sample" else None
 
-        model = handlers.substitute(handlers.seed(function, key), substitute_fn=value_of)
+        model = handlers.substitute(handlers.seed(function, 0), substitute_fn=value_of)
         return handlers.trace(model).get_trace(*args, **kwargs)
 
     first = _first_trace(function, args, kwargs)

@@ -29,6 +29,7 @@ from moped_jax.priors.entries import (
     as_parameters,
     distributions_at,
     fixed_among,
+    free_among,
     template_of,
 )
 from moped_jax.priors.joint import Prior, as_verdict
@@ -79,7 +80,7 @@ class _Parametrised(eqx.Module):
     @property
     def names(self) -> tuple[str, ...]:
         """Of the free parameters."""
-        return tuple(name for name, entry in self.entries.items() if callable(entry))
+        return free_among(self.entries)
 
     def with_fiducial(self, fiducial: Parameters) -> Self:
         """A copy that shares the priors. A trip through a pytree would strip a user's own class."""

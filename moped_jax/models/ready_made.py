@@ -9,7 +9,7 @@ from moped_jax.base.inputs import Parameters
 from moped_jax.models.layout import Layout, by_name
 from moped_jax.models.model import OfParameters
 from moped_jax.noise.base import Noise
-from moped_jax.priors.entries import Entries, fixed_among, template_of
+from moped_jax.priors.entries import Entries, fixed_among, free_among, template_of
 
 
 @jax.tree_util.register_static
@@ -21,7 +21,7 @@ class Static(tuple):
 
 
 def free_names(entries: Entries) -> Static:
-    return Static(name for name, entry in entries.items() if callable(entry))
+    return Static(free_among(entries))
 
 
 def shape_returned(function: OfParameters, entries: Entries) -> Any:

@@ -56,6 +56,10 @@ def fixed_among(entries: Entries) -> Parameters:
     return {name: entry for name, entry in entries.items() if not callable(entry)}
 
 
+def free_among(entries: Entries) -> tuple[str, ...]:
+    return tuple(name for name, entry in entries.items() if callable(entry))
+
+
 def is_conditional(entry: Any) -> bool:
     return callable(entry) and not isinstance(entry, dist.Distribution)
 
