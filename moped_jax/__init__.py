@@ -5,6 +5,7 @@ from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.base.memory import set_memory_budget
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
+from moped_jax.comparison.emulation.emulate import emulate
 from moped_jax.comparison.fiducials import fit_fiducial
 from moped_jax.comparison.result import Comparison
 from moped_jax.compression.linear import Compression, load
@@ -74,6 +75,7 @@ __all__ = [
     "Target",
     "check_compression",
     "compare",
+    "emulate",
     "evidence",
     "external_mean",
     "fit_fiducial",

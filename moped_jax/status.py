@@ -20,6 +20,7 @@ class Status(enum.IntFlag):
     IMPRECISE = 128
     ROUNDING = 256
     PLATEAU = 512
+    EMULATION = 1024
 
     @property
     def message(self) -> str:
@@ -47,6 +48,10 @@ _MESSAGES = {
         "no integrator reached `tolerance`: raise it, or pass a `method` with more samples"
     ),
     Status.PLATEAU: "a flat or zero likelihood misleads this sampler: use Nested()",
+    Status.EMULATION: (
+        "the emulator of a slow code is not accurate enough at this posterior: raise `max_calls` "
+        "or `tolerance`, make the code less noisy, or emulate it anew for these data"
+    ),
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "
         "the data, the means and the parameters"

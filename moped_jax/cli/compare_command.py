@@ -35,6 +35,7 @@ def run(options: Namespace) -> None:
     print(*filter(None, [*inputs.notes, inputs.credit]), "", sep="\n", flush=True)
 
     result = _compare(inputs, options, inputs.saved or options.compression or "auto")
+    _ = result.check  # once it has been read, it is printed too
     print(result, flush=True)
     if options.json:
         record.write_record(options.json, result, inputs, options)

@@ -1,4 +1,4 @@
-"""``compare``, in its steps: check the inputs, choose the summaries, integrate, verify, report."""
+"""``compare``, in its steps: check, emulate, choose the summaries, integrate, verify, report."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from moped_jax.comparison.checking.compression_check import CompressionCheck, me
 from moped_jax.comparison.checking.fit import judge_fit
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.doubts import fit_remarks, status_doubts, warn
+from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.result import Comparison
@@ -47,18 +48,20 @@ def compare(
             in the paper, and check nothing; nor does a compression passed here. ``"none"`` uses
             the full data.
         method: An integrator, or ``"auto"`` for the cheapest that passes its diagnostics and
-            reaches the tolerance.
+            reaches the tolerance. Only ``"auto"`` emulates an ``external_mean``.
         tolerance: The error wanted in each ln Z. The default is 0.02 for up to four parameters,
             and grows as the root of their number.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
     """
     settings = as_settings(key, method, tolerance, progress)
     problem = _with_known_values(as_problem(models, data, noise, compression), settings)
+    with Emulation(settings, problem, "compare") as emulation:
+        problem = emulation.emulated(problem)
     summaries = choose_summaries(problem, settings)
     integration = Integration(summaries, settings)
     estimates = verify(integration(problem.data), integration, problem.data)
-    outcome = Outcome(summaries, settings, estimates)
-    result = Comparison(outcome, verdict := judge_fit(outcome))
+    outcome = Outcome(summaries, settings, emulation.corrected(estimates))
+    result = Comparison(outcome, verdict := judge_fit(outcome), emulation.reports, emulation.calls)
     warn(result.doubts + fit_remarks(verdict))
     return result
 

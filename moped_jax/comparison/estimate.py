@@ -35,6 +35,12 @@ class Estimate:
     target: Any = None
     """What was integrated. Like the posterior and its draws, it is kept only for one data set."""
     surveyed: bool = False
+    emulation_error: Any = 0.0
+    """What the emulators of slow codes add to the error."""
+
+    @property
+    def total_error(self) -> Any:
+        return np.sqrt(self.error**2 + self.compression_error**2 + self.emulation_error**2)
 
     def flagged(self, flag: Status, where: Any = True) -> "Estimate":
         return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))
@@ -43,7 +49,7 @@ class Estimate:
         """Put another's figures in these rows, from a view whose constant is ``shift`` higher."""
         self.log_integral[rows] = other.log_integral + shift
         self.mean_log_likelihood[rows] = other.mean_log_likelihood + shift
-        for field in ("error", "status", "method", "compression_error"):
+        for field in ("error", "status", "method", "compression_error", "emulation_error"):
             getattr(self, field)[rows] = getattr(other, field)
 
 

@@ -20,6 +20,7 @@ from moped_jax.comparison.doubts import (
     status_doubts,
     warn,
 )
+from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.report import Figures, compression_note, fit_notes
 from moped_jax.compression.base import BaseCompression
@@ -40,7 +41,11 @@ class Comparison:
     ``fit`` may need more work, which is done the first time that they are read.
     """
 
-    def __init__(self, outcome: Outcome, verdict: Verdict):
+    def __init__(self, outcome: Outcome, verdict: Verdict, emulation: dict[str, EmulationReport], calls: int | None):
+        self.emulation = emulation
+        """For each model whose slow code was emulated: the calls, the check and the search."""
+        self.calls = calls
+        """How often slow codes were called in all. None if no model has one that was emulated."""
         self._outcome = outcome
         self._verdict = verdict
         self._data_doubts = outcome.problem.data.doubts(outcome.problem.models)
@@ -70,9 +75,8 @@ class Comparison:
 
     @property
     def log_evidence_error(self) -> ByModel:
-        """The standard error of ln Z. Where compression was checked, it includes what that left."""
-        own, added = map(self._outcome.by_model, ("error", "compression_error"))
-        return {name: np.hypot(own[name], added[name]) for name in own}
+        """The standard error of ln Z, with what a checked compression and an emulator add."""
+        return self._outcome.by_model("total_error")
 
     @property
     def log_evidence_compressed(self) -> ByModel:
@@ -213,9 +217,9 @@ class Comparison:
 
     def _table(self) -> DisplayTable:
         notes = [compression_note(self._outcome.summaries)]
-        # Scores that were never used are not worth fitting and integrating just to be printed.
-        if (self._outcome.problem.has_means or self.compression) and self.check is not None:
-            notes.append(f"Check: {self.check}")
+        if check := vars(self).get("check"):  # it integrates again, which printing must not do
+            notes.append(f"Check: {check}")
+        notes += [f"Emulator of {name}: {report}" for name, report in self.emulation.items()]
         if not self.has_full_scale:
             notes.append(
                 "The covariance of the full data is unknown, so there is no full-data scale."

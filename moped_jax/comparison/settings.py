@@ -42,9 +42,17 @@ class Settings:
 
     def track(self, items: Sequence[_Item], description: str) -> Iterable[_Item]:
         """Iterate under a progress bar, which shows only on long runs that someone is watching."""
-        watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        shown = self.progress and watched
-        return tqdm(items, description, leave=False, delay=2) if shown else items
+        return tqdm(items, description, leave=False, delay=2) if self._is_watched else items
+
+    def counter(self, unit: str) -> tqdm:
+        """Likewise, for work of unknown length."""
+        return tqdm(unit=f" {unit}", leave=False, delay=2, disable=not self._is_watched)
+
+    @property
+    def _is_watched(self) -> bool:
+        if not self.progress or sys.stderr is None:
+            return False
+        return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
 def as_settings(

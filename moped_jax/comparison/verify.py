@@ -1,5 +1,7 @@
 """The fourth step of ``compare``: mend or flag what a view may have got wrong."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -7,13 +9,14 @@ from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.core.data import Data
 from moped_jax.core.rounding import rounding_of
+from moped_jax.models.emulated import squared_errors
 from moped_jax.status import Status
 
 
 def verify(
     estimates: dict[str, Estimate], integration: Integration, data: Data
 ) -> dict[str, Estimate]:
-    """With the rows that the summaries serve badly redone, and with rounding flagged."""
+    """With the rows that the summaries serve badly redone, and with rounding and emulators judged."""
     problem, settings, summaries = integration.problem, integration.settings, integration.summaries
     for name, error in summaries.errors.items():
         # They were measured on the problem's own rows, whose worst stands for any others.
@@ -30,6 +33,10 @@ def verify(
             np.asarray(estimate.log_integral),
             settings.tolerance_for(problem.models[name]),
         )
+        if estimate.draws is not None and (inaccuracy := problem.inaccuracy(name)) is not None:
+            missed = np.mean(np.asarray(squared_errors(inaccuracy, estimate.draws), float))
+            estimate = dataclasses.replace(estimate, emulation_error=np.sqrt(missed))
+        estimate = estimate.flagged(Status.EMULATION, estimate.emulation_error > tolerance)
         return estimate.flagged(Status.ROUNDING, jax.device_get(rounding).exceeds(size, tolerance))
 
     return {name: flagged(name, estimate) for name, estimate in estimates.items()}

@@ -22,6 +22,7 @@ from moped_jax.integrators.base import Evidence, Integrator, Target, default_tol
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.integrators.integrate import integrate_with_gradient
+from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.model import AnyModel
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
@@ -56,6 +57,8 @@ def evidence(
     own = integrator.own_tolerance
     rounding = rounding_of(problem, name, view, _draws(result) if own else None, own)
     tolerance = own or default_tolerance(target.dimension)
+    if (inaccuracy := problem.inaccuracy(name)) is not None:
+        result = _with_emulation_error(result, inaccuracy, tolerance)
     result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance)
     if not is_traced(result) and (flags := Status(int(result.status))):
         warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)
@@ -78,6 +81,14 @@ def _integrate(method: Integrator, target: Target, key: Array) -> Evidence:
 @compiled
 def _draws(result: Evidence) -> Array:
     return result.posterior.positions[thin(result.posterior.log_weights, 32)]
+
+
+@compiled
+def _with_emulation_error(result: Evidence, inaccuracy: Inaccuracy, tolerance: float) -> Evidence:
+    draws = result.posterior.positions[thin(result.posterior.log_weights, 256)]
+    error = jnp.sqrt(inaccuracy(draws).mean())
+    status = result.status | Status.EMULATION.where(error > tolerance)
+    return dataclasses.replace(result, error=jnp.hypot(result.error, error), status=status)
 
 
 def cheapest_integrator(model: TracedModel, target: Target) -> Integrator:

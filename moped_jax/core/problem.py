@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from moped_jax.base.inputs import Parameters
 from moped_jax.compression.base import BaseCompression
@@ -17,6 +19,7 @@ from moped_jax.compression.views import Unchanged, View, Whitened
 from moped_jax.core.data import CompressedData, Data, FullData
 from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models.data_shapes import as_vectors, shared_layout
+from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.layout import Layout, as_parts
 from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.models.traced import TracedModel
@@ -76,6 +79,18 @@ class Problem:
         """What an integrator is given."""
         model = self.models[name]
         return Target(view.likelihood(name, model), model.prior, observed, model.fiducial)
+
+    def inaccuracy(self, name: str) -> Inaccuracy | None:
+        """None unless the model holds an emulator."""
+        if (model := self.models[name]).moved is None:
+            return None
+        if not self.has_means:
+            return Inaccuracy(model.moved, model.prior, None, self.data.first)
+        if self.noise is not None:
+            return Inaccuracy(model.moved, model.prior, self.noise.whiten, None)
+        assert isinstance(self.compression, Compression)
+        whiten = Partial(jnp.matmul, self.compression.weights)
+        return Inaccuracy(model.moved, model.prior, whiten, None)
 
 
 def as_problem(

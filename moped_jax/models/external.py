@@ -1,8 +1,10 @@
 """Means that are not written in JAX: CAMB, CLASS or any NumPy code."""
 
+import dataclasses
 import math
+import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,9 +15,11 @@ from jax import Array
 
 from moped_jax.backend.floats import float_type
 from moped_jax.base.inputs import ReliabilityWarning, as_count
+from moped_jax.codes.cache import as_folder
+from moped_jax.codes.calls import Inputs, Point, as_output
+from moped_jax.codes.code import Code
+from moped_jax.codes.workers import Workers
 from moped_jax.models.differences import Difference, best_difference, central_difference
-
-_Point = dict[str, np.ndarray]
 
 _DOUBTFUL = 1e-3  # the relative error of a derivative above which there is a warning
 
@@ -24,15 +28,26 @@ def external_mean(
     function: Callable[[dict[str, Any]], Any],
     size: int,
     *,
+    workers: Any = None,
+    cache: str | os.PathLike | None = None,
+    max_calls: int | None = None,
     jacobian: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
     step: float | Mapping[str, float] | None = None,
 ) -> Callable[[Mapping[str, Any]], Array]:
-    """Wrap NumPy code as a mean that works under ``jit``, ``vmap``, ``jacfwd`` and ``grad``.
+    """Wrap code that is not JAX, such as CAMB, as a mean or as a part of one.
+
+    ``compare`` and ``study`` emulate it from a few hundred calls, unless they are given a
+    ``method``. As it stands, it works under ``jit``, ``vmap``, ``jacfwd`` and ``grad``.
 
     Args:
         function: From a dict of float64 scalars and arrays to shape ``(size,)``. The same
             parameters must give the same result. Return NaN where the model is not defined.
-        size: The number of data points, n.
+        size: How many values it returns.
+        workers: A number of processes, or an executor of ``concurrent.futures``, such as Dask's or
+            MPI's. By default the function runs in this process.
+        cache: A folder that keeps each call as it ends, for later runs.
+        max_calls: The most calls that one ``compare`` or ``study`` may spend on emulating it. The
+            default is 200 for each model, and 200 for each parameter that the function is given.
         jacobian: From the same dict to a dict of derivatives by parameter name, each of shape
             ``(size, *parameter.shape)``. The default is central differences.
         step: The absolute step of the differences, for all parameters or by name. For any other
@@ -46,8 +61,10 @@ def external_mean(
         steps.update(step if isinstance(step, Mapping) else {None: step})
     if not all(isinstance(h, int | float | np.number) and 0 < h < math.inf for h in steps.values()):
         raise ValueError(f"`step` must be a positive number, or a dict of them, got {step!r}.")
-    host = _Host(function, as_count(size, "size"), jacobian, steps)
-    value = _callback(host.size, 0, host.value, host.slopes, host.curvatures)
+    budget = None if max_calls is None else as_count(max_calls, "max_calls")
+    code = Code(function, as_count(size, "size"), Workers(workers), as_folder(cache), budget)
+    host = _Host(code, jacobian, steps)
+    value = _callback(code, 0, host.values, _each(host.slopes), _each(host.curvatures))
 
     def mean(parameters: Mapping[str, Any]) -> Array:
         if unknown := steps.keys() - parameters.keys() - {None}:
@@ -59,35 +76,48 @@ def external_mean(
     return mean
 
 
+_OnPoints = Callable[[Sequence[Point]], Sequence[np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostCall:
+    """What JAX calls. It is made once, as compiled programs are told apart by their callbacks."""
+
+    code: Code
+    order: int
+    """Of the derivative."""
+    function: _OnPoints
+
+    def __call__(self, marker: Array, parameters: dict[str, Array]) -> np.ndarray:
+        batch = {name: np.asarray(x, np.float64) for name, x in parameters.items()}
+        results = self.function(
+            [{name: x[index] for name, x in batch.items()} for index in np.ndindex(marker.shape)]
+        )
+        return np.array(results, marker.dtype).reshape(marker.shape + results[0].shape)
+
+
+def _each(function: Callable[[Point], np.ndarray]) -> _OnPoints:
+    return lambda points: list(map(function, points))
+
+
 def _callback(
-    size: int,
-    order: int,
-    function: Callable[[_Point], np.ndarray],
-    *derivatives: Callable[[_Point], np.ndarray],
+    code: Code, order: int, function: _OnPoints, *derivatives: _OnPoints
 ) -> Callable[[dict[str, Array]], Array]:
     """A JAX function for the mean's derivative of this order, with the next ones as its JVP rules.
 
     Each order adds an axis that runs over the elements of the parameters, sorted by name.
     """
-
-    # Made once: compiled programs are told apart by the identity of their callbacks.
-    def on_batch(marker: Array, parameters: dict[str, Array]) -> np.ndarray:
-        batch = {name: np.asarray(x, np.float64) for name, x in parameters.items()}
-        results = [
-            function({name: x[index] for name, x in batch.items()})
-            for index in np.ndindex(marker.shape)
-        ]
-        return np.array(results, marker.dtype).reshape(marker.shape + results[0].shape)
+    on_batch = HostCall(code, order, function)
 
     def call(parameters: dict[str, Array]) -> Array:
         count = sum(x.size for x in parameters.values())
-        result = jax.ShapeDtypeStruct((size, *[count] * order), float_type())
+        result = jax.ShapeDtypeStruct((code.size, *[count] * order), float_type())
         marker = np.zeros((), float_type())  # vmap broadcasts it to the shape of the batch
         return jax.pure_callback(on_batch, result, marker, parameters, vmap_method="broadcast_all")
 
     if not derivatives:
         return call
-    derivative = _callback(size, order + 1, *derivatives)
+    derivative = _callback(code, order + 1, *derivatives)
     differentiable = jax.custom_jvp(call)
 
     @differentiable.defjvp
@@ -102,28 +132,31 @@ def _callback(
 class _Host:
     """The user's code and its derivatives, one point at a time, in float64."""
 
-    def __init__(self, function: Any, size: int, jacobian: Any, steps: dict[Any, float]) -> None:
-        self.function, self.size, self.jacobian, self.steps = function, size, jacobian, steps
+    def __init__(self, code: Code, jacobian: Any, steps: dict[Any, float]) -> None:
+        self.code, self.size, self.jacobian, self.steps = code, code.size, jacobian, steps
         self.warned: set[str] = set()
 
-    def value(self, point: _Point) -> np.ndarray:
-        return _as_output(self.function(_copied(point)), (self.size,), "`function`")
+    def values(self, points: Sequence[Point]) -> list[np.ndarray]:
+        return self.code.values([Inputs.of(point) for point in points])
 
-    def slopes(self, point: _Point) -> np.ndarray:
+    def value(self, point: Point) -> np.ndarray:
+        return self.values([point])[0]
+
+    def slopes(self, point: Point) -> np.ndarray:
         if self.jacobian is None:
             centre = self.value(point)
             columns = [self._difference(point, centre, *at).slope for at in _elements(point)]
             return np.stack(columns, axis=-1)
-        given = self.jacobian(_copied(point))
+        given = self.jacobian(Inputs.of(point).point())
         if not isinstance(given, Mapping) or given.keys() != point.keys():
             raise ValueError(f"`jacobian` must return a dict with the keys {list(point)}.")
         blocks = [
-            _as_output(given[name], (self.size, *x.shape), f"`jacobian`, for {name!r},")
+            as_output(given[name], (self.size, *x.shape), f"`jacobian`, for {name!r},")
             for name, x in sorted(point.items())
         ]
         return np.hstack([block.reshape(self.size, -1) for block in blocks])
 
-    def curvatures(self, point: _Point) -> np.ndarray:
+    def curvatures(self, point: Point) -> np.ndarray:
         centre, columns = self.value(point), []
         for at in _elements(point):
             step = self._difference(point, centre, *at).step / 2
@@ -131,7 +164,7 @@ class _Host:
             columns.append((ahead - behind) / (2 * step))
         return np.stack(columns, axis=-1)
 
-    def _difference(self, point: _Point, centre: np.ndarray, name: str, index: Any) -> Difference:
+    def _difference(self, point: Point, centre: np.ndarray, name: str, index: Any) -> Difference:
         value, step = float(point[name][index]), self.steps.get(name, self.steps.get(None))
         if not np.isfinite(centre).all():  # outside the model's domain, where no step helps
             return Difference(np.full(self.size, np.nan), math.nan, 0, 0)
@@ -155,33 +188,11 @@ class _Host:
         return best
 
 
-def _elements(point: _Point) -> list[tuple[str, Any]]:
+def _elements(point: Point) -> list[tuple[str, Any]]:
     return [(name, index) for name in sorted(point) for index in np.ndindex(point[name].shape)]
 
 
-def _shifted(point: _Point, name: str, index: Any, shift: float) -> _Point:
+def _shifted(point: Point, name: str, index: Any, shift: float) -> Point:
     moved = np.array(point[name])
     moved[index] += shift
     return {**point, name: moved}
-
-
-def _copied(point: _Point) -> dict[str, Any]:
-    """Parameters that the user's code may change, with scalars as plain numbers."""
-    return {name: np.array(x)[()] for name, x in point.items()}
-
-
-def _as_output(result: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
-    if getattr(result, "unit", "") not in ("", None) and hasattr(result, "to_value"):
-        raise ValueError(
-            f"{source} returns a quantity in {result.unit}. Convert it to the units of the data, "
-            "with `.to_value(unit)`."
-        )
-    if np.any(getattr(result, "mask", False) if isinstance(result, np.ndarray) else False):
-        raise ValueError(f"{source} returns masked entries. Fill them, with NaN where undefined.")
-    array = np.asarray(result)
-    if array.shape != shape or array.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{source} must return real numbers of shape {shape}, got {array.dtype} of shape "
-            f"{array.shape}. Check it against `size`."
-        )
-    return array.astype(np.float64)  # a copy, as some codes reuse their output array

@@ -18,6 +18,7 @@ from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import check_rows_wanted, declared_layout, shared_layout
+from moped_jax.models.emulated import StandIn
 from moped_jax.models.layout import Layout, by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
 from moped_jax.models.traced import TracedModel
@@ -43,6 +44,8 @@ class _Parametrised(eqx.Module):
     fiducial: Parameters | None
     constraint: OfParameters | None
     derived: dict[str, OfParameters]
+    emulation: Any = eqx.field(static=True, default=None, kw_only=True)
+    """For a model that ``emulate`` made: what that cost, and how well it passed its check."""
     order: tuple[str, ...] = eqx.field(static=True)
     """The names in ``prior``, then those in ``derived``. A dict loses its order inside JAX."""
 
@@ -84,8 +87,12 @@ class _Parametrised(eqx.Module):
 
     def with_fiducial(self, fiducial: Parameters) -> Self:
         """A copy that shares the priors. A trip through a pytree would strip a user's own class."""
+        return self._with(fiducial={k: fiducial[k] for k in self.names} | self.fixed)
+
+    def _with(self, **fields: Any) -> Self:
         other = copy.copy(self)
-        object.__setattr__(other, "fiducial", {k: fiducial[k] for k in self.names} | self.fixed)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
         return other
 
     def _ordered_derived(self) -> dict[str, OfParameters]:
@@ -96,7 +103,7 @@ class _Parametrised(eqx.Module):
     ) -> TracedModel:
         prior = Prior(self.entries, self.constraint, self._ordered_derived())
         fiducial = None if self.fiducial is None else {k: self.fiducial[k] for k in self.names}
-        return TracedModel(function, prior, fiducial, is_linear, rewrite)
+        return TracedModel(function, prior, fiducial, is_linear, rewrite).with_function(function)
 
     def _with_likelihood(self, log_likelihood: Any, fisher: Any) -> "LikelihoodModel":
         options: dict[str, Any] = {
@@ -183,6 +190,10 @@ class Model(_Parametrised):
 
         return self._with_likelihood(log_likelihood, fisher)
 
+    def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
+        """With this, a function like that of its traced form, as its mean."""
+        return self._with(mean=StandIn(function, layout, self.fixed), emulation=emulation)
+
     def frozen(self, traced: TracedModel) -> Self:
         """Nothing looks at a mean again once it is traced."""
         return self
@@ -259,6 +270,10 @@ class LikelihoodModel(_Parametrised):
         return self._with_likelihood(
             lambda p, data: self.log_likelihood(p, layout.shaped(data)), self.fisher
         )
+
+    def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
+        own = StandIn(function, layout, self.fixed)
+        return self._with(log_likelihood=own, fisher=None, emulation=emulation)
 
     def frozen(self, traced: TracedModel) -> "LikelihoodModel":
         """With snapshots for its functions, which may have changed by the time scores are made."""

@@ -1,5 +1,7 @@
 """A model as the library computes with it: traced, checked, and made of arrays alone."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -7,6 +9,7 @@ from jax import Array
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters
+from moped_jax.models.emulated import ungated
 from moped_jax.priors.joint import Prior
 
 
@@ -19,6 +22,12 @@ class TracedModel(eqx.Module):
     fiducial: Parameters | None
     is_linear: bool = eqx.field(static=True)
     rewrite: bool = eqx.field(static=True, default=True)
+    moved: Snapshot | None = None
+    """If the function holds emulators: the same, with them moved by a multiple of their errors."""
+
+    def with_function(self, function: Snapshot) -> "TracedModel":
+        function, moved = ungated(function)
+        return dataclasses.replace(self, function=function, moved=moved)
 
     @property
     def footprint(self) -> int:

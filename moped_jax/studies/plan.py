@@ -97,7 +97,7 @@ class Plan:
             full = full.flagged(Status.ROUNDING, self._is_truth_unresolved)
             columns[f"full/{index}"] = full.log_integral + data.constant(views[0])
             columns[f"compressed/{index}"] = plains[name].log_integral + scale
-            columns[f"error/{index}"] = np.hypot(full.error, full.compression_error)
+            columns[f"error/{index}"] = full.total_error
             columns[f"status/{index}"] = (full.status | plains[name].status).astype(np.int32)
         return columns
 

@@ -109,6 +109,13 @@ class Snapshot(eqx.Module):
         return other
 
     @property
+    def template(self) -> tuple[Any, ...]:
+        """The shapes of the arguments, to trace another function with."""
+        variables: list[Any] = list(self.program.jaxpr.invars)
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
+        return self.structure.unflatten(shapes)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return shape_of(self.program.jaxpr.outvars[0])
 

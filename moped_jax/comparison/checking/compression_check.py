@@ -84,7 +84,7 @@ def measure_compression(checked: Outcome) -> CompressionCheck:
         shift[name] = (full.log_integral + checked.constant - rough.log_integral - plain.constant)[
             ()
         ]
-        error[name] = np.sqrt(full.error**2 + full.compression_error**2 + rough.error**2)
+        error[name] = np.hypot(full.total_error, rough.error)
     shaped = checked.problem.data.shaped
     if checked.problem.is_batch:
         worst = int(np.argmax(np.nan_to_num(np.abs(list(shift.values()))).max(0)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from moped_jax.compression.views import Projection
 from moped_jax.integrators.base import TAIL_SHARE, Integrator, Target
 from moped_jax.integrators.importance import bank
 from moped_jax.integrators.importance.adaptive import MAX_BLOCKS, Importance
+from moped_jax.models.emulated import Inaccuracy, squared_errors
 from moped_jax.models.traced import TracedModel
 from moped_jax.status import Status
 
@@ -55,9 +56,14 @@ class BatchIntegrator:
         self.key = settings.key_for(name)
         # A linear model lies in the span, so none of its signal is lost.
         self.projection = None if self.model.is_linear else summaries.refined
+        self.inaccuracy = summaries.problem.inaccuracy(name)
         self.samples = self.method.bank_size or Importance().samples
         self._tolerance = min(settings.tolerance_for(self.model), _COARSEST)
         self._banks: dict[int, bank.Bank] = {}
+
+    @property
+    def _losses(self) -> "_Losses":
+        return _Losses(self.projection, self.model, self.inaccuracy)
 
     @functools.cached_property
     def proposal(self) -> bank.BankProposal:
@@ -93,7 +99,7 @@ class BatchIntegrator:
 
     @functools.cached_property
     def _values(self) -> Array:
-        return _point_values(self.projection, self.model, self.bank(0))
+        return _point_values(self._losses, self.bank(0))
 
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[np.ndarray, ...]:
         size = self.pilots.likelihood.table_rows(self.samples // REPLICATES)
@@ -104,7 +110,7 @@ class BatchIntegrator:
     def _searched(self) -> tuple[np.ndarray, np.ndarray]:
         """What the first bank makes of the rows that were searched for modes."""
         sums, _, values = self._sum(0, np.asarray(self.pilots.observed)[: bank.SEARCHED])
-        return logsumexp(sums, 1) - np.log(REPLICATES), values[:, 2]
+        return logsumexp(sums, 1) - np.log(REPLICATES), values[:, 3]
 
     def _by_banks(self, observed: np.ndarray) -> Estimate:
         rows = _blank(len(observed), float(self.proposal.invalid_share), "Importance")
@@ -115,10 +121,10 @@ class BatchIntegrator:
             if block == 0:
                 totals = sums.astype(float)
                 rows.mean_log_likelihood[:] = mean
-                rows.compression_error[:] = np.sqrt(values[:, 0])
-                rows.status[values[:, 1] > TAIL_SHARE] = Status.PRIOR_TAIL
+                _set_losses(rows, values[:, :2])
+                rows.status[values[:, 2] > TAIL_SHARE] = Status.PRIOR_TAIL
                 needed = banks_needed(
-                    self.proposal, self.samples, self._tolerance, self._searched, values[:, 2]
+                    self.proposal, self.samples, self._tolerance, self._searched, values[:, 3]
                 )
             else:
                 totals = np.logaddexp(totals, sums)
@@ -141,14 +147,12 @@ class BatchIntegrator:
         one = dataclasses.replace(self.pilots, observed=observed[0])
         cost = self.method.footprint(one) if one.dimension else one.footprint
         size = max(1, working_size() // max(cost, _LEAST_FOOTPRINT))
-        step = functools.partial(
-            _integrate_rows, self.method, self.pilots, self.projection, self.model, self.key
-        )
+        step = functools.partial(_integrate_rows, self.method, self.pilots, self._losses, self.key)
         track = functools.partial(self.settings.track, description=self.name)
         *figures, invalid, lost = map_chunks(step, (observed, indices), size, track)
         rows = _blank(len(observed), float(invalid.mean()), method_name(self.method, one))
         rows.log_integral[:], rows.error[:], rows.status[:], rows.mean_log_likelihood[:] = figures
-        rows.compression_error[:] = np.sqrt(lost)
+        _set_losses(rows, lost)
         return rows
 
     def _alone(self, observed: np.ndarray, index: int) -> Estimate:
@@ -156,8 +160,8 @@ class BatchIntegrator:
         key = jax.random.fold_in(self.key, np.uint32(index))
         first = first_estimate(self.model, target, key, self.settings)
         estimate = improved(first, self.model, key, self.settings)
-        lost = np.mean(np.asarray(lost_signal(self.projection, self.model, estimate.draws)))
-        return dataclasses.replace(estimate, compression_error=np.sqrt(lost))
+        lost, missed = np.sqrt(np.mean(np.asarray(_losses_at(self._losses, estimate.draws)), 0))
+        return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)
 
 
 def choose_pilots(observed: np.ndarray) -> np.ndarray:
@@ -175,25 +179,43 @@ def choose_pilots(observed: np.ndarray) -> np.ndarray:
 
 
 def _blank(count: int, invalid_share: float, method: str = "") -> Estimate:
-    log_integral, error, mean, lost = np.zeros((4, count))
+    log_integral, error, mean, lost, missed = np.zeros((5, count))
     status, methods = np.zeros(count, np.int32), np.full(count, method, object)
-    return Estimate(log_integral, error, status, methods, mean, invalid_share, lost)
+    figures = log_integral, error, status, methods, mean, invalid_share, lost
+    return Estimate(*figures, emulation_error=missed)
+
+
+class _Losses(NamedTuple):
+    """The chi-squared that the summaries lose, and that which emulators get wrong."""
+
+    projection: Projection | None
+    model: TracedModel
+    inaccuracy: Inaccuracy | None
 
 
 @compiled
-def _point_values(projection: Projection | None, model: TracedModel, first: bank.Bank) -> Array:
-    """What each row averages over one replicate: lost signal, being out of reach, being remote."""
+def _losses_at(losses: _Losses, positions: Array) -> Array:
+    lost = lost_signal(losses.projection, losses.model, positions)
+    return jnp.stack([lost, squared_errors(losses.inaccuracy, positions)], 1)
+
+
+def _set_losses(rows: Estimate, means: np.ndarray) -> None:
+    rows.compression_error[:], rows.emulation_error[:] = np.sqrt(means.T)
+
+
+@compiled
+def _point_values(losses: _Losses, first: bank.Bank) -> Array:
+    """What each row averages over one replicate: its losses, being out of reach, being remote."""
     positions = first.positions[0]
-    beyond = model.prior.is_beyond_reach(positions)
-    return jnp.stack([lost_signal(projection, model, positions), beyond, first.remote[0]], 1)
+    beyond = losses.model.prior.is_beyond_reach(positions)
+    return jnp.column_stack([_losses_at(losses, positions), beyond, first.remote[0]])
 
 
 @compiled
 def _integrate_rows(
     method: Integrator,
     pilots: Target,
-    projection: Projection | None,
-    model: TracedModel,
+    losses: _Losses,
     key: Array,
     observed: Array,
     indices: Array,
@@ -201,6 +223,6 @@ def _integrate_rows(
     def one(row: Array, index: Array) -> tuple[Array, ...]:
         target = dataclasses.replace(pilots, observed=row)
         figures, _, draws = summarised(method, target, method.row_key(key, index), _DRAWS)
-        return (*figures, lost_signal(projection, model, draws).mean())
+        return (*figures, _losses_at(losses, draws).mean(0))
 
     return jax.vmap(one)(observed, indices)

@@ -1,0 +1,1 @@
+"""Before all else, ``compare`` replaces each slow code by an emulator, and checks that."""

@@ -1,0 +1,237 @@
+"""The JAX side of learning an emulator: draws from its posterior, and the likelihood of calls."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map, map_chunks
+from moped_jax.base.derivatives import value_and_gradient, value_and_jacobian
+from moped_jax.base.inputs import Parameters
+from moped_jax.base.qmc import random_shifts, unit_points
+from moped_jax.comparison.emulation.split import Split, with_outputs
+from moped_jax.compression.views import Projection, View, Whitened
+from moped_jax.integrators.base import Target
+from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.models.likelihood import Likelihood, zero_where_invalid
+from moped_jax.models.traced import TracedModel
+from moped_jax.noise.base import transposed_on_rows
+from moped_jax.posterior import thin
+from moped_jax.priors.joint import Prior
+from moped_jax.priors.normal import normal_quantile
+
+DRAWS = 512
+_CHUNK = 32
+_SUMMARIES = 64
+"""Long data are sampled through so many summaries, which are chosen anew in each round."""
+_SAMPLER = Importance(4096, tolerance=0.05)
+
+
+class Draws(NamedTuple):
+    """Points of equal weight, each from the posterior of one row of the data."""
+
+    positions: np.ndarray
+    rows: np.ndarray
+    sampled: np.ndarray
+    """The ln L by which they were drawn, up to a constant."""
+
+    def take(self, chosen: Any) -> "Draws":
+        return Draws(*(field[chosen] for field in self))
+
+
+class Landscape:
+    """One slow model and its data, in the ``view`` whose likelihood is wanted."""
+
+    def __init__(self, name: str, model: TracedModel, split: Split, view: View, observed: Any):
+        self.name, self.model, self.split, self.view = name, model, split, view
+        self.observed = np.atleast_2d(np.asarray(observed))
+        self._tail = self._likelihood(view, split.tail, rewrite=False)
+
+    def without_fixed_sites(self, key: Array) -> "Landscape":
+        """A code whose inputs are the same throughout the prior needs one call, and no emulator."""
+        pairs = zip(self.split.sites, self.inputs(self.prior_draws(key).positions), strict=True)
+        known = {
+            index: site.outputs(rows[:1])[0]
+            for index, (site, rows) in enumerate(pairs)
+            if np.all(rows == rows[0])
+        }
+        if not known:
+            return self
+        return Landscape(self.name, self.model, self.split.settled(known), self.view, self.observed)
+
+    def parameters(self, position: np.ndarray) -> Parameters:
+        return _parameters(self.model.prior, position)
+
+    def prior_draws(self, key: Array) -> Draws:
+        """In an order of which every start is evenly spread."""
+        positions, log_weights = jax.device_get(_over_prior(self.model.prior, key))
+        positions = np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1]))
+        return Draws(positions, np.zeros(DRAWS, int), np.zeros(DRAWS))
+
+    def draws(
+        self, function: Snapshot, near: Draws, rows: Sequence[int], temperature: float, key: Array
+    ) -> Draws:
+        """From the posteriors of these rows, with ln L divided by the temperature."""
+        view, observed = self._summarised(function, near, rows[0])
+        power = np.asarray(1 / temperature, float_type())
+        likelihood, parts = _Tempered(self._likelihood(view, function), power), []
+        for index, row in enumerate(rows):
+            values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
+            guess = self.parameters(near.positions[np.argmax(values)])
+            target = Target(likelihood, self.model.prior, jax.device_put(observed[row]), guess)
+            positions, values = jax.device_get(_sample(target, jax.random.fold_in(key, index)))
+            own = Draws(positions, np.full(DRAWS, row), values.astype(float) * temperature)
+            parts.append(own.take(slice(index, None, len(rows))))
+        return Draws(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def inputs(self, positions: np.ndarray) -> list[np.ndarray]:
+        """For each site, a row for each position."""
+        step = functools.partial(_inputs, self.split.inputs, self.model.prior)
+        return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS)]
+
+    def emulated(self, function: Snapshot, draws: Draws) -> np.ndarray:
+        """ln L at the draws, with this function for the model's."""
+        return self._values(self._likelihood(self.view, function, rewrite=False), draws, [])
+
+    def real(self, draws: Draws, outputs: list[np.ndarray]) -> np.ndarray:
+        """ln L at the draws, where the codes gave these outputs."""
+        return self._values(self._tail, draws, outputs)
+
+    def metric(self, site: int, at: Draws, outputs: list[np.ndarray], changes: Any) -> np.ndarray:
+        """Changes in a site's output times its Fisher matrix, averaged over a few points."""
+        points = at.positions, _in_precision(outputs), self.observed[at.rows]
+        step = functools.partial(_times_fisher, self._tail, self.model.prior, points, site)
+        return map_chunks(step, tuple(_in_precision([changes])), _CHUNK).astype(float)
+
+    def _values(self, likelihood: Likelihood, draws: Draws, outputs: list[np.ndarray]) -> Any:
+        step = functools.partial(_log_likelihoods, likelihood, self.model.prior)
+        arrays = draws.positions, self.observed[draws.rows], *_in_precision(outputs)
+        return map_chunks(step, arrays, 4 * _CHUNK).astype(float)
+
+    def _likelihood(self, view: View, function: Snapshot, rewrite: bool = True) -> Likelihood:
+        model = dataclasses.replace(self.model, function=function, rewrite=rewrite)
+        return view.likelihood(self.name, model)
+
+    def _summarised(self, function: Snapshot, near: Draws, row: int) -> tuple[View, np.ndarray]:
+        """A view with the directions in which the mean moves near these draws, and the misfit."""
+        view = self.view
+        if not isinstance(view, Whitened) or view.noise.simulations or view.noise.size <= 2 * _SUMMARIES:
+            return view, self.observed
+        likelihood = self._likelihood(view, function)
+        means = np.asarray(_predictions(likelihood, self.model.prior, near.positions[::4]), float)
+        misfits = means[np.isfinite(means).all(1)] - self.observed[row]
+        misfits = misfits / (np.linalg.norm(misfits, axis=1, keepdims=True) + 1)
+        basis = np.zeros((_SUMMARIES, view.noise.size), float_type())
+        axes = np.linalg.svd(misfits, full_matrices=False)[2][:_SUMMARIES]
+        basis[: len(axes)] = axes
+        projection = Projection(_weights(view, basis), view.origin, jax.device_put(basis), view.noise)
+        return projection, self.observed @ basis.T
+
+
+class _Tempered(Likelihood):
+    plain: Likelihood
+    power: Array
+
+    @property
+    def is_whitened(self) -> bool:  # type: ignore[override]
+        return self.plain.is_whitened
+
+    @property
+    def footprint(self) -> int:
+        return self.plain.footprint
+
+    def predict(self, parameters: Parameters) -> Any:
+        return self.plain.predict(parameters)
+
+    def log_density(self, prediction: Any, observed: Array) -> Array:
+        return self.power * self.plain.log_density(prediction, observed)
+
+    def slope(self, chi_squared: Array) -> tuple[Array, Array]:
+        value, slope = self.plain.slope(chi_squared)
+        return self.power * value, self.power * slope
+
+
+def _in_precision(arrays: list[np.ndarray]) -> list[np.ndarray]:
+    with np.errstate(over="ignore"):
+        return [array.astype(float_type()) for array in arrays]
+
+
+@compiled
+def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
+    cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
+    positions = normal_quantile(cube)[:, : prior.dimension]
+    return positions, bounded_map(prior.log_weight, positions, prior.footprint)
+
+
+@compiled
+def _sample(target: Target, key: Array) -> tuple[Array, Array]:
+    posterior = _SAMPLER(target, key).posterior
+    order = jax.random.permutation(key, len(posterior.log_weights))
+    positions = posterior.positions[order][thin(posterior.log_weights[order], DRAWS)]
+    return positions, target.map(lambda z: target.likelihood(target.prior(z), target.observed), positions)
+
+
+@compiled
+def _parameters(prior: Prior, position: Array) -> Parameters:
+    return prior(position)
+
+
+@compiled
+def _inputs(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
+    return bounded_map(lambda z: inputs(prior(z)), positions, max(inputs.footprint, prior.footprint))
+
+
+@compiled
+def _predictions(likelihood: Likelihood, prior: Prior, positions: Array) -> Array:
+    return bounded_map(lambda z: likelihood.predict(prior(z)), positions, likelihood.footprint)
+
+
+@compiled
+def _weights(view: Whitened, basis: Array) -> Array:
+    return transposed_on_rows(view.noise.whiten, basis)
+
+
+@compiled
+def _log_likelihoods(likelihood: Likelihood, prior: Prior, *rows: Array) -> Array:
+    def one(row: tuple[Array, ...]) -> Array:
+        z, observed, *outputs = row
+        return zero_where_invalid(likelihood(with_outputs(prior(z), outputs), observed))
+
+    return bounded_map(one, rows, likelihood.footprint)
+
+
+@compiled
+def _times_fisher(tail: Likelihood, prior: Prior, points: Any, site: int, changes: Array) -> Array:
+    def at(point: Any) -> Array:
+        z, outputs, observed = point
+
+        def parameters(output: Array) -> Parameters:
+            return with_outputs(prior(z), [*outputs[:site], output, *outputs[site + 1 :]])
+
+        def predict(output: Array) -> Array:
+            return tail.predict(parameters(output))
+
+        def loss(output: Array) -> Array:
+            if tail.is_whitened:  # against its own prediction, so that no misfit adds curvature
+                return 0.5 * jnp.sum((predict(output) - predict(outputs[site])) ** 2)
+            return -tail(parameters(output), observed)
+
+        def pull(output: Array) -> Array:
+            return value_and_gradient(loss, output)[1]
+
+        def along(change: Array) -> Array:
+            step = jnp.zeros(1)
+            return value_and_jacobian(lambda by: pull(outputs[site] + by * change), step)[1][:, 0]
+
+        return bounded_map(along, changes, tail.footprint)
+
+    products = jax.lax.map(at, points)
+    return jnp.mean(products, 0, where=jnp.isfinite(products))

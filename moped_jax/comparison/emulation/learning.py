@@ -1,0 +1,185 @@
+"""Learn a slow model's emulator from the prior inwards, and check it on fresh calls.
+
+The likelihood is first divided by a temperature, so that the posterior fills the prior. Each round
+calls the code where the emulator is least sure within that posterior. The temperature falls only
+when no region that it drops could be a good fit that the emulator has got wrong. That is the
+search for other modes, and it uses the whole vector of every call.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.comparison.emulation.landscape import DRAWS, Draws, Landscape
+from moped_jax.comparison.emulation.surrogate import Surrogate
+from moped_jax.models.emulated import ungated
+
+_FASTEST_COOLING = 30
+_CAUTION = 3.0
+"""A point may be a good fit if its misfit is within so many of the emulator's errors."""
+_ROWS_AT_ONCE = 16
+_LENIENT = -1.5
+"""While it learns, an emulator is defined to a little beyond the calls that have failed."""
+_REFERENCES = 3
+_VOID = 0.5
+DEBUG = os.environ.get("DEBUG")
+
+
+class Learner:
+    """The state of the search: the emulators, a temperature, and draws from their posterior."""
+
+    function: Snapshot
+    """The model's function with the emulators in it."""
+
+    def __init__(self, landscape: Landscape, key: Array, room: Callable[[], int]):
+        """``room`` tells at how many more points the codes may be called."""
+        self.landscape, self.room, self._key = landscape, room, key
+        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.temperature, self.draws = np.inf, landscape.prior_draws(self._new_key())
+        self._over_prior = self.draws
+        pairs = zip(landscape.split.sites, landscape.inputs(self.draws.positions), strict=True)
+        parameters = landscape.model.prior.dimension
+        self.surrogates = [Surrogate(site, drawn, parameters) for site, drawn in pairs]
+        self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
+        self.scanned = 0
+
+    def call(self, draws: Draws) -> list[np.ndarray]:
+        """Each site's outputs."""
+        return self._each(Surrogate.outputs, draws)
+
+    def scan(self) -> None:
+        """Spread calls over the prior, where none has been made, until enough have worked."""
+        wanted, batch = 4 * self.dimension + 6, 4 * self.dimension + 6
+        inputs = self.landscape.inputs(self.draws.positions[:batch])
+        covered = np.all([_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0)
+        self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
+        self.scanned = batch
+        while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
+            count = min(max(lacking, 4), self.room(), DRAWS - self.scanned)
+            if count <= 0:
+                break
+            self.call(self.draws.take(slice(self.scanned, self.scanned + count)))
+            self.scanned += count
+
+    def fit(self) -> None:
+        """Refit the emulators to all calls, to be best where the present draws lie."""
+        inputs = self.landscape.inputs(self.draws.positions)
+        for index, (surrogate, own) in enumerate(zip(self.surrogates, inputs, strict=True)):
+            surrogate.fit(own, self.metric(index), self.rng)
+        self.function = ungated(self.joined(_LENIENT))[0]
+
+    def joined(self, edge: float = 0.0) -> Snapshot:
+        emulators = [functools.partial(own.emulator, edge=edge) for own in self.surrogates]
+        return self.landscape.split.joined(emulators)
+
+    def metric(self, site: int) -> Callable[[np.ndarray], np.ndarray]:
+        if hasattr(self, "function"):
+            at = self.draws.take(np.argsort(self.misfits(self.draws))[: DRAWS // 2 : DRAWS // 2 // _REFERENCES + 1])
+            outputs = self.predicted(at)
+        else:
+            at, calls = self.draws.take(slice(_REFERENCES)), [s.calls() for s in self.surrogates]
+            outputs = [np.resize(y[works], (_REFERENCES, y.shape[1])) for _, y, works in calls]
+        return functools.partial(self.landscape.metric, site, at, outputs)
+
+    def predicted(self, draws: Draws) -> list[np.ndarray]:
+        return self._each(lambda own, inputs: own.emulator.predict(inputs), draws)
+
+    def drawn_at(self, temperature: float) -> Draws:
+        """From the emulator's posteriors, for the first row and a choice of the others."""
+        if np.isinf(temperature):
+            return self._over_prior
+        count = len(self.landscape.observed)
+        # Pilots come with the outlying ones first, which are so chosen the most often.
+        chances = np.where(np.arange(count) < _ROWS_AT_ONCE, count / _ROWS_AT_ONCE, 1)
+        rows = self.rng.choice(count, min(count, _ROWS_AT_ONCE), False, chances / chances.sum())
+        draws = self.landscape.draws(self.function, self.draws, rows, temperature, self._new_key())
+        return draws.take(self.rng.permutation(len(draws.rows)))
+
+    def misfits(self, draws: Draws) -> np.ndarray:
+        """How much worse each draw fits than the best of its row, as a chi-squared."""
+        values = self.landscape.emulated(self.function, draws)
+        best = np.full(len(self.landscape.observed), -np.inf)
+        np.maximum.at(best, draws.rows, values)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
+
+    def covariance(self, draws: Draws) -> np.ndarray:
+        return np.sum(self._each(Surrogate.covariance, draws), 0)
+
+    def margins(self, draws: Draws) -> np.ndarray:
+        return np.min(self._each(Surrogate.margins, draws), 0)
+
+    def cool(self, floor: float, by_force: bool) -> bool:
+        """Lower the temperature as far as is safe, and draw anew. True if force was needed."""
+        forced, cooled = False, False
+        while self.temperature > floor:
+            misfits = self.misfits(self.draws)
+            errors = np.diagonal(self.covariance(self.draws))[finite := np.isfinite(misfits)]
+            if not finite.any():
+                break
+            misfits, dimension = misfits[finite], self.dimension
+            present = min(self.temperature, max(np.median(misfits) / dimension, floor))
+            doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)
+            lower = max(np.quantile(doubtful, 0.99) / (dimension + 2), present / _FASTEST_COOLING, floor)
+            if DEBUG:
+                print(f"   T {self.temperature:.3g} present {present:.3g} lower {lower:.3g} err {np.sqrt(np.quantile(np.abs(errors),[.5,.95]))}")
+            if lower > max(present / 2, floor):
+                if cooled or not by_force:
+                    break
+                forced, lower = True, max(present / _FASTEST_COOLING, floor)
+            self.temperature, cooled = lower, True
+            self.draws = self.drawn_at(lower)
+            break
+        if not cooled:
+            self.draws = self.drawn_at(self.temperature)
+        return forced
+
+    def most_telling(self, count: int) -> Draws:
+        """The draws at which calls would teach the most: the unsure, and those near an edge."""
+        margins, misfits = np.abs(self.margins(self.draws)), self.misfits(self.draws)
+        unsure = np.flatnonzero(margins < 1)
+        on_edge = min(len(unsure), count // 2)
+        nearest = unsure[np.argsort(margins[unsure])[: max(on_edge, len(unsure) // 3)]]
+        chosen = list(self.rng.choice(nearest, on_edge, False))
+        scale = 1 / np.sqrt(misfits + np.median(misfits[np.isfinite(misfits)]) + 1e-30)
+        covariance = self.covariance(self.draws) * np.outer(scale, scale)
+        noise = sum(own.regression.scatter for own in self.surrogates) * scale**2
+        for step in range(count):
+            if step >= len(chosen):
+                variances = np.diagonal(covariance).copy()
+                variances[chosen] = -np.inf
+                chosen.append(np.argmax(variances))
+            column = covariance[chosen[step]]
+            if (variance := column[chosen[step]] + noise[chosen[step]]) > 0:
+                covariance = covariance - np.outer(column, column) / variance
+        return self.draws.take(np.array(chosen, int))
+
+    def calibrate(self, factor: float, edge_error: float, is_void: bool) -> None:
+        """Scale the errors that the emulators state. Void ones flag whatever they are used for."""
+        for own in self.surrogates:
+            least = np.hypot(factor * own.emulator.least_error, _VOID if is_void else edge_error)
+            weights = factor * own.emulator.error_weights
+            own.emulator = own.emulator._replace(error_weights=weights, least_error=least)
+
+    def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
+        if not len(draws.rows):
+            return []
+        pairs = zip(self.surrogates, self.landscape.inputs(draws.positions), strict=True)
+        return [method(surrogate, inputs) for surrogate, inputs in pairs]
+
+    def _new_key(self) -> Array:
+        self._key, key = jax.random.split(self._key)
+        return key
+
+
+def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:
+    """Whether an earlier call lies nearer to each point than these lie to each other."""
+    own, earlier = surrogate.axes(inputs), surrogate.axes(surrogate.calls()[0])
+    apart = np.linalg.norm(own[:, None] - own, axis=-1) + np.diag(np.full(len(own), np.inf))
+    gaps = np.linalg.norm(own[:, None] - earlier, axis=-1).min(1, initial=np.inf)
+    return gaps <= np.median(apart.min(1))

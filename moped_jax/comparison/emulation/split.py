@@ -1,0 +1,204 @@
+"""Split a model into the inputs of its slow codes, and the cheap JAX that follows them."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.marks import (
+    callback_arguments,
+    callback_of,
+    marked,
+    replacing,
+    stand_alone,
+)
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.inputs import Parameters
+from moped_jax.codes.calls import Inputs, Signature
+from moped_jax.codes.code import Code
+from moped_jax.codes.ledger import Ledger
+from moped_jax.models.external import HostCall
+from moped_jax.priors.maps.calling import floats
+
+LedgerOf = Callable[[Code], Ledger]
+_MOST_SITES = 4
+"""A model that calls codes in more places is emulated whole."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Site:
+    """One place where a model calls a code."""
+
+    signature: Signature
+    ledger: Ledger
+
+    @property
+    def width(self) -> int:
+        """The number of its inputs."""
+        return sum(math.prod(shape) for _, shape in self.signature)
+
+    def outputs(self, rows: np.ndarray) -> np.ndarray:
+        return self.ledger.outputs([Inputs(self.signature, tuple(row)) for row in rows.tolist()])
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    sites: list[Site]
+    inputs: Snapshot
+    """From the parameters to a vector for each site."""
+    tail: Snapshot
+    """The model's function, which finds the sites' outputs among its parameters."""
+    ledgers: list[Ledger]
+    """Of all the calls that the sites lead to."""
+
+    def joined(self, stand_ins: Sequence[Callable[[Array], Array]]) -> Snapshot:
+        """The model's function, with these in the place of its codes."""
+        _, *data = self.tail.template
+
+        def function(parameters: Parameters, *data: Array) -> Array:
+            pairs = zip(stand_ins, self.inputs(parameters), strict=True)
+            return self.tail(with_outputs(parameters, [f(x) for f, x in pairs]), *data)
+
+        return Snapshot(function, *self.inputs.template, *data)
+
+    def settled(self, known: Mapping[int, np.ndarray]) -> "Split":
+        """Without the sites of these numbers, whose outputs are always the same."""
+        rest = [index for index in range(len(self.sites)) if index not in known]
+        (template,), (_, *data) = self.inputs.template, self.tail.template
+
+        def tail(parameters: Parameters, *data: Array) -> Array:
+            outputs = {i: parameters[_output_name(new)] for new, i in enumerate(rest)} | dict(known)
+            own = {name: parameters[name] for name in template}
+            return self.tail(with_outputs(own, [outputs[i] for i in sorted(outputs)]), *data)
+
+        sites = [self.sites[index] for index in rest]
+        longer = with_outputs(template, [floats((site.ledger.code.size,)) for site in sites])
+        inputs = Snapshot(lambda p: [self.inputs(p)[index] for index in rest], template)
+        return Split(sites, inputs, Snapshot(tail, longer, *data), [site.ledger for site in sites])
+
+
+def with_outputs(parameters: Mapping[str, Any], outputs: Sequence[Any]) -> dict[str, Any]:
+    return {**parameters, **{_output_name(index): x for index, x in enumerate(outputs)}}
+
+
+def is_slow(function: Snapshot) -> bool:
+    return bool(marked(function, _is_call))
+
+
+def split(function: Snapshot, ledger_of: LedgerOf) -> Split | None:
+    """None for a likelihood whose codes cannot be taken out of it."""
+    template, *data = function.template
+    calls = marked(function, _is_call)
+    is_plain = all(callback_of(call).order == 0 for call in calls)
+    if calls and is_plain and stand_alone(function, _is_call, len(template)):
+        found: list[tuple[Signature, Code]] = []
+
+        def inputs(parameters: Parameters) -> list[Array]:
+            rows: list[Array] = []
+            found.clear()
+
+            def note(code: Code, signature: Signature, row: Array) -> Array:
+                found.append((signature, code))
+                rows.append(row)
+                return jnp.zeros(code.size)
+
+            _at_sites(function, note)(parameters, *(jnp.zeros(x.shape) for x in data))
+            return rows
+
+        def tail(parameters: Parameters, *data: Array) -> Array:
+            outputs = (parameters[_output_name(index)] for index in range(len(found)))
+            own = {name: parameters[name] for name in template}
+            return _at_sites(function, lambda *_: next(outputs))(own, *data)
+
+        if sum(math.prod(call.outvars[0].aval.shape[:-1]) for call in calls) <= _MOST_SITES:
+            heads = Snapshot(inputs, template)
+            sites = [Site(signature, ledger_of(code)) for signature, code in found]
+            longer = with_outputs(template, [floats((code.size,)) for _, code in found])
+            return Split(sites, heads, Snapshot(tail, longer, *data), [s.ledger for s in sites])
+    return None if data else _whole(function, ledger_of)
+
+
+def through_ledgers(function: Snapshot, ledger_of: LedgerOf) -> Callable[..., Any]:
+    """The function as it stands, but with its calls counted, and none made twice."""
+
+    def replacement(equation: Any, operands: list[Any]) -> list[Array]:
+        call, result = callback_of(equation), equation.outvars[0].aval
+        ledger = ledger_of(call.code)
+        own = HostCall(call.code, 0, lambda points: ledger.outputs(list(map(Inputs.of, points))))
+        arguments = callback_arguments(equation, operands)
+        shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
+        return [jax.pure_callback(own, shape, *arguments, vmap_method="broadcast_all")]
+
+    return replacing(function, lambda e: _is_call(e) and not callback_of(e).order, replacement)
+
+
+def _whole(function: Snapshot, ledger_of: LedgerOf) -> Split:
+    """With the whole mean as one code, whose inputs are the parameters."""
+    (template,), (size,) = function.template, function.shape
+    inner = [ledger_of(callback_of(call).code) for call in marked(function, _is_call)]
+    together = through_ledgers(function, ledger_of) if inner else None
+    code = _MeanAsCode(function, size, calls_others=bool(inner), together=together)
+    site = Site(tuple((k, x.shape) for k, x in sorted(template.items())), ledger_of(code))
+    return Split(
+        [site],
+        Snapshot(lambda parameters: [_flat(parameters)], template),
+        Snapshot(lambda p: p[_output_name(0)], with_outputs(template, [floats((size,))])),
+        inner or [site.ledger],
+    )
+
+
+@dataclasses.dataclass(eq=False)
+class _MeanAsCode(Code):
+    together: Any = None
+    """A function to map over all the points at once, so that the codes in it use their workers."""
+
+    def is_like(self, other: Code) -> bool:
+        return False
+
+    def run(self, points: Sequence[Inputs], done: Any) -> None:
+        rows = [{k: np.asarray(x, float_type()) for k, x in own.point().items()} for own in points]
+        if self.together is None or not rows:
+            outputs = (_at(self.function, row) for row in rows)
+        else:
+            outputs = jax.vmap(self.together)(jax.tree.map(lambda *x: np.stack(x), *rows))
+        for inputs, output in zip(points, outputs, strict=True):
+            done(inputs, np.asarray(output, float))
+
+
+@compiled
+def _at(function: Snapshot, parameters: Parameters) -> Array:
+    return function(parameters)
+
+
+def _at_sites(function: Snapshot, output: Callable[[Code, Signature, Array], Array]) -> Any:
+    """The function, with ``output(code, signature, inputs)`` for each call of a code."""
+
+    def replacement(equation: Any, operands: list[Any]) -> list[Array]:
+        marker, parameters = callback_arguments(equation, operands)
+        results = []
+        for index in np.ndindex(np.shape(marker)):  # a batch, if the user has mapped the code
+            point = {name: jnp.asarray(x)[index] for name, x in sorted(parameters.items())}
+            signature = tuple((name, x.shape) for name, x in point.items())
+            results.append(output(callback_of(equation).code, signature, _flat(point)))
+        return [jnp.stack(results).reshape(equation.outvars[0].aval.shape)]
+
+    return replacing(function, _is_call, replacement)
+
+
+def _flat(parameters: Parameters) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x) for _, x in sorted(parameters.items()))])
+
+
+def _is_call(equation: Any) -> bool:
+    return isinstance(callback_of(equation), HostCall)
+
+
+def _output_name(index: int) -> str:
+    return f"\0output {index}"  # which no parameter is called

@@ -1,0 +1,65 @@
+"""A slow model to first order about the fiducial that its user gave, for the paper's compression.
+
+That point may lie far from the posterior, where the emulator is not meant to be right.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.inputs import Parameters
+from moped_jax.comparison.emulation.landscape import Draws, Landscape
+from moped_jax.priors.joint import Prior
+
+_STEP, _LONGEST_STEP = 0.25, 0.05
+"""In widths of the posterior, and of the prior."""
+
+
+def call_fiducial(landscape: Landscape) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each site's inputs and outputs there."""
+    rows = _inputs_at(landscape.split.inputs, landscape.model.fiducial)
+    inputs = [np.asarray(row, float) for row in rows]
+    pairs = zip(landscape.split.sites, inputs, strict=True)
+    return [(row, site.outputs(row[None])[0]) for site, row in pairs]
+
+
+def tangent(landscape: Landscape, posterior: Draws) -> Snapshot:
+    """By central differences where the prior is normal, so that no call leaves the prior."""
+    steps = np.minimum(_STEP * posterior.positions.std(0), _LONGEST_STEP)
+    offsets = np.concatenate([0 * steps[None], np.diag(steps), -np.diag(steps)])
+    positions, inside = _around(landscape.model.prior, landscape.model.fiducial, offsets)
+    rows, lines = landscape.inputs(np.asarray(positions)), []
+    for site, own, (centre, value) in zip(
+        landscape.split.sites, rows, call_fiducial(landscape), strict=True
+    ):
+        own = own[np.any(own != own[0], 1) & np.asarray(inside)]
+        outputs, used = site.outputs(own), np.isfinite(value)
+        works = np.isfinite(outputs[:, used]).all(1)
+        moves = own[works] - centre
+        scale = np.abs(moves).max(0, initial=0) + 1e-300
+        slopes = np.zeros((len(centre), len(value)))
+        changes = outputs[works][:, used] - value[used]
+        slopes[:, used] = np.linalg.lstsq(moves / scale, changes, 1e-5)[0] / scale[:, None]
+        lines.append(functools.partial(_line, centre, value, slopes))
+    return landscape.split.joined(lines)
+
+
+def _line(centre: np.ndarray, value: np.ndarray, slopes: np.ndarray, inputs: Array) -> Array:
+    return value + (inputs - centre) @ slopes
+
+
+@compiled
+def _inputs_at(inputs: Snapshot, parameters: Any) -> list[Array]:
+    return inputs(parameters)
+
+
+@compiled
+def _around(prior: Prior, fiducial: Parameters | Any, offsets: Any) -> tuple[Array, Array]:
+    positions = prior.position(fiducial) + offsets.astype(float_type())
+    return positions, jnp.isfinite(jnp.vectorize(prior.log_weight, signature="(d)->()")(positions))
