@@ -9,11 +9,9 @@ from benchmarks.gauntlet import (
     likelihoods,
     modes,
     priors,
+    slow,
 )
 
-PROGRAMS = [
-    program
-    for subject in (curves, likelihoods, geometry, priors, composed, components, modes, everyday)
-    for program in subject.PROGRAMS
-]
+SUBJECTS = curves, likelihoods, geometry, priors, composed, components, modes, everyday, slow
+PROGRAMS = [program for subject in SUBJECTS for program in subject.PROGRAMS]
 FAMILIES = list(dict.fromkeys(program.family for program in PROGRAMS))

@@ -3,7 +3,8 @@
 A run is wrong if it is marked reliable, and is off by more than both 0.1 and four errors. A pull is
 the miss over the error, where the truth's own error is added in quadrature. The exit code is 1
 unless no run is wrong, none raises, 95% are reliable, and the pulls have a standard deviation of
-0.8 to 1.3. Only the first two are asked of ``evidence``, which may flag what it cannot settle.
+0.8 to 1.3. Only the first two are asked of ``--evidence`` and ``--emulated``, which may flag what
+they cannot settle.
 
 Runs are kept in ``benchmarks/results``, so the work can be stopped and taken up again. Pass
 ``--fresh`` after a change to the code.
@@ -17,12 +18,17 @@ import jax
 import numpy as np
 
 import moped_jax as mj
-from benchmarks.gauntlet import FAMILIES, PROGRAMS
+from benchmarks.gauntlet import FAMILIES, PROGRAMS, slow
 from benchmarks.gauntlet.runs import is_wrong, runs_of
 from benchmarks.harness import markdown, report
 
 HEADER = ["family", "parameters", "count", "reliable", "reliable and wrong", "raised"]
-HEADER += ["worst reliable miss", "pull mean", "pull sd", "median seconds"]
+HEADER += ["worst reliable miss", "pull mean", "pull sd", "median seconds", "median calls"]
+MODES = {
+    "evidence": "use mj.evidence",
+    "batch": "pass many seeds as one batch",
+    "emulated": "hide each mean from JAX, so that it must be emulated",
+}
 
 
 def pulls_of(runs):
@@ -39,6 +45,7 @@ def counts_of(runs):
 def summary(label, runs):
     sizes, pulls = sorted({run["parameters"] for run in runs}), pulls_of(runs)
     misses = [abs(run["miss"]) for run in runs if run["reliable"]]
+    calls = [run["calls"] for run in runs if run.get("calls")]
     return [
         label.replace("_", " "),
         f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else sizes[0],
@@ -47,13 +54,14 @@ def summary(label, runs):
         f"{np.max(misses):.3f}" if misses else "",
         *([f"{pulls.mean():+.2f}", f"{pulls.std(ddof=1):.2f}"] if len(pulls) > 1 else ["", ""]),
         f"{np.median([run['seconds'] for run in runs]):.2f}",
+        f"{np.median(calls):.0f}" if calls else "",
     ]
 
 
 def missed_targets(runs, mode):
     (reliable, wrong, raised), pulls = counts_of(runs), pulls_of(runs)
     missed = {f"{wrong} reliable and wrong": wrong, f"{raised} raised": raised}
-    if mode != "evidence":
+    if mode in ("compare", "batch"):
         missed[f"only {reliable / len(runs):.1%} reliable"] = reliable < 0.95 * len(runs)
         if len(pulls) > 1:
             spread = pulls.std(ddof=1)
@@ -83,7 +91,7 @@ def parse():
     add("--share", type=share, default=slice(None), metavar="I/N", help="part I of N, from 1")
     add("--fresh", action="store_true", help="solve again what is already on disk")
     modes = parser.add_mutually_exclusive_group()
-    for mode, text in (("evidence", "use mj.evidence"), ("batch", "pass many seeds as one batch")):
+    for mode, text in MODES.items():
         modes.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=text)
     parser.set_defaults(mode="compare")
     options = parser.parse_args()
@@ -91,6 +99,7 @@ def parse():
     if unknown := sorted(set(names) - set(FAMILIES)):
         parser.error(f"no family is called {', '.join(unknown)}; choose from {', '.join(FAMILIES)}")
     programs = [p for p in PROGRAMS if p.family in names and (p.batch or options.mode != "batch")]
+    programs = [p for p in programs if p not in slow.PROGRAMS or options.mode == "compare"]
     if options.seeds < 1 or options.offset < 0 or not programs[options.share]:
         parser.error("these options select no problem")
     return programs[options.share], options
@@ -103,8 +112,8 @@ def main():
     families = {}
     for program in programs:
         seeds = range(options.offset, options.offset + min(program.seeds, options.seeds))
-        runs = runs_of(program, seeds, options.mode, options.fresh)
-        families.setdefault(program.family, []).extend(runs)
+        if runs := runs_of(program, seeds, options.mode, options.fresh):
+            families.setdefault(program.family, []).extend(runs)
     everything = [run for runs in families.values() for run in runs]
     rows = [summary(label, runs) for label, runs in (families | {"all": everything}).items()]
     missed = missed_targets(everything, options.mode)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import moped_jax as mj
+from benchmarks.gauntlet.slow import slowed
 from benchmarks.gauntlet.truths import Truth
 from benchmarks.harness import OUTPUT
 
@@ -40,12 +41,12 @@ def solve(mode, problem, data, key):
     if mode == "evidence":
         result = mj.evidence(problem.model, data, problem.noise, key=key)
         value, error, status, method = result.log_evidence, result.error, result.status, "evidence"
-        compressed = False
+        compressed, calls = False, None
     else:
         result = mj.compare(problem.model, data, problem.noise, key=key, progress=False)
         value, error = result.log_evidence["model"], result.log_evidence_error["model"]
         status, method = result.status["model"], result.method["model"]
-        compressed = result.compression is not None
+        compressed, calls = result.compression is not None, result.calls
     columns = np.broadcast_arrays(np.atleast_1d(value), error, result.reliable, status, method)
     return [
         {
@@ -55,6 +56,7 @@ def solve(mode, problem, data, key):
             "status": mj.Status(int(status)).name,
             "method": str(method),
             "compressed": compressed,
+            "calls": calls,
         }
         for value, error, reliable, status, method in zip(*columns, strict=True)
     ]
@@ -82,16 +84,19 @@ def progress(program, run):
     verdict = "WRONG" if is_wrong(run) else "reliable" if run["reliable"] else "flagged"
     outcome = run.get("raised") or (
         f"{run['miss']:+.4f} +- {run['error']:.4f}, {verdict}, {run['status']}, {run['method']}"
+        + (f", {run['calls']} calls" if run.get("calls") else "")
     )
     print(f"{program.name} {run['seed']}: {outcome}, {run['seconds']:.1f} s", file=sys.stderr)
 
 
 def runs_of(program, seeds, mode, fresh):
-    """A run for each seed, from disk if it is there. ``mode`` is compare, evidence or batch."""
+    """A run for each seed, from disk if it is there. ``mode`` is one of the command's."""
     log, truths = Log(mode, program), Log("truths", program)
     problems = {seed: program.problem(seed) for seed in seeds}
+    if mode == "emulated":
+        problems = {seed: own for seed, problem in problems.items() if (own := slowed(problem))}
     labels = {seed: label_of(seed, problem) for seed, problem in problems.items()}
-    wanted = [seed for seed in seeds if fresh or labels[seed] not in log.entries]
+    wanted = [seed for seed in problems if fresh or labels[seed] not in log.entries]
     for group in [wanted] if wanted and mode == "batch" else [[seed] for seed in wanted]:
         runs = attempt(mode, [problems[seed] for seed in group], group[0])
         for seed, run in zip(group, runs, strict=True):

@@ -23,8 +23,8 @@ _OF_VALUE, _OF_RANGE = 1e-9, 1e-6
 class Origin(NamedTuple):
     """Which run made a call, and how many runs had added to the folder before that one began."""
 
-    run: str = ""
-    generation: int = 0
+    run: str
+    generation: int
 
 
 class Cache:
@@ -37,7 +37,7 @@ class Cache:
             raise NotADirectoryError(f"`cache` must be a folder, but {folder} is a file.")
         folder.mkdir(parents=True, exist_ok=True)
         self._folder, self._size, self._fingerprints = folder, size, []
-        self.outputs, self.origins, self.repeated = {}, {}, 0
+        self.outputs, self.origins, self.repeated, self.newest = {}, {}, 0, 0
         if (path := folder / "function.npz").exists():
             header, _ = read_archive(path, "call cache", _VERSION)
             if header.get("size") != size:
@@ -61,7 +61,11 @@ class Cache:
         header = {"parameters": inputs.signature, **origin._asdict()}
         arrays = {"inputs": np.array(inputs.numbers, float), "output": output}
         write_archive(self._folder / f"call-{name}.npz", "call", _VERSION, header, arrays)
+        self._hold(inputs, output, origin)
+
+    def _hold(self, inputs: Inputs, output: np.ndarray, origin: Origin) -> None:
         self.outputs[inputs], self.origins[inputs] = output, origin
+        self.newest = max(self.newest, origin.generation)
 
     def _read(self, path: Path) -> None:
         try:
@@ -74,7 +78,7 @@ class Cache:
             return
         if output.shape != (self._size,):
             self._refuse(f"that one returns {output.size} values, not {self._size}")
-        self.outputs[inputs], self.origins[inputs] = output, origin
+        self._hold(inputs, output, origin)
 
     def _confirm(self, call: Callable[[Inputs], Any]) -> None:
         if not self.outputs:

@@ -52,7 +52,7 @@ class Code:
             if isinstance(output, Failure):
                 raise output.error("The external function raised an exception")
             if cache is not None:
-                cache.add(inputs, output, Origin())
+                cache.add(inputs, output, Origin("", cache.newest + 1))
             known[inputs] = output
 
         self.run([inputs for inputs in dict.fromkeys(points) if inputs not in known], done)

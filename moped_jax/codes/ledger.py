@@ -19,7 +19,7 @@ class Ledger:
     def __init__(self, code: Code, run: str, on_call: Callable[[], object]):
         self.code, self._on_call, self._cache = code, on_call, code.open_cache()
         origins = {} if self._cache is None else self._cache.origins
-        newest = max((origin.generation for origin in origins.values()), default=0)
+        newest = 0 if self._cache is None else self._cache.newest
         own = [origin.generation for origin in origins.values() if origin.run == run]
         self._origin = Origin(run, min(own, default=newest + 1))
         self._kept = {} if self._cache is None else self._cache.outputs

@@ -20,7 +20,7 @@ from moped_jax.comparison.doubts import (
     status_doubts,
     warn,
 )
-from moped_jax.comparison.emulation.report import EmulationReport
+from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.report import Figures, compression_note, fit_notes
 from moped_jax.compression.base import BaseCompression
@@ -41,7 +41,13 @@ class Comparison:
     ``fit`` may need more work, which is done the first time that they are read.
     """
 
-    def __init__(self, outcome: Outcome, verdict: Verdict, emulation: dict[str, EmulationReport], calls: int | None):
+    def __init__(
+        self,
+        outcome: Outcome,
+        verdict: Verdict,
+        emulation: dict[str, EmulationReport],
+        calls: int | None,
+    ):
         self.emulation = emulation
         """For each model whose slow code was emulated: the calls, the check and the search."""
         self.calls = calls
@@ -219,7 +225,7 @@ class Comparison:
         notes = [compression_note(self._outcome.summaries)]
         if check := vars(self).get("check"):  # it integrates again, which printing must not do
             notes.append(f"Check: {check}")
-        notes += [f"Emulator of {name}: {report}" for name, report in self.emulation.items()]
+        notes += emulation_notes(self.emulation)
         if not self.has_full_scale:
             notes.append(
                 "The covariance of the full data is unknown, so there is no full-data scale."

@@ -1,13 +1,11 @@
 """The Pantheon+SH0ES supernovae, from the files of the official release."""
 
-import hashlib
 import os
 from dataclasses import dataclass
-from pathlib import Path
-from urllib.parse import quote
 
 import numpy as np
 
+from moped_jax.examples.downloads import official_files
 from moped_jax.readers import read_covariance, read_table
 
 CREDIT = (
@@ -44,13 +42,7 @@ def load(folder: str | os.PathLike[str] | None = None, *, download: bool = False
         folder: Where the two files are. By default, pooch's cache.
         download: Whether to fetch files that are not there (34 MB). Nothing else uses the network.
     """
-    if folder is None:
-        import pooch
-
-        folder = pooch.os_cache("moped-jax")
-    table_file, covariance_file = (
-        _official_file(Path(folder).expanduser() / name, download) for name in (_TABLE, _COVARIANCE)
-    )
+    table_file, covariance_file = official_files("Pantheon+", BASE_URL, _SHA256, folder, download)
     table = read_table(table_file)
     keep = table["zHD"].to_numpy() > _LEAST_REDSHIFT
     covariance = read_covariance(covariance_file)[np.ix_(keep, keep)]
@@ -60,38 +52,3 @@ def load(folder: str | os.PathLike[str] | None = None, *, download: bool = False
         distance_modulus=table["MU_SH0ES"].to_numpy()[keep],
         covariance=(covariance + covariance.T) / 2,  # the release rounds its triangles apart
     )
-
-
-def _official_file(path: Path, download: bool) -> Path:
-    if not path.exists():
-        if not download:
-            raise FileNotFoundError(
-                f"{path.name} is not in {path.parent}. Give the folder that holds the Pantheon+ "
-                "release, or pass download=True."
-            )
-        _download(path)
-    # Checked here, since pooch would overwrite a file that its owner may have edited on purpose.
-    with path.open("rb") as stream:
-        found = hashlib.file_digest(stream, "sha256").hexdigest()
-    if found != _SHA256[path.name]:
-        raise ValueError(
-            f"{path} is not the official file: its SHA-256 is {found}, not {_SHA256[path.name]}. "
-            "Move it away and pass download=True, or read it with read_table or read_covariance."
-        )
-    return path
-
-
-def _download(path: Path) -> None:
-    import pooch
-
-    url = BASE_URL + quote(path.name)
-    try:
-        pooch.retrieve(url, f"sha256:{_SHA256[path.name]}", fname=path.name, path=path.parent)
-    except ValueError:
-        raise ValueError(
-            f"The download of {url} has the wrong SHA-256 and was discarded. Try again."
-        ) from None
-    except OSError as error:
-        raise OSError(
-            f"Could not download {url} ({error}). Try again, or put the file in {path.parent}."
-        ) from error

@@ -39,7 +39,7 @@ class Checkpoint:
             self.fiducials, self._header["unconfirmed"] = found.fiducials, found.unconfirmed
             self._unmigrated = migrated, plan
         else:
-            self._refuse(differences(plan, arrays))
+            self._refuse(differences(plan.witness or plan, arrays))
             self.fiducials = {k: v for k, v in arrays.items() if k.startswith("fitted/")}
             self._header["unconfirmed"] = header["unconfirmed"]
 
@@ -69,8 +69,8 @@ class Checkpoint:
         ]
 
     def _describe(self, path: Path, plan: Plan) -> None:
-        points = probe_points(plan)
-        arrays = points | signature(plan, points) | self.fiducials
+        points = probe_points(plan.witness or plan)
+        arrays = points | signature(plan.witness or plan, points) | self.fiducials
         write_archive(path, "study", _VERSION, self._header, arrays)
 
     def _refuse(self, changed: list[str]) -> None:
@@ -82,3 +82,10 @@ class Checkpoint:
 
     def _path(self, start: int) -> Path:
         return self.folder / f"chunk-{start:012d}.npz"
+
+
+def is_unemulated(folder: str | os.PathLike | None) -> bool:
+    """Whether the folder holds a study in which nothing was emulated."""
+    if folder is None or not (path := Path(folder) / "study.npz").exists():
+        return False
+    return not read_archive(path, "study", _VERSION)[0]["settings"].get("emulation")

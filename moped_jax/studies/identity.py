@@ -23,6 +23,7 @@ from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.studies.plan import Plan, Results
 from moped_jax.studies.truth import Truth, is_dependent_prior, joint_sampler, own_sampler
 
+_SLOW_POINTS = 4
 _MEANINGS = {
     "pilots": "noise or true data",
     "truth": "true parameters",
@@ -44,13 +45,17 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "method": repr(plan.settings.method),
         "tolerance": plan.settings.tolerance,
         "precision": float_type().name,
+        "emulation": plan.witness and True,
     }
 
 
 def probe_points(plan: Plan) -> Results:
     """Parameters spread over each prior, one row for each point."""
-    models = enumerate(plan.unfitted.models.values())
-    return {f"points/{index}": np.asarray(_over_prior(model.prior)) for index, model in models}
+    points = {}
+    for index, (name, model) in enumerate(plan.unfitted.models.items()):
+        count = _SLOW_POINTS if name in plan.emulation.models else None
+        points[f"points/{index}"] = np.asarray(_over_prior(model.prior))[:count]
+    return points
 
 
 def signature(plan: Plan, points: Results) -> Results:
@@ -64,7 +69,11 @@ def signature(plan: Plan, points: Results) -> Results:
         parts[f"parameters/{index}"] = np.array(prior.labels, str)
         parts[f"likelihood/{index}"] = log_likelihoods(plan, name, parameters)
         parts[f"fiducial/{index}"] = prior.flatten(model.fiducial) if model.fiducial else []
-        fisher = getattr(model, "fisher", None) if model.names else None
+        fisher = (
+            getattr(model, "fisher", None)
+            if model.names and name not in plan.emulation.models
+            else None
+        )
         parts[f"fisher/{index}"] = (
             fisher(model.fixed | prior.unflatten(jax.device_put(rows[0]))) if fisher else []
         )
@@ -125,7 +134,7 @@ def _at_points(target: Target, points: Parameters) -> Array:
     def one(index: Array) -> Array:
         return target.likelihood({k: v[index] for k, v in points.items()}, target.observed)
 
-    return target.map(one, jnp.arange(256))
+    return target.map(one, jnp.arange(max(map(len, points.values()), default=256)))
 
 
 @compiled

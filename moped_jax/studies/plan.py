@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
 from moped_jax.comparison.choosing.choose import choose_summaries
+from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
@@ -26,12 +28,14 @@ from moped_jax.noise import Noise
 from moped_jax.noise.base import as_noise
 from moped_jax.status import Status
 from moped_jax.studies.realisations import Realisations, check_simulated
+from moped_jax.studies.slow_truth import quick_truth
 from moped_jax.studies.truth import Truth, simulate_data
 
 Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
+_WITNESS_PILOTS = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +45,10 @@ class Plan:
     unfitted: Problem
     """The problem of the pilots, before any fiducial is fitted."""
     settings: Settings
+    emulation: Emulation
+    witness: "Plan | None" = None
+    """If slow codes are emulated, the plan with the real ones, by which a checkpoint knows it."""
+    truth_status: Status = Status.OK
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -87,14 +95,16 @@ class Plan:
         best, *others = self._integrations
         views = tuple(integration.summaries.view for integration in self._integrations)
         data = Realisations(self.truth, views, self.settings.key, indices)
-        fulls = verify(best(data), best, data)
+        fulls = self.emulation.corrected(verify(best(data), best, data))
         plains = others[0](data) if others else fulls
 
         assert self.problem.compression is not None
         scale = self.problem.compression.log_scale()
         columns = {f"parameters/{name}": value for name, value in data.parameters.items()}
         for index, (name, full) in enumerate(fulls.items()):
-            full = full.flagged(Status.ROUNDING, self._is_truth_unresolved)
+            full = full.flagged(Status.ROUNDING, self._is_truth_unresolved).flagged(
+                self.truth_status
+            )
             columns[f"full/{index}"] = full.log_integral + data.constant(views[0])
             columns[f"compressed/{index}"] = plains[name].log_integral + scale
             columns[f"error/{index}"] = full.total_error
@@ -116,23 +126,51 @@ class Plan:
 
 def make_plan(
     models: dict[str, AnyModel],
+    true_model: AnyModel,
     truth: Truth,
     noise: Noise | Mapping[str, Noise] | None,
     compression: str,
     settings: Settings,
+    emulation: Emulation,
 ) -> Plan:
-    count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
-    pilots = simulate_data(truth, settings.key_for("pilots"), np.arange(count, dtype=np.uint32))
-    check_simulated(np.asarray(pilots))
     if not isinstance(compression, str):
         raise TypeError("A study makes its own compression: name it, as in compression='auto'.")
+    quick, status = (
+        quick_truth(truth, true_model, emulation) if emulation.is_on else (truth, Status.OK)
+    )
+    count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
+    problem = _of_pilots(models, quick, noise, compression, settings, count)
+    emulated = emulation.emulated(problem)
+    if quick is truth and emulated is problem:
+        return Plan(models, truth, problem, settings, emulation)
+    real = (
+        quick
+        if truth.fixed is not None
+        else dataclasses.replace(truth, function=emulation.counted(truth.function))
+    )
+    problem = _of_pilots(models, real, noise, compression, settings, _WITNESS_PILOTS)
+    counted = {k: m.with_function(emulation.counted(m.function)) for k, m in problem.models.items()}
+    witness = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
+    return Plan(models, quick, emulated, settings, emulation, witness, status)
+
+
+def _of_pilots(
+    models: dict[str, AnyModel],
+    truth: Truth,
+    noise: Any,
+    compression: str,
+    settings: Settings,
+    count: int,
+) -> Problem:
+    pilots = simulate_data(truth, settings.key_for("pilots"), np.arange(count, dtype=np.uint32))
+    check_simulated(np.asarray(pilots))
     problem = as_problem(models, truth.layout.shaped(pilots), noise, compression)
     if problem.noise is not None and problem.noise.simulations:
         raise ValueError(
             "A study needs Gaussian `noise`, to draw from and to compress with. Give "
             "EstimatedNoise the argument likelihood='hartlap'."
         )
-    return Plan(models, truth, problem, settings)
+    return problem
 
 
 _invalid_share = compiled(invalid_share)

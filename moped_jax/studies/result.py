@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from moped_jax.base.display import DisplayTable, frame_by_model
 from moped_jax.base.inputs import named
 from moped_jax.comparison.doubts import invalid_share_remarks, status_doubts
+from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
 from moped_jax.comparison.report import with_invalid_shares
 
 if TYPE_CHECKING:
@@ -35,6 +36,9 @@ class Study:
     """False if ``log_evidence`` was only restored from a compression that nothing checked."""
     invalid_share: dict[str, float] = dataclasses.field(default_factory=dict)
     """The share of each prior where the likelihood is zero or NaN, for a typical realisation."""
+    emulation: dict[str, EmulationReport] = dataclasses.field(default_factory=dict)
+    calls: int | None = None
+    """Like ``emulation``, as in a ``Comparison``."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -120,6 +124,7 @@ class Study:
         header = ["model", "data", "mean ln Z", "sd", f"mean ln B vs {reference}", "sd", "wins"]
         notes = [f"{len(self.reliable):,} realisations of {self.truth or 'the true model'}."]
         notes += [] if self.checked else ["The compression was not checked against the full data."]
+        notes += emulation_notes(self.emulation)
         notes += invalid_share_remarks(self.invalid_share)
         notes += [f"WARNING: {doubt}" for doubt in status_doubts(self.status)]
         return with_invalid_shares(DisplayTable(header, rows, notes), self.invalid_share)

@@ -12,11 +12,12 @@ from jax import Array
 
 from moped_jax.base.inputs import as_count, named
 from moped_jax.comparison.doubts import status_doubts, warn
+from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.noise import Noise
-from moped_jax.studies.checkpoint import Checkpoint
+from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
 from moped_jax.studies.plan import Results, make_plan
 from moped_jax.studies.processes import concatenated, in_all_processes, own_share
 from moped_jax.studies.result import Study
@@ -66,20 +67,28 @@ def study(
     true_model = named(models, truth) if isinstance(truth, str) else truth
     quiet = dataclasses.replace(settings, progress=False)
     source = as_truth(true_model, noise, parameters, settings.key)
-    plan = make_plan(models, source, noise, compression, quiet)
+    emulation = Emulation(settings, (source, noise), f"study of {list(models)}")
+    # A study that was begun on the real codes goes on with them.
+    emulation.is_on &= not in_all_processes(
+        lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []
+    )
+    with emulation:
+        plan = make_plan(models, true_model, source, noise, compression, quiet, emulation)
 
-    # The first process alone keeps the checkpoint, so no file system need be shared.
-    @functools.cache
-    def folder() -> Checkpoint | None:
-        if checkpoint is None or not leads:
-            return None
-        return Checkpoint(checkpoint, plan, count)
+        # The first process alone keeps the checkpoint, so no file system need be shared.
+        @functools.cache
+        def folder() -> Checkpoint | None:
+            if checkpoint is None or not leads:
+                return None
+            return Checkpoint(checkpoint, plan, count)
+
+        fitted = in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else [])
 
     def run_share(start: int) -> list[Results]:
         indices = own_share(np.arange(start, min(start + size, count)))
         return [plan.run(indices)] if len(indices) else []
 
-    if fitted := in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else []):
+    if fitted:
         plan = plan.at(fitted[0])
     chunks = in_all_processes(lambda: kept.read() if (kept := folder()) else [])
     done = sum(len(chunk["full/0"]) for chunk in chunks)
@@ -96,4 +105,5 @@ def study(
     drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
     checked = compression in ("auto", "none")
     warn([*status_doubts(status), *(kept.doubts() if (kept := folder()) else [])])
-    return Study(name, drawn, full, error, compressed, status, checked, plan.invalid_shares())
+    figures = name, drawn, full, error, compressed, status, checked, plan.invalid_shares()
+    return Study(*figures, emulation.reports, emulation.calls)

@@ -1,66 +1,76 @@
 """Set an emulator against fresh calls of its code, at draws from its own posterior."""
 
+from typing import Any
+
 import numpy as np
 
 from moped_jax.comparison.emulation.learning import Learner
 
 _UNSURE_EDGE = 0.25
-"""The error that a posterior's share between the calls that work and fail adds to ln Z."""
-
-
+"""The error in ln Z for each share of the posterior between calls that work and calls that fail."""
 _MOST_CREDIT = 0.25
 """However well the checks go, a stated error is not scaled by less."""
+_MOST_PICKS = 2048
 
 
 class Check:
-    """The ratio of the two likelihoods is an importance weight, which corrects ln Z."""
+    """The ratio of the two likelihoods is an importance weight, which corrects ln Z.
+
+    An emulator is worst in the tails, which a few plain draws would miss. So draws are picked more
+    often where it is less sure, and count for less by the same factor.
+    """
 
     def __init__(self, learner: Learner, temperature: float):
-        self._learner, landscape = learner, learner.landscape
-        self.draws = learner.drawn_at(temperature)
+        self._learner, self.draws = learner, learner.drawn_at(temperature)
         margins = learner.margins(self.draws)
-        self.edge_error = _UNSURE_EDGE * float(np.mean(np.abs(margins) < 1))
-        self._emulated = landscape.emulated(learner.function, self.draws)
+        self.edge_error = edge_error(margins)
+        emulated = learner.landscape.emulated(learner.function, self.draws)
         with np.errstate(invalid="ignore", over="ignore"):
-            gaps = self._emulated - self.draws.sampled
             # What the summaries of the sampler missed is known at every draw, so costs no call.
-            self._sampled = self.draws.sampled + np.median(np.nan_to_num(gaps))
-            self._expected = np.where(margins > 0, np.exp(self._emulated - self._sampled), 0)
-        self._real, self.misses, self.stated = np.zeros(0), np.zeros(0), np.zeros(0)
+            shift = np.median(np.nan_to_num(emulated - self.draws.sampled))
+            self._sampled = self.draws.sampled + shift
+            self._expected = np.where(margins > 0, np.exp(emulated - self._sampled), 0)
+        errors = np.maximum(np.diagonal(learner.covariance(self.draws)), 0) + learner.scatter
+        errors = np.sqrt(errors + 1e-30)
+        chances = 0.5 + 0.5 * errors / errors.mean()
+        self._discounts = 1 / chances
+        self._picks = learner.rng.choice(len(chances), _MOST_PICKS, p=chances / chances.sum())
+        self._made = 0
+        self._real, self._misses, self._stated = np.full((3, len(errors)), np.nan)
 
     @property
     def count(self) -> int:
-        return len(self._real)
+        """Of the draws at which the codes were called."""
+        return len(np.unique(self._picked))
 
     def extend(self, count: int) -> None:
         """With up to so many more calls."""
-        learner = self._learner
-        if not len((draws := self.draws.take(slice(self.count, self.count + count))).rows):
+        learner, firsts = self._learner, np.sort(np.unique(self._picks, return_index=True)[1])
+        new = firsts[firsts >= self._made][:count]
+        if not len(new):
             return
+        chosen, self._made = self._picks[new], new[-1] + 1
+        draws = self.draws.take(chosen)
         outputs, inputs = learner.call(draws), learner.landscape.inputs(draws.positions)
-        real = learner.landscape.real(draws, outputs)
-        misses = stated = np.zeros(len(real))
-        for site, (output, predicted) in enumerate(zip(outputs, learner.predicted(draws), strict=True)):
+        self._real[chosen] = learner.landscape.real(draws, outputs)
+        self._misses[chosen] = self._stated[chosen] = 0
+        for site, predicted in enumerate(learner.predicted(draws)):
             with np.errstate(invalid="ignore"):
-                changes = np.nan_to_num(output - predicted, posinf=0, neginf=0)
+                changes = np.nan_to_num(outputs[site] - predicted, posinf=0, neginf=0)
             pulled = np.nan_to_num(learner.metric(site)(changes))
-            misses = misses + np.abs(np.sum(changes * pulled, 1))
-            stated = stated + learner.surrogates[site].expected_errors(inputs[site])
-        self._real, works = np.append(self._real, real), np.isfinite(real)
-        self.misses = np.append(self.misses, misses[works])
-        self.stated = np.append(self.stated, stated[works])
+            self._misses[chosen] += np.abs(np.sum(changes * pulled, 1))
+            self._stated[chosen] += learner.surrogates[site].expected_errors(inputs[site])
 
     @property
     def miss(self) -> float:
         """The emulator's typical distance from the code, in sigma."""
-        return float(np.sqrt(np.mean(self.misses))) if len(self.misses) else np.inf
+        return self._root_mean(self._misses)
 
     @property
     def calibration(self) -> float:
         """That distance over the one which the emulator states for itself."""
-        if not len(self.misses):
-            return 1.0
-        return float(np.clip(self.miss / np.sqrt(self.stated.mean() + 1e-12), _MOST_CREDIT, 1e3))
+        ratio = self.miss / (self._root_mean(self._stated) + 1e-6)
+        return float(np.clip(np.nan_to_num(ratio, nan=1e3), _MOST_CREDIT, 1e3))
 
     @property
     def scatter(self) -> float:
@@ -75,12 +85,30 @@ class Check:
 
     @property
     def error(self) -> float:
-        ratio = np.exp(self.correction)
-        error = np.hypot(self.scatter / np.sqrt(max(self.count, 1)) / ratio, self.edge_error)
+        share = 1 / max(self._made, 1) + 1 / len(self._real)  # the draws are a sample too
+        error = np.hypot(self.scatter * np.sqrt(share) / np.exp(self.correction), self.edge_error)
         return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
     @property
+    def _picked(self) -> np.ndarray:
+        return self._picks[: self._made]
+
+    @property
     def _changes(self) -> np.ndarray:
+        """For each pick, an estimate of the ratio of the two evidences, less one."""
+        own, discounts = self._picked, self._discounts[self._picked]
         with np.errstate(all="ignore"):
-            weights = np.exp(np.minimum(self._real - self._sampled[: self.count], 100))
-            return (weights - self._expected[: self.count]) / self._expected.mean()
+            weights = np.exp(np.minimum(self._real[own] - self._sampled[own], 100))
+            changes = (weights - self._expected[own]) / self._expected.mean()
+            mean = np.average(changes, weights=discounts)
+            return mean + (changes - mean) * discounts / discounts.mean()
+
+    def _root_mean(self, squares: np.ndarray) -> float:
+        own = self._picked[np.isfinite(self._real[self._picked])]
+        mean = np.average(squares[own], weights=self._discounts[own]) if len(own) else np.inf
+        return float(np.sqrt(mean))
+
+
+def edge_error(margins: np.ndarray, weights: Any = None) -> float:
+    """What it adds to the error of ln Z that the edge of the code's domain is not known exactly."""
+    return _UNSURE_EDGE * float(np.average(np.abs(margins) < 1, weights=weights))

@@ -46,7 +46,9 @@ def emulate(
         max_calls: The most calls, if not those of the ``external_mean``.
     """
     if not isinstance(model, AnyModel):
-        raise TypeError(f"`model` must be one Model or LikelihoodModel, got {type(model).__name__}.")
+        raise TypeError(
+            f"`model` must be one Model or LikelihoodModel, got {type(model).__name__}."
+        )
     settings = as_settings(key, "auto", tolerance, progress)
     problem = as_problem(model, data, noise)
     if is_traced((problem.models, problem.data.values, problem.noise, settings.key)):

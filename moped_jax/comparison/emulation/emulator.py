@@ -45,7 +45,9 @@ class Emulator(NamedTuple):
 
     def __call__(self, inputs: Array, edge: float = 0.0) -> Array:
         """In JAX, for one point. It is NaN where the ``boundary`` is below ``edge``."""
-        own = jax.tree.map(lambda x: jnp.asarray(x, bool if x.dtype == bool else float_type()), self)
+        own = jax.tree.map(
+            lambda x: jnp.asarray(x, bool if x.dtype == bool else float_type()), self
+        )
         features = own.features(x := own.axes(inputs))
         error = jnp.sqrt(own.squared_error(jax.lax.stop_gradient(features)))
         coefficients = features @ own.weights + gate(error) * own.error_shape

@@ -123,7 +123,11 @@ class Landscape:
     def _summarised(self, function: Snapshot, near: Draws, row: int) -> tuple[View, np.ndarray]:
         """A view with the directions in which the mean moves near these draws, and the misfit."""
         view = self.view
-        if not isinstance(view, Whitened) or view.noise.simulations or view.noise.size <= 2 * _SUMMARIES:
+        if (
+            not isinstance(view, Whitened)
+            or view.noise.simulations
+            or view.noise.size <= 2 * _SUMMARIES
+        ):
             return view, self.observed
         likelihood = self._likelihood(view, function)
         means = np.asarray(_predictions(likelihood, self.model.prior, near.positions[::4]), float)
@@ -132,7 +136,9 @@ class Landscape:
         basis = np.zeros((_SUMMARIES, view.noise.size), float_type())
         axes = np.linalg.svd(misfits, full_matrices=False)[2][:_SUMMARIES]
         basis[: len(axes)] = axes
-        projection = Projection(_weights(view, basis), view.origin, jax.device_put(basis), view.noise)
+        projection = Projection(
+            _weights(view, basis), view.origin, jax.device_put(basis), view.noise
+        )
         return projection, self.observed @ basis.T
 
 
@@ -176,7 +182,9 @@ def _sample(target: Target, key: Array) -> tuple[Array, Array]:
     posterior = _SAMPLER(target, key).posterior
     order = jax.random.permutation(key, len(posterior.log_weights))
     positions = posterior.positions[order][thin(posterior.log_weights[order], DRAWS)]
-    return positions, target.map(lambda z: target.likelihood(target.prior(z), target.observed), positions)
+    return positions, target.map(
+        lambda z: target.likelihood(target.prior(z), target.observed), positions
+    )
 
 
 @compiled
@@ -186,7 +194,9 @@ def _parameters(prior: Prior, position: Array) -> Parameters:
 
 @compiled
 def _inputs(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
-    return bounded_map(lambda z: inputs(prior(z)), positions, max(inputs.footprint, prior.footprint))
+    return bounded_map(
+        lambda z: inputs(prior(z)), positions, max(inputs.footprint, prior.footprint)
+    )
 
 
 @compiled

@@ -9,6 +9,7 @@ search for other modes, and it uses the whole vector of every call.
 import functools
 import os
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -33,7 +34,7 @@ DEBUG = os.environ.get("DEBUG")
 class Learner:
     """The state of the search: the emulators, a temperature, and draws from their posterior."""
 
-    function: Snapshot
+    function: Any = None
     """The model's function with the emulators in it."""
 
     def __init__(self, landscape: Landscape, key: Array, room: Callable[[], int]):
@@ -41,22 +42,25 @@ class Learner:
         self.landscape, self.room, self._key = landscape, room, key
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.temperature, self.draws = np.inf, landscape.prior_draws(self._new_key())
-        self._over_prior = self.draws
         pairs = zip(landscape.split.sites, landscape.inputs(self.draws.positions), strict=True)
         parameters = landscape.model.prior.dimension
         self.surrogates = [Surrogate(site, drawn, parameters) for site, drawn in pairs]
         self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
-        self.scanned = 0
+        self.scanned = self.points = 0
+        """How many points the scan took, and how many have been asked for in all."""
 
     def call(self, draws: Draws) -> list[np.ndarray]:
         """Each site's outputs."""
+        self.points += len(draws.rows)
         return self._each(Surrogate.outputs, draws)
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
         wanted, batch = 4 * self.dimension + 6, 4 * self.dimension + 6
         inputs = self.landscape.inputs(self.draws.positions[:batch])
-        covered = np.all([_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0)
+        covered = np.all(
+            [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
+        )
         self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
         self.scanned = batch
         while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
@@ -69,8 +73,9 @@ class Learner:
     def fit(self) -> None:
         """Refit the emulators to all calls, to be best where the present draws lie."""
         inputs = self.landscape.inputs(self.draws.positions)
-        for index, (surrogate, own) in enumerate(zip(self.surrogates, inputs, strict=True)):
-            surrogate.fit(own, self.metric(index), self.rng)
+        metrics = [self.metric(site) for site in range(len(inputs))]
+        for surrogate, own, metric in zip(self.surrogates, inputs, metrics, strict=True):
+            surrogate.fit(own, metric, self.rng)
         self.function = ungated(self.joined(_LENIENT))[0]
 
     def joined(self, edge: float = 0.0) -> Snapshot:
@@ -78,8 +83,9 @@ class Learner:
         return self.landscape.split.joined(emulators)
 
     def metric(self, site: int) -> Callable[[np.ndarray], np.ndarray]:
-        if hasattr(self, "function"):
-            at = self.draws.take(np.argsort(self.misfits(self.draws))[: DRAWS // 2 : DRAWS // 2 // _REFERENCES + 1])
+        if self.function is not None:
+            better_half = np.linspace(0, DRAWS // 2, _REFERENCES).astype(int)
+            at = self.draws.take(np.argsort(self.misfits(self.draws))[better_half])
             outputs = self.predicted(at)
         else:
             at, calls = self.draws.take(slice(_REFERENCES)), [s.calls() for s in self.surrogates]
@@ -92,7 +98,7 @@ class Learner:
     def drawn_at(self, temperature: float) -> Draws:
         """From the emulator's posteriors, for the first row and a choice of the others."""
         if np.isinf(temperature):
-            return self._over_prior
+            return self.landscape.prior_draws(self._new_key())
         count = len(self.landscape.observed)
         # Pilots come with the outlying ones first, which are so chosen the most often.
         chances = np.where(np.arange(count) < _ROWS_AT_ONCE, count / _ROWS_AT_ONCE, 1)
@@ -111,35 +117,42 @@ class Learner:
     def covariance(self, draws: Draws) -> np.ndarray:
         return np.sum(self._each(Surrogate.covariance, draws), 0)
 
+    @property
+    def scatter(self) -> float:
+        """The squared error that the emulators put down to the codes' own noise."""
+        return sum(own.regression.scatter for own in self.surrogates)
+
     def margins(self, draws: Draws) -> np.ndarray:
         return np.min(self._each(Surrogate.margins, draws), 0)
 
-    def cool(self, floor: float, by_force: bool) -> bool:
-        """Lower the temperature as far as is safe, and draw anew. True if force was needed."""
-        forced, cooled = False, False
-        while self.temperature > floor:
-            misfits = self.misfits(self.draws)
-            errors = np.diagonal(self.covariance(self.draws))[finite := np.isfinite(misfits)]
-            if not finite.any():
-                break
-            misfits, dimension = misfits[finite], self.dimension
-            present = min(self.temperature, max(np.median(misfits) / dimension, floor))
-            doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)
-            lower = max(np.quantile(doubtful, 0.99) / (dimension + 2), present / _FASTEST_COOLING, floor)
-            if DEBUG:
-                print(f"   T {self.temperature:.3g} present {present:.3g} lower {lower:.3g} err {np.sqrt(np.quantile(np.abs(errors),[.5,.95]))}")
-            if lower > max(present / 2, floor):
-                if cooled or not by_force:
-                    break
-                forced, lower = True, max(present / _FASTEST_COOLING, floor)
-            self.temperature, cooled = lower, True
-            self.draws = self.drawn_at(lower)
-            break
-        if not cooled:
-            self.draws = self.drawn_at(self.temperature)
-        return forced
+    def cool(self, floor: float, by_force: bool) -> float:
+        """Lower the temperature if that is safe, and draw anew.
 
-    def most_telling(self, count: int) -> Draws:
+        If it is not safe but done ``by_force``, this gives the typical misfit, in sigma. Else zero.
+        """
+        misfits, unsafe = self.misfits(self.draws), 0.0
+        if self.temperature > floor and (finite := np.isfinite(misfits)).any():
+            # What looks like noise may be detail that is not yet resolved, so it counts as error.
+            errors = np.diagonal(self.covariance(self.draws))[finite] + self.scatter
+            misfits, typical = misfits[finite], np.median(misfits[finite])
+            present = min(self.temperature, max(typical / self.dimension, floor))
+            coolest = max(present / _FASTEST_COOLING, floor)
+            doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)
+            safe = max(np.quantile(doubtful, 0.99) / (self.dimension + 2), coolest)
+            if DEBUG:
+                print(
+                    f"   T {self.temperature:.3g} present {present:.3g} lower {safe:.3g} err {np.sqrt(np.quantile(np.abs(errors), [0.5, 0.95]))}"
+                )
+            if safe <= max(present / 2, floor):
+                self.temperature = safe
+            elif by_force:
+                self.temperature, unsafe = coolest, float(np.sqrt(max(typical, 1)))
+        elif by_force:
+            self.temperature = floor
+        self.draws = self.drawn_at(self.temperature)
+        return unsafe
+
+    def most_telling(self, count: int, evenly: bool) -> Draws:
         """The draws at which calls would teach the most: the unsure, and those near an edge."""
         margins, misfits = np.abs(self.margins(self.draws)), self.misfits(self.draws)
         unsure = np.flatnonzero(margins < 1)
@@ -147,8 +160,9 @@ class Learner:
         nearest = unsure[np.argsort(margins[unsure])[: max(on_edge, len(unsure) // 3)]]
         chosen = list(self.rng.choice(nearest, on_edge, False))
         scale = 1 / np.sqrt(misfits + np.median(misfits[np.isfinite(misfits)]) + 1e-30)
+        scale = np.isfinite(misfits) * 1.0 if evenly else scale
         covariance = self.covariance(self.draws) * np.outer(scale, scale)
-        noise = sum(own.regression.scatter for own in self.surrogates) * scale**2
+        noise = self.scatter * scale**2
         for step in range(count):
             if step >= len(chosen):
                 variances = np.diagonal(covariance).copy()

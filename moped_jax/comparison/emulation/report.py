@@ -1,6 +1,7 @@
 """What a result says of an emulator."""
 
 import dataclasses
+from collections.abc import Mapping
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,3 +43,7 @@ class EmulationReport:
             f"{self.miss:.2g} sigma from the emulator. The search for modes began at "
             f"{self.scanned} points across the prior, and {search}."
         )
+
+
+def emulation_notes(reports: Mapping[str, EmulationReport]) -> list[str]:
+    return [f"Emulator of {name}: {report}" for name, report in reports.items()]

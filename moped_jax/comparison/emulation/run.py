@@ -16,8 +16,8 @@ from moped_jax.comparison.emulation.budget import Budget
 from moped_jax.comparison.emulation.landscape import Landscape
 from moped_jax.comparison.emulation.learning import Learner
 from moped_jax.comparison.emulation.report import EmulationReport
-from moped_jax.comparison.emulation.split import Split, is_slow, split
-from moped_jax.comparison.emulation.tangent import call_fiducial, tangent
+from moped_jax.comparison.emulation.split import Split, is_slow, split, through_ledgers
+from moped_jax.comparison.emulation.tangent import tangent
 from moped_jax.comparison.emulation.training import Aim, train
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
@@ -55,10 +55,12 @@ class Emulated:
 class Emulation:
     """A context, at whose end the progress bar is gone."""
 
-    def __init__(self, settings: Settings, subject: Any, purpose: str, max_calls: int | None = None):
+    def __init__(
+        self, settings: Settings, subject: Any, purpose: str, max_calls: int | None = None
+    ):
         """The arguments tell this run from others that share a cache."""
         self._settings, self._subject, self._purpose = settings, subject, purpose
-        self._max_calls = max_calls
+        self._max_calls, self.is_on = max_calls, settings.method is None
         self._ledgers: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
 
@@ -90,10 +92,16 @@ class Emulation:
         self._ledgers.append(Ledger(code, self._run_name(code), self._bar.update))
         return self._ledgers[-1]
 
+    def counted(self, function: Snapshot) -> Snapshot:
+        """With the real codes, whose calls go through the ledgers."""
+        if not is_slow(function):
+            return function
+        return Snapshot(through_ledgers(function, self.ledger_of), *function.template)
+
     def emulated(self, problem: Problem) -> Problem:
         """With an emulator for each slow code, unless the user chose the integrator."""
         slow = [name for name, model in problem.models.items() if is_slow(model.function)]
-        if not slow or self._settings.method is not None:
+        if not slow or not self.is_on:
             return problem
         splits = {}
         for name in sorted(slow, key=lambda name: (-problem.models[name].prior.dimension, name)):
@@ -108,9 +116,13 @@ class Emulation:
         observed = pilots_of(problem, view)
         for index, (name, own) in enumerate(splits.items()):
             model = problem.models[name]
-            aim = Aim(self._settings.tolerance_for(model), corrects, 1 if corrects else _BATCH_WIDTH)
+            aim = Aim(
+                self._settings.tolerance_for(model), corrects, 1 if corrects else _BATCH_WIDTH
+            )
             landscape = Landscape(name, model, own, view, observed)
-            self.models[name] = self.learn(landscape, aim, [*splits.values()][index + 1 :], has_tangent)
+            self.models[name] = self.learn(
+                landscape, aim, [*splits.values()][index + 1 :], has_tangent
+            )
         return self._applied(problem, {name: self.models[name] for name in splits})
 
     def learn(
@@ -129,8 +141,10 @@ class Emulation:
         has_tangent &= model.fiducial is not None
         budget.reserved = 2 * model.prior.dimension * has_tangent
         if model.fiducial is not None:
-            call_fiducial(landscape)
-        trained = train(learner, aim, lambda stage: self._bar.set_description(f"{name}: {stage}", False))
+            landscape.split.called_at(model.fiducial)
+        trained = train(
+            learner, aim, lambda stage: self._bar.set_description(f"{name}: {stage}", False)
+        )
         check = trained.check
         linear = tangent(landscape, check.draws) if has_tangent else None
 
@@ -138,7 +152,9 @@ class Emulation:
         error = check.error if aim.corrects else float(np.hypot(check.miss, check.edge_error))
         if aim.corrects and not (error <= aim.tolerance and check.scatter <= _MOST_SCATTER):
             status |= Status.EMULATION
-        learner.calibrate(check.calibration, check.edge_error, is_void=bool(trained.unsearched))
+        learner.calibrate(
+            check.calibration, check.edge_error, bool(trained.unsearched) and not aim.corrects
+        )
         failures = [failure for ledger in ledgers for failure in ledger.failures.values()]
         report = EmulationReport(
             calls=(self.calls or 0) - calls,
@@ -160,15 +176,15 @@ class Emulation:
         """With what the fresh calls measured, in place of what the emulators state."""
         result = dict(estimates)
         for name, own in self.models.items():
-            if name not in result:
-                continue
             estimate = result[name]
             if own.report and own.stated is not None:
                 is_unseen = estimate.emulation_error > max(_UNSEEN, 3 * own.stated)
                 estimate = dataclasses.replace(
                     estimate,
                     log_integral=estimate.log_integral + own.report.correction,
-                    emulation_error=np.hypot(own.report.error, is_unseen * estimate.emulation_error),
+                    emulation_error=np.hypot(
+                        own.report.error, is_unseen * estimate.emulation_error
+                    ),
                     status=estimate.status & ~Status.EMULATION.value,
                 ).flagged(Status.EMULATION, is_unseen)
             result[name] = estimate.flagged(own.status)
@@ -186,7 +202,13 @@ class Emulation:
             if own.tangent is not None
         }
         problem = dataclasses.replace(problem, given=given, models=models)
-        problem = problem.with_fiducials({k: own.best for k, own in emulated.items() if own.best})
+        # A batch without a fiducial is fitted at its first row, as for any other model.
+        moved = [
+            k
+            for k, own in emulated.items()
+            if own.best and (models[k].fiducial or not problem.is_batch)
+        ]
+        problem = problem.with_fiducials({name: emulated[name].best for name in moved})
         if not tangents:
             return problem
         problem = with_fitted_fiducials(problem, self._settings.key_for("fiducials"))

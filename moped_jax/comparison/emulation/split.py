@@ -68,6 +68,11 @@ class Split:
 
         return Snapshot(function, *self.inputs.template, *data)
 
+    def called_at(self, parameters: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each site's inputs and outputs at one point."""
+        rows = [np.asarray(row, float) for row in _at(self.inputs, parameters)]
+        return [(x, site.outputs(x[None])[0]) for site, x in zip(self.sites, rows, strict=True)]
+
     def settled(self, known: Mapping[int, np.ndarray]) -> "Split":
         """Without the sites of these numbers, whose outputs are always the same."""
         rest = [index for index in range(len(self.sites)) if index not in known]
@@ -136,6 +141,8 @@ def through_ledgers(function: Snapshot, ledger_of: LedgerOf) -> Callable[..., An
         shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
         return [jax.pure_callback(own, shape, *arguments, vmap_method="broadcast_all")]
 
+    for call in marked(function, _is_call):  # now, since a cache cannot be opened under a trace
+        ledger_of(callback_of(call).code)
     return replacing(function, lambda e: _is_call(e) and not callback_of(e).order, replacement)
 
 
@@ -173,7 +180,7 @@ class _MeanAsCode(Code):
 
 
 @compiled
-def _at(function: Snapshot, parameters: Parameters) -> Array:
+def _at(function: Snapshot, parameters: Parameters) -> Any:
     return function(parameters)
 
 

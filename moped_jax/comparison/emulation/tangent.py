@@ -13,20 +13,11 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.base.inputs import Parameters
 from moped_jax.comparison.emulation.landscape import Draws, Landscape
 from moped_jax.priors.joint import Prior
 
 _STEP, _LONGEST_STEP = 0.25, 0.05
 """In widths of the posterior, and of the prior."""
-
-
-def call_fiducial(landscape: Landscape) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each site's inputs and outputs there."""
-    rows = _inputs_at(landscape.split.inputs, landscape.model.fiducial)
-    inputs = [np.asarray(row, float) for row in rows]
-    pairs = zip(landscape.split.sites, inputs, strict=True)
-    return [(row, site.outputs(row[None])[0]) for site, row in pairs]
 
 
 def tangent(landscape: Landscape, posterior: Draws) -> Snapshot:
@@ -35,9 +26,8 @@ def tangent(landscape: Landscape, posterior: Draws) -> Snapshot:
     offsets = np.concatenate([0 * steps[None], np.diag(steps), -np.diag(steps)])
     positions, inside = _around(landscape.model.prior, landscape.model.fiducial, offsets)
     rows, lines = landscape.inputs(np.asarray(positions)), []
-    for site, own, (centre, value) in zip(
-        landscape.split.sites, rows, call_fiducial(landscape), strict=True
-    ):
+    centres = landscape.split.called_at(landscape.model.fiducial)
+    for site, own, (centre, value) in zip(landscape.split.sites, rows, centres, strict=True):
         own = own[np.any(own != own[0], 1) & np.asarray(inside)]
         outputs, used = site.outputs(own), np.isfinite(value)
         works = np.isfinite(outputs[:, used]).all(1)
@@ -55,11 +45,6 @@ def _line(centre: np.ndarray, value: np.ndarray, slopes: np.ndarray, inputs: Arr
 
 
 @compiled
-def _inputs_at(inputs: Snapshot, parameters: Any) -> list[Array]:
-    return inputs(parameters)
-
-
-@compiled
-def _around(prior: Prior, fiducial: Parameters | Any, offsets: Any) -> tuple[Array, Array]:
+def _around(prior: Prior, fiducial: Any, offsets: Any) -> tuple[Array, Array]:
     positions = prior.position(fiducial) + offsets.astype(float_type())
     return positions, jnp.isfinite(jnp.vectorize(prior.log_weight, signature="(d)->()")(positions))
