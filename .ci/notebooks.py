@@ -18,6 +18,8 @@ METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
 }
+LONG = {"7-planck-with-camb.ipynb"}
+"""These take minutes and need a download, so they run only when they are named."""
 MACHINE_PATH = re.compile(r"(?<![\w:/.<])/[\w.-]+/[\w.-]+|\b[A-Z]:\\\w")
 
 
@@ -51,11 +53,12 @@ def save(notebook: nbformat.NotebookNode, path: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("notebooks", nargs="*", type=Path, help="default: all of notebooks/")
+    parser.add_argument("notebooks", nargs="*", type=Path, help="default: all but the long")
     parser.add_argument("--save", action="store_true", help="write the outputs back")
     options = parser.parse_args()
     failed = False
-    for path in options.notebooks or sorted(ROOT.glob("notebooks/*.ipynb")):
+    quick = [path for path in sorted(ROOT.glob("notebooks/*.ipynb")) if path.name not in LONG]
+    for path in options.notebooks or quick:
         start = time.monotonic()
         try:
             notebook = execute(path)

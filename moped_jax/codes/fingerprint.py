@@ -18,7 +18,13 @@ from typing import Any
 import numpy as np
 
 _DEEPEST = 12
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_INSTALLED = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+)
+"""Code in these folders is known by itself and its version, and is not followed further."""
+_IMPORT = "IMPORT_NAME"
+_CLASS_PARTS = types.FunctionType | float | str | tuple | list | np.ndarray
 
 
 def fingerprint(function: Any) -> str:
@@ -65,17 +71,13 @@ def _reached(value: Any) -> list[Any]:
     return [getattr(value, "__name__", None), *type(value).__mro__, getattr(value, "__dict__", {})]
 
 
-_IMPORT = "IMPORT_NAME"
-_CLASS_PARTS = types.FunctionType | float | str | tuple | list | np.ndarray
-
-
 def _of_function(function: types.FunctionType) -> list[Any]:
     cells = []
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # an empty one
             cells.append(cell.cell_contents)
     if function.__code__.co_filename.startswith(_INSTALLED):
-        return [function.__qualname__, _version(function.__module__ or ""), *cells]
+        return [function.__code__, _version(function.__module__ or ""), *cells]
     names = sorted(_names(function.__code__))
     used = [function.__globals__[name] for name in names if name in function.__globals__]
     # A module of the user's own has no version, so what is taken from it counts.

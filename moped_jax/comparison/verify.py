@@ -16,7 +16,7 @@ from moped_jax.status import Status
 def verify(
     estimates: dict[str, Estimate], integration: Integration, data: Data
 ) -> dict[str, Estimate]:
-    """With the rows that the summaries serve badly redone, and with rounding and emulators judged."""
+    """Redo the rows that the summaries serve badly, and flag rounding and poor emulators."""
     problem, settings, summaries = integration.problem, integration.settings, integration.summaries
     for name, error in summaries.errors.items():
         # They were measured on the problem's own rows, whose worst stands for any others.

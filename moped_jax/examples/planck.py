@@ -37,6 +37,8 @@ _CAMB_COLUMNS = {"TT": 0, "EE": 1, "TE": 3}
 _FIRST_MULTIPOLE = 30
 _SPARE_MULTIPOLES = 92
 """CAMB computes so many beyond the last bin, which makes 2,600 for all the data."""
+_NONLINEAR_LENSING = 500
+"""Bins up to this multipole do not need it, and it is most of CAMB's time."""
 _PRIOR = {
     "omega_b": (dist.Uniform, 0.019, 0.025),
     "omega_c": (dist.Uniform, 0.09, 0.15),
@@ -128,7 +130,7 @@ def _band_powers(binning: Any, columns: np.ndarray, p: dict[str, float]) -> np.n
         Alens=p["A_lens"],
         mnu=0.06,
         lmax=last + _SPARE_MULTIPOLES,
-        lens_potential_accuracy=1,
+        lens_potential_accuracy=int(last > _NONLINEAR_LENSING),
     )
     spectra = camb.get_results(settings).get_lensed_scalar_cls(last, "muK", raw_cl=True)
     return (binning @ spectra)[np.arange(len(columns)), columns]

@@ -56,24 +56,19 @@ def ungated(function: Snapshot) -> tuple[Snapshot, Snapshot | None]:
     return Snapshot(still, *function.template), Snapshot(moved, by, *function.template)
 
 
-class StandIn(eqx.Module):
+def stand_in(
+    function: Snapshot, layout: Layout, fixed: Parameters, parameters: Mapping[str, Any], *data: Any
+) -> Any:
     """An emulated function of the free parameters and vectors, in the form that its user wrote."""
-
-    function: Snapshot
-    layout: Layout
-    fixed: Parameters
-
-    def __call__(self, parameters: Mapping[str, Any], *data: Any) -> Any:
-        free = {name: jnp.asarray(parameters[name]) for name in self.function.template[0]}
-        vectors = [self.layout.flat(own, "`data`") for own in data]
-        value = self.function(free, *vectors)
-        for name in self.fixed.keys() & parameters.keys():
-            given, own = parameters[name], self.fixed[name]
-            if is_traced((given, own)):
-                value = jnp.where(jnp.all(given == own), value, jnp.nan)
-            elif not np.array_equal(np.asarray(given, own.dtype), own):
-                raise ValueError(f"This emulator was made with {name!r} fixed at {own}.")
-        return value if data else self.layout.shaped(value)
+    free = {name: jnp.asarray(parameters[name]) for name in function.template[0]}
+    value = function(free, *(layout.flat(own, "`data`") for own in data))
+    for name in fixed.keys() & parameters.keys():
+        given, own = parameters[name], fixed[name]
+        if is_traced((given, own)):
+            value = jnp.where(jnp.all(given == own), value, jnp.nan)
+        elif not np.array_equal(np.asarray(given, own.dtype), own):
+            raise ValueError(f"This emulator was made with {name!r} fixed at {own}.")
+    return value if data else layout.shaped(value)
 
 
 class Inaccuracy(eqx.Module):

@@ -76,7 +76,8 @@ def external_mean(
     return mean
 
 
-_OnPoints = Callable[[Sequence[Point]], Sequence[np.ndarray]]
+_OnPoints = Callable[[Sequence[Point]], Any]
+"""From points to an array for each."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

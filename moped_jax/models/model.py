@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from moped_jax.backend.programs.affine import is_linear
 from moped_jax.backend.programs.operands import checked, checking_operands
@@ -18,7 +19,7 @@ from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import check_rows_wanted, declared_layout, shared_layout
-from moped_jax.models.emulated import StandIn
+from moped_jax.models.emulated import stand_in
 from moped_jax.models.layout import Layout, by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
 from moped_jax.models.traced import TracedModel
@@ -192,7 +193,7 @@ class Model(_Parametrised):
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
         """With this, a function like that of its traced form, as its mean."""
-        return self._with(mean=StandIn(function, layout, self.fixed), emulation=emulation)
+        return self._with(mean=Partial(stand_in, function, layout, self.fixed), emulation=emulation)
 
     def frozen(self, traced: TracedModel) -> Self:
         """Nothing looks at a mean again once it is traced."""
@@ -272,7 +273,7 @@ class LikelihoodModel(_Parametrised):
         )
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
-        own = StandIn(function, layout, self.fixed)
+        own = Partial(stand_in, function, layout, self.fixed)
         return self._with(log_likelihood=own, fisher=None, emulation=emulation)
 
     def frozen(self, traced: TracedModel) -> "LikelihoodModel":

@@ -24,10 +24,17 @@ class TracedModel(eqx.Module):
     rewrite: bool = eqx.field(static=True, default=True)
     moved: Snapshot | None = None
     """If the function holds emulators: the same, with them moved by a multiple of their errors."""
+    gated: Snapshot | None = None
+    """And then, the same with their gates left in."""
 
     def with_function(self, function: Snapshot) -> "TracedModel":
-        function, moved = ungated(function)
-        return dataclasses.replace(self, function=function, moved=moved)
+        plain, moved = ungated(function)
+        return dataclasses.replace(self, function=plain, moved=moved, gated=moved and function)
+
+    @property
+    def written(self) -> Snapshot:
+        """The function as its user would call it."""
+        return self.gated or self.function
 
     @property
     def footprint(self) -> int:

@@ -12,8 +12,10 @@ _FOR_A_MODEL, _FOR_A_PARAMETER = 200, 200
 class Budget:
     """One model's share. The first model gets the most, as those after it reuse its calls."""
 
-    def __init__(self, split: Split, parameters: int, later: Sequence[Split]):
-        self._split, self._limits = split, {}
+    def __init__(self, split: Split, parameters: int, later: Sequence[Split], reserved: int):
+        """``reserved`` points are kept back."""
+        self._split, self._reserved, self._limits = split, reserved, {}
+        parameters = min(parameters, max(site.width for site in split.sites))
         self._start = {site.ledger: site.ledger.spent for site in split.sites}
         for ledger in split.ledgers:
             share = split.ledgers.count(ledger) * (_FOR_A_MODEL + _FOR_A_PARAMETER * parameters)
@@ -21,8 +23,6 @@ class Budget:
                 sharers = sum(ledger in other.ledgers for other in later)
                 share = 2 * (ledger.code.max_calls - ledger.spent) // (sharers + 2)
             self._start[ledger], self._limits[ledger] = ledger.spent, ledger.spent + share
-        self.reserved = 0
-        """Points that are kept back."""
 
     def room(self) -> int:
         """At how many more points of the model its codes may be called."""
@@ -33,4 +33,4 @@ class Budget:
                 points = outer.spent - self._start[outer]
                 each = max(each, math.ceil((ledger.spent - self._start[ledger]) / max(points, 1)))
             rooms.append((limit - ledger.spent) // each)
-        return max(min(rooms) - self.reserved, 0)
+        return max(min(rooms) - self._reserved, 0)

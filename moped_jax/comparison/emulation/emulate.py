@@ -56,11 +56,11 @@ def emulate(
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
     traced, view = problem.models["model"], problem.full_view()
     with Emulation(settings, problem, "emulate", budget) as emulation:
-        if (parts := split(traced.function, emulation.ledger_of)) is None:
+        if (parts := split(traced.written, emulation.ledger_of)) is None:
             raise ValueError(cannot_split("model"))
         aim = Aim(settings.tolerance_for(traced), False, _WIDTH)
         landscape = Landscape("model", traced, parts, view, pilots_of(problem, view))
-        emulated = emulation.learn(landscape, aim, [])
+        emulated = emulation.learn(landscape, aim)
     status = emulated.status
     if emulated.report and not emulated.report.error <= aim.tolerance:
         status |= Status.EMULATION

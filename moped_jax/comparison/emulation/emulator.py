@@ -43,7 +43,7 @@ class Emulator(NamedTuple):
     def squared_error(self, features: Any) -> Any:
         return ((features @ self.error_weights) ** 2).mean(-1) + self.least_error[0] ** 2
 
-    def __call__(self, inputs: Array, edge: float = 0.0) -> Array:
+    def output(self, inputs: Array, edge: float) -> Array:
         """In JAX, for one point. It is NaN where the ``boundary`` is below ``edge``."""
         own = jax.tree.map(
             lambda x: jnp.asarray(x, bool if x.dtype == bool else float_type()), self

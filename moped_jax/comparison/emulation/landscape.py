@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -77,7 +76,7 @@ class Landscape:
         return Draws(positions, np.zeros(DRAWS, int), np.zeros(DRAWS))
 
     def draws(
-        self, function: Snapshot, near: Draws, rows: Sequence[int], temperature: float, key: Array
+        self, function: Snapshot, near: Draws, rows: np.ndarray, temperature: float, key: Array
     ) -> Draws:
         """From the posteriors of these rows, with ln L divided by the temperature."""
         view, observed = self._summarised(function, near, rows[0])
@@ -144,7 +143,7 @@ class Landscape:
 
 class _Tempered(Likelihood):
     plain: Likelihood
-    power: Array
+    power: Any
 
     @property
     def is_whitened(self) -> bool:  # type: ignore[override]
@@ -188,7 +187,7 @@ def _sample(target: Target, key: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _parameters(prior: Prior, position: Array) -> Parameters:
+def _parameters(prior: Prior, position: Any) -> Parameters:
     return prior(position)
 
 
@@ -200,12 +199,12 @@ def _inputs(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
 
 
 @compiled
-def _predictions(likelihood: Likelihood, prior: Prior, positions: Array) -> Array:
+def _predictions(likelihood: Likelihood, prior: Prior, positions: Any) -> Array:
     return bounded_map(lambda z: likelihood.predict(prior(z)), positions, likelihood.footprint)
 
 
 @compiled
-def _weights(view: Whitened, basis: Array) -> Array:
+def _weights(view: Whitened, basis: Any) -> Array:
     return transposed_on_rows(view.noise.whiten, basis)
 
 

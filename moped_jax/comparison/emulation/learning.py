@@ -7,7 +7,6 @@ search for other modes, and it uses the whole vector of every call.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +26,7 @@ _ROWS_AT_ONCE = 16
 _LENIENT = -1.5
 """While it learns, an emulator is defined to a little beyond the calls that have failed."""
 _REFERENCES = 3
-_VOID = 0.5
-DEBUG = os.environ.get("DEBUG")
+"""At how many points the Fisher matrix of a code's output is averaged."""
 
 
 class Learner:
@@ -79,7 +77,7 @@ class Learner:
         self.function = ungated(self.joined(_LENIENT))[0]
 
     def joined(self, edge: float = 0.0) -> Snapshot:
-        emulators = [functools.partial(own.emulator, edge=edge) for own in self.surrogates]
+        emulators = [functools.partial(own.emulator.output, edge=edge) for own in self.surrogates]
         return self.landscape.split.joined(emulators)
 
     def metric(self, site: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -139,10 +137,6 @@ class Learner:
             coolest = max(present / _FASTEST_COOLING, floor)
             doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)
             safe = max(np.quantile(doubtful, 0.99) / (self.dimension + 2), coolest)
-            if DEBUG:
-                print(
-                    f"   T {self.temperature:.3g} present {present:.3g} lower {safe:.3g} err {np.sqrt(np.quantile(np.abs(errors), [0.5, 0.95]))}"
-                )
             if safe <= max(present / 2, floor):
                 self.temperature = safe
             elif by_force:
@@ -173,12 +167,13 @@ class Learner:
                 covariance = covariance - np.outer(column, column) / variance
         return self.draws.take(np.array(chosen, int))
 
-    def calibrate(self, factor: float, edge_error: float, is_void: bool) -> None:
-        """Scale the errors that the emulators state. Void ones flag whatever they are used for."""
+    def calibrate(self, factor: float, least: float) -> None:
+        """Scale the errors that the emulators state, and add one that they have everywhere."""
         for own in self.surrogates:
-            least = np.hypot(factor * own.emulator.least_error, _VOID if is_void else edge_error)
-            weights = factor * own.emulator.error_weights
-            own.emulator = own.emulator._replace(error_weights=weights, least_error=least)
+            own.emulator = own.emulator._replace(
+                error_weights=factor * own.emulator.error_weights,
+                least_error=np.hypot(factor * own.emulator.least_error, least),
+            )
 
     def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
         if not len(draws.rows):
@@ -192,8 +187,11 @@ class Learner:
 
 
 def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:
-    """Whether an earlier call lies nearer to each point than these lie to each other."""
+    """Whether each point lies among as many earlier calls, or nearer to one than to the others."""
     own, earlier = surrogate.axes(inputs), surrogate.axes(surrogate.calls()[0])
     apart = np.linalg.norm(own[:, None] - own, axis=-1) + np.diag(np.full(len(own), np.inf))
     gaps = np.linalg.norm(own[:, None] - earlier, axis=-1).min(1, initial=np.inf)
-    return gaps <= np.median(apart.min(1))
+    covered = gaps <= np.median(apart.min(1))
+    if len(earlier) >= len(own):
+        covered |= np.all((earlier.min(0) <= own) & (own <= earlier.max(0)), 1)
+    return covered

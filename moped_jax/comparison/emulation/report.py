@@ -27,12 +27,13 @@ class EmulationReport:
     unsearched: float
     """Zero if that search ended. Otherwise, the distance from the best fit, in units of the noise,
     within which the emulator could not rule out other modes."""
-    first_exception: str = ""
+    exception: str
+    """One of the exceptions that the code raised, if any."""
 
     def __str__(self) -> str:
         reused = f" and {self.reused:,} reused" if self.reused else ""
         failed = f", of which {self.failed:,} failed" if self.failed else ""
-        failed += f" ({self.first_exception})" if self.first_exception else ""
+        failed += f" ({self.exception})" if self.exception else ""
         search = (
             f"ran out of calls {self.unsearched:.2g} sigma from the best fit"
             if self.unsearched

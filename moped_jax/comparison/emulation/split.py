@@ -100,7 +100,7 @@ def is_slow(function: Snapshot) -> bool:
 def split(function: Snapshot, ledger_of: LedgerOf) -> Split | None:
     """None for a likelihood whose codes cannot be taken out of it."""
     template, *data = function.template
-    calls = marked(function, _is_call)
+    calls: list[Any] = marked(function, _is_call)
     is_plain = all(callback_of(call).order == 0 for call in calls)
     if calls and is_plain and stand_alone(function, _is_call, len(template)):
         found: list[tuple[Signature, Code]] = []
@@ -180,7 +180,7 @@ class _MeanAsCode(Code):
 
 
 @compiled
-def _at(function: Snapshot, parameters: Parameters) -> Any:
+def _at(function: Any, parameters: Any) -> Any:
     return function(parameters)
 
 

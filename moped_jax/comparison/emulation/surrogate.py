@@ -32,7 +32,7 @@ class Surrogate:
         """``drawn`` are the site's inputs over the prior of a model with so many parameters."""
         self.site, known = site, site.ledger.table(site.signature)[0]
         self.axes, inherits = choose_axes(drawn, known, 2 * parameters + 4)
-        self.dimension = min(np.count_nonzero(np.ptp(drawn, axis=0)), parameters)
+        self.dimension = min(int(np.count_nonzero(np.ptp(drawn, axis=0))), parameters)
         self._foreign = set() if inherits else set(map(bytes, known))
         self._slots, self._rank = 128 * 2 ** min(2, (self.dimension + 1) // 4), _RANKS[0]
         self._settings: np.ndarray | None = None
@@ -105,13 +105,13 @@ class Surrogate:
         dropped = np.append(np.cumsum(levels[::-1] ** 2)[::-1], 0) / np.sum(share**2)
         errors = regression.left_out()
         typical = np.median(errors[training.distance <= training.radius])
-        needed = np.count_nonzero(dropped > max(_NEGLIGIBLE**2, typical / 2))
+        needed = int(np.sum(dropped > max(_NEGLIGIBLE**2, typical / 2)))
         while self._rank < min(needed, _RANKS[1]):
             self._rank *= 2
         while self._slots < len(changes):
             self._slots *= 2
         room = min(self._rank, len(origin))
-        rank = min(room, np.count_nonzero(levels > 1e-10 * levels[0]))
+        rank = min(room, int(np.sum(levels > 1e-10 * levels[0])))
         basis = (left[:, :rank] / levels[:rank]).T @ (share * changes)
 
         # The errors of a jackknife: each call is moved by its own error when it is left out.

@@ -1,4 +1,4 @@
-"""Alternate between learning and checking, until an emulator is good enough or the calls run out."""
+"""Learn and check in turn, until an emulator is good enough or the calls run out."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 
 from moped_jax.comparison.emulation.checks import Check, edge_error
 from moped_jax.comparison.emulation.landscape import DRAWS
-from moped_jax.comparison.emulation.learning import DEBUG, Learner
+from moped_jax.comparison.emulation.learning import Learner
 
 _CHECKS = 24
 """The fewest fresh calls that give an error worth the name."""
@@ -28,20 +28,16 @@ class Aim:
     """Whether fresh calls will correct one evidence. If not, the emulator must be right itself."""
     width: float = 1.0
     """The temperature of the posterior within which it must be right. Infinity is the prior."""
+    wants_tangent: bool = False
+    """Whether MOPED is to be made at any fiducial that the user gave."""
 
     @property
     def goal(self) -> float:
         return self.tolerance / (3 if self.corrects else 2)
 
 
-@dataclasses.dataclass(frozen=True)
-class Trained:
-    check: Check
-    unsearched: float
-    """The misfit, in sigma, within which other modes were not ruled out. Zero if they all were."""
-
-
-def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> Trained:
+def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> tuple[Check, float]:
+    """The last check, and the misfit in sigma, if any, at which the search for modes gave up."""
     on_stage("scanning the prior")
     learner.scan()
     _refuse_if_too_few(learner)
@@ -70,28 +66,15 @@ def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> Trai
                     check, aim.goal, learner.room, np.inf if is_stuck or is_last else 2 * checks
                 )
             error = check.error if aim.corrects else max(check.miss, check.edge_error)
-            if DEBUG:
-                print(
-                    f"CHECK n {check.count} miss {check.miss:.3g} cal {check.calibration:.3g} scatter {check.scatter:.3g} corr {check.correction:.3g} err {check.error:.3g} stuck {is_stuck}"
-                )
             is_noise = is_stuck and check.miss < 1 and check.edge_error < aim.goal
             if error <= aim.goal or (is_noise and refined >= _PATIENCE) or room() < 2 * checks:
-                return Trained(check, unsearched)
+                return check, unsearched
             last_miss, wanted, refined = check.miss, wanted / 2, refined + 1
         elif spare > 0:
             on_stage("refining" if has_arrived else "searching")
             count = min(max(dimension + 4, learner.points // 6), spare, DRAWS // 4)
             learner.call(learner.most_telling(count, evenly=np.isinf(aim.width)))
             refined += has_arrived
-            if DEBUG:
-                r = learner.surrogates[0].regression
-                print(
-                    "spent",
-                    learner.points,
-                    f"T {learner.temperature:.3g}",
-                    np.round(np.exp(r.settings[:-2]), 2),
-                    np.round(r.settings[-2:], 1),
-                )
 
 
 def _looks_ready(learner: Learner, aim: Aim, wanted: float, believes_noise: bool) -> bool:
@@ -105,10 +88,6 @@ def _looks_ready(learner: Learner, aim: Aim, wanted: float, believes_noise: bool
         return False
     typical = np.average(errors, weights=weights)
     unsure = edge_error(learner.margins(draws), weights)
-    if DEBUG:
-        print(
-            f"   ready? typical {typical**0.5:.3g} wanted {wanted:.3g} tails {np.quantile(errors, 0.95) ** 0.5:.3g} noise {learner.scatter**0.5:.3g} unsure {unsure:.3g}"
-        )
     tails_hold = np.quantile(errors, 0.95) < max(_IN_THE_TAILS**2, 2 * noise)
     return bool(typical < max(wanted**2, noise / 3) and tails_hold and unsure < 0.7 * aim.goal)
 
