@@ -54,6 +54,7 @@ def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> tupl
     while True:
         learner.fit()
         spare = room() - checks
+        temperature = learner.temperature
         forced = learner.cool(floor, spare <= 0 or room() < (1 - _FORCED_AFTER) * allowance)
         unsearched, has_arrived = unsearched or forced, learner.temperature <= floor
         if has_arrived and (spare <= 0 or _looks_ready(learner, aim, wanted, refined >= _PATIENCE)):
@@ -70,11 +71,17 @@ def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> tupl
             if error <= aim.goal or (is_noise and refined >= _PATIENCE) or room() < 2 * checks:
                 return check, unsearched
             last_miss, wanted, refined = check.miss, wanted / 2, refined + 1
-        elif spare > 0:
+        elif spare > 0 and (has_arrived or not _is_ahead(learner, temperature)):
             on_stage("refining" if has_arrived else "searching")
             count = min(max(dimension + 4, learner.points // 6), spare, DRAWS // 4)
             learner.call(learner.most_telling(count, evenly=np.isinf(aim.width)))
             refined += has_arrived
+
+
+def _is_ahead(learner: Learner, before: float) -> bool:
+    """Whether it has just cooled, and earlier calls have left nothing to learn there."""
+    errors = np.diagonal(learner.covariance(learner.draws)) + learner.scatter
+    return bool(learner.temperature < before and errors.max() < _IN_THE_TAILS**2)
 
 
 def _looks_ready(learner: Learner, aim: Aim, wanted: float, believes_noise: bool) -> bool:
