@@ -77,7 +77,7 @@ def gpry(log_likelihood, bounds, box, seed):
 
     names = [f"x{index}" for index in range(len(bounds))]
     options = {"ref_bounds": box, "params": names, "seed": seed, "verbose": 1}
-    runner = Runner(lambda *x, **named: log_likelihood([*x, *named.values()]), bounds, **options)
+    runner = Runner(log_likelihood, bounds, **options)
     runner.run()
     return runner.last_mc_logZ()
 

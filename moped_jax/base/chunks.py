@@ -1,5 +1,6 @@
 """Apply a function to many rows in pieces, so that memory stays bounded."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -42,7 +43,7 @@ def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
 
 def map_chunks(
     function: Callable[..., Any],
-    arrays: tuple[np.ndarray, ...],
+    arrays: tuple[Any, ...],
     size: int,
     track: Callable[[Sequence[int]], Iterable[int]] = iter,
 ) -> Any:
@@ -51,12 +52,12 @@ def map_chunks(
     The last chunk is filled up with copies of its last row, so one compilation serves any count.
     """
     devices = jax.local_devices()
-    count, size = len(arrays[0]), size * len(devices)
+    count, size = len(jax.tree.leaves(arrays)[0]), size * len(devices)
     sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
     results: list[Any] = []
     for start in track(range(0, count, size)):
         rows = np.minimum(np.arange(start, start + size), count - 1)
-        chunk = [array[rows] for array in arrays]
+        chunk = jax.tree.map(operator.itemgetter(rows), arrays)
         results.append(function(*(chunk if len(devices) == 1 else jax.device_put(chunk, sharding))))
         if len(results) > 1:  # fetching the one before keeps the device busy and its memory free
             results[-2] = jax.tree.map(np.asarray, results[-2])

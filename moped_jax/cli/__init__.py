@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import jax
 
+from moped_jax.base.compilations import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.cli.arguments import parser
-from moped_jax.cli.cache import keep_compilations
 from moped_jax.cli.errors import explain, show_warning
 
 __all__ = ["main"]
@@ -21,7 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         warnings.simplefilter("ignore", ReliabilityWarning)  # each command prints its own doubts
-        keep_compilations(not options.no_cache)
+        if options.no_cache or not _can_keep_compilations():
+            jax.config.update("jax_enable_compilation_cache", False)
         try:
             options.run(options)
         except KeyboardInterrupt:
@@ -34,3 +35,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"moped-jax: error: {message}", file=sys.stderr)
             return 1
     return 0
+
+
+def _can_keep_compilations() -> bool:
+    try:
+        keep_compilations()
+    except OSError:
+        return False
+    return True

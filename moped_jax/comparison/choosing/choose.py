@@ -1,6 +1,7 @@
 """The one place that decides in which view a problem is integrated."""
 
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
+from moped_jax.comparison.choosing.scattered import for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
@@ -22,6 +23,8 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
 
+    if problem.is_batch and problem.has_means and (wide := for_scattered_rows(problem, settings)):
+        return wide
     problem = with_compression(problem, settings)
     start = problem.compression
     if not isinstance(start, Compression):  # only MOPED can be enlarged

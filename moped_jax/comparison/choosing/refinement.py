@@ -19,13 +19,12 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.estimate import DRAWS, Estimate
 from moped_jax.comparison.integration.all_models import Integration
-from moped_jax.comparison.integration.batch import choose_pilots
+from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.problem import Problem
-from moped_jax.integrators.importance.bank import pooled_draws
 from moped_jax.status import Status
 
 _ROUNDS = 4
@@ -53,7 +52,7 @@ def refine_for_one(
     """With the estimates, which the check needs. None if no small set of summaries will do."""
     data, lost = problem.data.first, np.inf
     for _ in range(_ROUNDS):
-        summaries = _with_residual(problem, compression, data)
+        summaries = with_residual(problem, compression, data)
         estimates, missed = _attempt(Integration(summaries, settings))
         if missed is None:
             return dataclasses.replace(summaries, estimates=estimates)
@@ -85,19 +84,19 @@ def refine_for_batch(
     allowed = (min(map(settings.tolerance_for, problem.models.values())) / 8) ** 2
 
     for _ in range(_ROUNDS):
-        summaries = _with_residual(problem, compression, centre)
+        summaries = with_residual(problem, compression, centre)
         observed = np.asarray(over_rows(summaries.view.observe, pilots))
         missed = [np.zeros((1, len(centre)))]
-        for batch in Integration(summaries, settings).adapted_to(observed, bending).values():
-            draws = pooled_draws(batch.pilots, batch.bank(0), DRAWS // 2)
-            missed.append(np.asarray(residuals(padded(compression.projection), batch.model, draws)))
+        for name, batch in Integration(summaries, settings).adapted_to(observed, bending).items():
+            draws, model = batch.banks.pooled_draws(DRAWS // 2), problem.models[name]
+            missed.append(np.asarray(residuals(padded(compression.projection), model, draws)))
         rows = np.concatenate(missed)
         directions, left = leading_directions(rows, allowed, _room(compression))
         if left > allowed:
             break
         compression = extended(compression, directions, "added") if len(directions) else compression
         if np.minimum(np.sum(rows**2, 1), 1).mean() < _UNMOVED:
-            return _with_residual(problem, compression, centre)
+            return with_residual(problem, compression, centre)
     return None
 
 
@@ -107,7 +106,7 @@ def _room(compression: Compression) -> int:
     return min(DRAWS // 4, min(points // 2, max(16, points // 16), 255) - compression.size)
 
 
-def _with_residual(problem: Problem, compression: Compression, data: Array) -> Summaries:
+def with_residual(problem: Problem, compression: Compression, data: Array) -> Summaries:
     plain = padded(compression.projection)
     residual = np.asarray(over_rows(plain.residual, data))
     if compression.size < len(residual) and np.linalg.norm(residual) > _NO_RESIDUAL:

@@ -12,7 +12,7 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.comparison.integration.all_models import Integration
-from moped_jax.comparison.integration.batch import choose_pilots
+from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.views import View

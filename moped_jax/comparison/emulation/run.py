@@ -19,7 +19,7 @@ from moped_jax.comparison.emulation.split import Split, is_slow, split, through_
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
-from moped_jax.comparison.integration.batch import choose_pilots
+from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.moped import compress
 from moped_jax.compression.views import View

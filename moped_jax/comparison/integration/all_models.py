@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from moped_jax.comparison.estimate import Estimate
-from moped_jax.comparison.integration.batch import BatchIntegrator, choose_pilots
+from moped_jax.comparison.integration.batch import BatchIntegrator
+from moped_jax.comparison.integration.rows import Rows, choose_pilots
 from moped_jax.comparison.integration.single import first_estimate, improved
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
@@ -48,7 +49,8 @@ class Integration:
     def adapted_to(self, observed: np.ndarray, names: Iterable[str]) -> dict[str, BatchIntegrator]:
         pilots = observed[choose_pilots(observed)]
         return {
-            name: BatchIntegrator(self.summaries, name, pilots, self.settings) for name in names
+            name: BatchIntegrator(Rows(self.summaries, name, pilots, self.settings))
+            for name in names
         }
 
     @functools.cached_property

@@ -43,6 +43,12 @@ def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings
     return improved(first_estimate(model, plain, key, settings), model, key, settings)
 
 
+def first_precision(model: TracedModel, settings: Settings) -> float:
+    """The error at which a first attempt will do. Importance stops at half the tolerance."""
+    wary = model.prior.dimension <= _FEW_PARAMETERS and not settings.tolerance
+    return settings.tolerance_for(model) / (3 if wary else 2)
+
+
 def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
     target, tolerance = first.target, settings.tolerance_for(model)
     if settings.method is not None:
@@ -54,9 +60,7 @@ def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settin
         beyond_help = best.status & (Status.PRIOR_TAIL | Status.ROUNDING)
         return bool(beyond_help or (best.status == 0 and best.error <= precision))
 
-    # Importance stops at half the tolerance.
-    wary = target.dimension <= _FEW_PARAMETERS and not settings.tolerance
-    if target.dimension and not will_do(tolerance / (3 if wary else 2)):
+    if target.dimension and not will_do(first_precision(model, settings)):
         survey_key, smc_key, nested_key = jax.random.split(jax.random.fold_in(key, 1), 3)
         tried = [_surveyed(first, target, survey_key, tolerance), first]
         # The samplers look at far fewer points of the prior, so cannot settle what a survey cannot.

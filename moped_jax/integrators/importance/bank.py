@@ -93,7 +93,7 @@ def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> 
     pooled = Peaks(*(x.reshape(-1, *x.shape[2:]) for x in seeds))
 
     def weigh(positions: Array, log_proposal: Array) -> Array:
-        return _pooled_weights(pilots, *_predict(pilots, positions, log_proposal))
+        return _pooled_weights(pilots, *predict(pilots, positions, log_proposal))
 
     first = dataclasses.replace(pilots, observed=pilots.observed[0])
     mixture = from_peaks(distinct(pooled, COMPONENTS - 4), COMPONENTS)
@@ -116,7 +116,7 @@ def draw_bank(pilots: Target, proposal: BankProposal, block: ArrayLike, samples:
     positions, parts = proposal.mixture.draw(cube.reshape(samples, -1))
     log_proposal = log_total(parts)
     remote = parts[0] > log_proposal - math.log(2)
-    bank = Bank(positions, *_predict(pilots, positions, log_proposal), remote)
+    bank = Bank(positions, *predict(pilots, positions, log_proposal), remote)
     return jax.tree.map(lambda x: x.reshape(REPLICATES, samples // REPLICATES, *x.shape[1:]), bank)
 
 
@@ -160,7 +160,9 @@ def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tupl
     )
 
 
-def _predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any, Array]:
+def predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any, Array]:
+    """The predictions and ln(prior / proposal), in the form that a ``table`` takes."""
+
     def at(z: Array) -> tuple[Any, Array]:
         log_prior = normal_log_density(z) + target.prior.log_weight(z)
         return target.likelihood.predict(target.prior(z)), log_prior

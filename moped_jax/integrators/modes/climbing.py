@@ -1,6 +1,7 @@
 """Climb to the peaks of a posterior by damped Fisher scoring."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -100,25 +101,35 @@ def inverse_root(root: Array) -> Array:
 
 def _expand(target: Target, z: Array) -> tuple[Array, Array, Array]:
     """The log-posterior, its gradient and a positive definite curvature."""
-    likelihood = target.likelihood
-    if likelihood.is_whitened and not target.prior.has_weighted_maps:
+    value, gradient, curvature = expand_likelihood(target, z, lambda z: z, -0.9)
+    return value + normal_log_density(z), gradient - z, curvature + jnp.eye(len(z))
+
+
+def expand_likelihood(
+    target: Target, x: Array, position: Callable[[Array], Array], lowest: float = 0.0
+) -> tuple[Array, Array, Array]:
+    """ln L at ``position(x)``, with its gradient and a curvature no less than ``lowest``."""
+    likelihood, prior = target.likelihood, target.prior
+    if likelihood.is_whitened and not prior.has_weighted_maps:
         prediction, slopes = value_and_jacobian(
-            lambda z: likelihood.predict(target.prior(z)), z, standard=True
+            lambda x: likelihood.predict(prior(position(x))), x, standard=True
         )
         residual = target.observed - prediction
         value, slope = likelihood.slope(residual @ residual)
         gradient, curvature = -2 * slope * residual @ slopes, -2 * slope * slopes.T @ slopes
-        if target.prior.is_weighted:  # by a constraint, whose region has about unit width here
-            weight, pull = value_and_jacobian(target.prior.log_weight, z, standard=True)
+        if prior.is_weighted:  # by a constraint, whose region has about unit width here
+            weight, pull = value_and_jacobian(lambda x: prior.log_weight(position(x)), x, True)
             value, gradient = value + weight, gradient + pull
     else:
-        value, gradient, hessian = second_order(target.raw_log_likelihood, z, standard=True)
+        value, gradient, hessian = second_order(
+            lambda x: target.raw_log_likelihood(position(x)), x, standard=True
+        )
         levels, axes = jnp.linalg.eigh(jnp.nan_to_num(-hessian, posinf=0, neginf=0))
         # Upward curvature of the likelihood is real up to the prior's own; beyond, it is a saddle.
-        curvature = (axes * jnp.where(levels > -0.9, levels, -levels)) @ axes.T
+        curvature = (axes * jnp.where(levels > lowest, levels, -levels)) @ axes.T
     smooth = jnp.isfinite(gradient.sum() + curvature.sum())
     return (
-        zero_where_invalid(value) + normal_log_density(z),
-        jnp.where(smooth, gradient - z, 0),
-        jnp.where(smooth, curvature, 0) + jnp.eye(len(z)),
+        zero_where_invalid(value),
+        jnp.where(smooth, gradient, 0),
+        jnp.where(smooth, curvature, 0),
     )

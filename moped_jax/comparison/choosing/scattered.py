@@ -1,0 +1,53 @@
+"""Summaries for a batch whose rows lie all over the prior, where no one fiducial serves."""
+
+import jax
+import numpy as np
+
+from moped_jax.comparison.choosing.refinement import with_residual
+from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.integration.batch import lie_apart
+from moped_jax.comparison.integration.rows import PILOTS
+from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.compression.linear import Compression, extended, padded
+from moped_jax.compression.lost_signal import leading_directions, residuals
+from moped_jax.core.data import FullData
+from moped_jax.core.problem import Problem
+
+_DRAWS = 512
+_DEAR_NOISE = 32
+"""Noise with fewer numbers than this for each point costs no more than summaries would."""
+_MOST_SUMMARIES = 127
+
+
+def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
+    """Summaries that hold each model over its whole prior, or the full data. None for other rows."""
+    bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
+    values, points = problem.data.values, problem.data.points
+    if not bending or settings.method is not None:
+        return None
+    sample = FullData(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)])
+    dimension = max(model.prior.dimension for model in bending)
+    if not lie_apart(sample.observe(problem.full_view()), dimension):
+        return None
+    if sum(np.size(leaf) for leaf in jax.tree.leaves(problem.noise)) < _DEAR_NOISE * points:
+        return Summaries.full(problem, "for rows so far apart, summaries would save no time", True)
+
+    problem = with_compression(problem, settings)
+    compression = problem.compression
+    assert isinstance(compression, Compression)
+    # A little wider than the prior, so that its edges and corners are held too.
+    rng, plain = np.random.default_rng(0), padded(compression.projection)
+    rows = [
+        residuals(
+            plain, model, jax.device_put(1.3 * rng.normal(size=(_DRAWS, model.prior.dimension)))
+        )
+        for model in problem.models.values()
+    ]
+    allowed = (min(map(settings.tolerance_for, problem.models.values())) / 8) ** 2
+    room = min(points // 4, _MOST_SUMMARIES) - compression.size
+    directions, left = leading_directions(np.concatenate(rows), allowed, room)
+    if left > allowed:
+        return Summaries.full(problem, "no small set of summaries holds these models", True)
+    compression = extended(compression, directions, "added") if len(directions) else compression
+    return with_residual(problem, compression, sample.values.mean(0))

@@ -1,0 +1,106 @@
+"""Rows whose posteriors are narrow and far apart each get a Gaussian of their own."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.base.chunks import map_chunks
+from moped_jax.base.memory import room_for
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.integration.by_method import ByMethod
+from moped_jax.comparison.integration.rows import PILOTS, Losses, Rows, blank, losses_at, set_losses
+from moped_jax.integrators.importance import peaks
+from moped_jax.integrators.importance.tally import FEWEST_EFFECTIVE
+
+_SEARCHES = (2, 12), (15, 40)
+"""The further starts, and the steps of each climb: for every row, and where those disagree."""
+_BLOCKS = 1, 3, 10, 32
+"""For each attempt at a row. Each learns from the one before, but is an estimate of its own."""
+_WITNESSES = 2
+"""So many pilots are also integrated with the whole search for modes."""
+_MOST_ROWS = 32
+"""On a CPU, larger chunks only wait longer for their slowest climb."""
+_AIM = 0.6
+"""Of the tolerance. A batch is judged by its typical error too."""
+
+
+class ByPeaks:
+    def __init__(self, rows: Rows):
+        self._rows, self._pilots = rows, rows.pilots
+        self._invalid_share = np.nan
+        self._keys = jax.random.split(jax.random.fold_in(rows.key, 2**31), 1 + len(_BLOCKS))
+
+    @functools.cached_property
+    def serves(self) -> bool:
+        """Whether it gives the pilots that it accepts the evidence that a long search does."""
+        pilots = np.asarray(self._pilots.observed)[: PILOTS // 4]
+        quick, pending = self(pilots, np.arange(len(pilots)))
+        if pending.mean() > 0.9:
+            return False
+        rows = np.flatnonzero(~pending)[:_WITNESSES]
+        long, _ = ByMethod(self._rows)(pilots[rows], rows)
+        self._invalid_share = long.invalid_share
+        allowed = 4 * np.hypot(long.error, quick.error[rows]) + self._rows.tolerance
+        misses = np.abs(long.log_integral - quick.log_integral[rows])
+        return bool(np.all((misses < allowed) & (long.status == 0)))
+
+    def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        """The figures, and which rows they do not serve."""
+        own, count = self._rows, len(observed)
+        rows, pending = blank(count, self._invalid_share, "Importance"), np.ones(count, bool)
+        fits, active = self._fit(observed)
+        size = _chunk_size(peaks.BLOCK * self._pilots.footprint)
+        for key, blocks in zip(self._keys[1:], _BLOCKS, strict=True):
+            if not len(active):
+                break
+            step = functools.partial(
+                _sample, self._pilots, own.losses, self._starts.box, key, np.array(blocks)
+            )
+            arrays = fits, observed[active], indices[active].astype(np.uint32)
+            found, lost, beyond = map_chunks(step, arrays, size, own.tracker("sampling"))
+            error = np.hypot(found.error, self._pilots.prior.error)
+            rows.log_integral[active], rows.error[active] = found.log_evidence, error
+            rows.mean_log_likelihood[active] = found.mean_log_likelihood
+            set_losses(rows, lost, active)
+            done = (found.error <= _AIM * own.tolerance) & (found.effective >= FEWEST_EFFECTIVE)
+            pending[active[done & ~beyond]] = False
+            fits, active = _taken(found.fit, ~done), active[~done]
+        return rows, pending
+
+    @functools.cached_property
+    def _starts(self) -> peaks.Starts:
+        return peaks.draw_starts(self._pilots, self._keys[0])
+
+    def _fit(self, observed: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The rows that have one mode, after their fits."""
+        pilots, active, parts = self._pilots, np.arange(len(observed)), []
+        for rivals, steps in _SEARCHES:
+            size = _chunk_size(8 * rivals * (pilots.dimension + 1) * pilots.footprint)
+            step = functools.partial(peaks.fit_peaks, pilots, self._starts, rivals, np.array(steps))
+            fits, agree = map_chunks(
+                step, (observed[active],), size, self._rows.tracker("climbing")
+            )
+            parts.append((_taken(fits, agree), active[agree]))
+            if not len(active := active[~agree]):
+                break
+        return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def _chunk_size(footprint: int) -> int:
+    return min(room_for(footprint), _MOST_ROWS if jax.default_backend() == "cpu" else 2**14)
+
+
+def _taken(tree: Any, rows: np.ndarray) -> Any:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+@compiled
+def _sample(pilots: Any, losses: Losses, *arguments: Any) -> tuple[peaks.Sampled, Array, Array]:
+    """With each row's losses, and whether it lies beyond the reach of the prior's map."""
+    found = peaks.sample_peaks(pilots, *arguments)
+    lost = jax.vmap(lambda draws: losses_at(losses, draws).mean(0))(found.draws)
+    return found, lost, pilots.prior.is_beyond_reach(found.draws).any(1)
