@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from moped_jax.comparison.choosing.choose import choose_summaries
@@ -15,8 +17,12 @@ from moped_jax.comparison.summaries import Summaries
 from moped_jax.comparison.verify import verify
 from moped_jax.compression.linear import padded
 from moped_jax.compression.lost_signal import reweighted
+from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
 from moped_jax.posterior import Posterior
+
+_SAMPLED_ROWS = 256
+_CHEAP_WORK = 2**27  # multiplications, with which a whole batch is whitened in a blink
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +52,20 @@ class Outcome:
         """What puts the estimates on the scale of the full data, if they have one."""
         constant = self.problem.data.constant(self.summaries.view)
         return None if constant is None else np.asarray(constant, float)
+
+    @property
+    def stride(self) -> int:
+        """Every how many rows of a batch to look at, where whitening them all would be slow."""
+        if not self.problem.is_batch or self.summaries.view.rank is None:
+            return 1
+        count = len(self.problem.data.values)
+        work = count * sum(np.size(leaf) for leaf in jax.tree.leaves(self.problem.noise))
+        return 1 if work <= _CHEAP_WORK else math.ceil(count / _SAMPLED_ROWS)
+
+    def sampled_constant(self) -> np.ndarray:
+        """The ``constant`` of those rows."""
+        rows = jax.lax.slice_in_dim(self.problem.data.values, 0, None, self.stride)
+        return np.asarray(FullData(rows).constant(self.summaries.view), float)
 
     def posterior(self, name: str) -> Posterior:
         """For one data set. After refinement, the weights need the full model at every sample."""

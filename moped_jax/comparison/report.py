@@ -32,16 +32,18 @@ class Figures(NamedTuple):
     status: dict[str, Any]
     invalid_share: dict[str, Any]
 
-    def table(self, notes: list[str]) -> DisplayTable:
-        medians = {
-            k: np.nan_to_num(np.median(v), nan=-np.inf) for k, v in self.log_evidence.items()
-        }
+    def table(self, notes: list[str], sample: dict[str, Any] | None = None) -> DisplayTable:
+        """With a ``sample`` of a batch's ln Z, ``log_evidence`` need only give Bayes factors."""
+        shown = sample or self.log_evidence
+        medians = {k: np.nan_to_num(np.median(v), nan=-np.inf) for k, v in shown.items()}
         best = max(medians, key=lambda name: medians[name])
         heading = "ln Z" if self.has_full_scale else "ln Z(Y)"
         with np.errstate(invalid="ignore"):
             factors = {k: v - self.log_evidence[best] for k, v in self.log_evidence.items()}
-        layout = self._of_batch if np.ndim(factors[best]) else self._of_one
-        table = layout(heading, best, factors)
+        if np.ndim(factors[best]):
+            table = self._of_batch(heading, best, factors, shown)
+        else:
+            table = self._of_one(heading, best, factors)
         table = dataclasses.replace(table, notes=[*table.notes, *notes])
         return with_invalid_shares(table, self.invalid_share)
 
@@ -63,16 +65,21 @@ class Figures(NamedTuple):
             ["model", heading, f"ln B vs {best}", "probability", "method"], rows, notes
         )
 
-    def _of_batch(self, heading: str, best: str, factors: dict[str, Any]) -> DisplayTable:
+    def _of_batch(
+        self, heading: str, best: str, factors: dict[str, Any], shown: dict[str, Any]
+    ) -> DisplayTable:
         header = ["model", f"mean {heading}", "sd", f"mean ln B vs {best}", "sd", "wins", "error"]
         winner, rows = np.argmax(list(self.log_evidence.values()), 0), []
-        for index, (name, values) in enumerate(self.log_evidence.items()):
+        for index, (name, values) in enumerate(shown.items()):
             spreads = [f"{f(x):.3f}" for x in (values, factors[name]) for f in (np.mean, np.std)]
             typical = f"{np.sqrt(np.mean(self.error[name] ** 2)):.3f}"
             rows.append([name, *spreads, f"{np.mean(winner == index):.1%}", typical])
         counts = sum((Counter(methods) for methods in self.method.values()), Counter())
         used = ", ".join(f"{method} for {count:,}" for method, count in counts.most_common())
-        return DisplayTable(header, rows, [f"{len(winner):,} realisations. Evidences: {used}."])
+        note = f"{len(winner):,} realisations. Evidences: {used}."
+        if len(shown[best]) < len(winner):
+            note += f" The mean and sd of {heading} are of {len(shown[best])} of them."
+        return DisplayTable(header, rows, [note])
 
     def frame(self, sound: Any) -> "pandas.DataFrame":
         """``sound`` is false where there is a doubt that all the models share."""
@@ -111,12 +118,13 @@ def compression_note(summaries: Summaries) -> str:
     return f"Compression: {compression.size} summaries{grown}, checked against the full data."
 
 
-def fit_notes(fit: GoodnessOfFit | None) -> list[str]:
+def fit_notes(fit: GoodnessOfFit | None, stride: int) -> list[str]:
     if fit is None or np.isnan(fit.chi_squared).all():
         return []
+    rows = f", in {np.size(fit.poor)} of the realisations" if stride > 1 else ""
     mean = "mean " if np.ndim(fit.poor) else ""
     return [
         f"Fit: {mean}chi-squared {np.nanmean(fit.chi_squared):.1f} for "
         f"{fit.degrees_of_freedom} degrees of freedom"
-        + ("." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
+        + (f"{rows}." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
     ]

@@ -201,7 +201,9 @@ class Comparison:
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each model; for a batch, for each realisation and model."""
-        return self._figures().frame(np.ravel(self._sound) if np.ndim(self._sound) else self._sound)
+        return self._figures(self._on_best_scale).frame(
+            np.ravel(self._sound) if np.ndim(self._sound) else self._sound
+        )
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -209,9 +211,13 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    def _figures(self) -> Figures:
+    @property
+    def _on_best_scale(self) -> ByModel:
+        return self.log_evidence if self.has_full_scale else self.log_evidence_compressed
+
+    def _figures(self, log_evidence: ByModel) -> Figures:
         figures = (
-            self.log_evidence if self.has_full_scale else self.log_evidence_compressed,
+            log_evidence,
             self.log_evidence_error,
             self.probabilities(),
             self.method,
@@ -230,5 +236,17 @@ class Comparison:
             notes.append(
                 "The covariance of the full data is unknown, so there is no full-data scale."
             )
-        notes += fit_notes(self.fit) + self.remarks + [f"WARNING: {d}" for d in self.doubts]
-        return self._figures().table(notes)
+        notes += (
+            fit_notes(self._verdict.sample, self._outcome.stride)
+            + self.remarks
+            + [f"WARNING: {d}" for d in self.doubts]
+        )
+        if (stride := self._outcome.stride) == 1 or not self.has_full_scale:
+            return self._figures(self._on_best_scale).table(notes)
+        # The scale of the full data costs n^2 for each row, and no Bayes factor needs it.
+        integrals, constant = (
+            self._outcome.by_model("log_integral"),
+            self._outcome.sampled_constant(),
+        )
+        sample = {name: np.ravel(x)[::stride] + constant for name, x in integrals.items()}
+        return self._figures(integrals).table(notes, sample)

@@ -3,11 +3,13 @@
 import dataclasses
 
 import numpy as np
+from jax import Array
 
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.problem import Problem
+from moped_jax.integrators.importance.bank import BankProposal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +33,9 @@ class Summaries:
     """Those of one data set, if the check has already paid for them."""
     errors: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     """The compression's error in each row, if the check has already measured it."""
+    pilots: Array | None = None
+    proposals: dict[str, BankProposal] = dataclasses.field(default_factory=dict)
+    """The rows of a batch to which the check adapted, and what it fitted to them."""
 
     @staticmethod
     def full(problem: Problem, reason: str = "", checked: bool = False) -> "Summaries":

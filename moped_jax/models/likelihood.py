@@ -109,7 +109,7 @@ class WhitenedLikelihood(Likelihood):
         return jnp.finfo(observed.dtype).eps * jnp.sum((observed - centre) ** 2, 1)
 
     def table_rows(self, points: int) -> int:
-        return max(1, working_size() // 8 // points)  # on a CPU, the table then stays in the cache
+        return max(1, working_size() // 4 // points)  # on a CPU, the table then stays in the cache
 
     def for_table(self, predictions: Array, offsets: Array) -> tuple[Array, Array]:
         valid = jnp.isfinite(jnp.sum(predictions**2, 1))

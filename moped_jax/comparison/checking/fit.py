@@ -21,8 +21,6 @@ _NOISE_FREE, _LOW, _FEWEST = 0.005, 0.7, 20
 """A chi-squared for each degree of freedom is too low between the first two. Below the first, the
 data are a forecast with no noise. Above the second are real data with cautious errors, such as
 Pantheon+. With fewer degrees of freedom than the third, the two cannot be told apart."""
-_SAMPLED_ROWS = 256
-_CHEAP_WORK = 2**27  # multiplications, with which a whole batch is whitened in a blink
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,17 +47,15 @@ class Verdict:
     unfit: Any = False
     """Whether no model fits, for each row of a batch."""
     too_low: bool = False
+    sample: "GoodnessOfFit | None" = None
+    """The fit of the rows that were looked at first: all of them, unless that would be slow."""
 
 
 def goodness_of_fit(outcome: Outcome) -> GoodnessOfFit | None:
     """None unless the noise is Gaussian and known."""
     if not _is_testable(outcome):
         return None
-    misfit = _Misfit(outcome)
-    chi_squared, freedom = misfit.chi_squared[()], misfit.freedom
-    p_value = misfit.tail(freedom, chi_squared)
-    figures = chi_squared, freedom, p_value, misfit.beyond(_RARE), misfit.too_low
-    return GoodnessOfFit(*outcome.problem.data.shaped(figures))
+    return GoodnessOfFit(*outcome.problem.data.shaped(_Misfit(outcome).figures))
 
 
 def judge_fit(outcome: Outcome) -> Verdict:
@@ -68,9 +64,9 @@ def judge_fit(outcome: Outcome) -> Verdict:
         return Verdict()
     if not outcome.problem.is_batch:
         misfit = _Misfit(outcome)
-        return Verdict(misfit.beyond(_RARE), bool(misfit.too_low))
+        return Verdict(misfit.beyond(_RARE), bool(misfit.too_low), GoodnessOfFit(*misfit.figures))
 
-    count, step = len(outcome.problem.data.values), _stride(outcome)
+    count, step = len(outcome.problem.data.values), outcome.stride
     extreme = _RARE / 10 / count
     sample = _Misfit(outcome, step)
     poor, too_low = sample.beyond(_RARE), bool(sample.too_low.mean() > _COMMON)
@@ -80,21 +76,15 @@ def judge_fit(outcome: Outcome) -> Verdict:
         # What the summaries show is known for every row.
         suspect = np.any(_inside(outcome) > special.chdtri(outcome.summaries.view.rank, extreme))
         if not (common or suspect or sample.beyond(extreme).any()):
-            return Verdict(np.zeros(count, bool), too_low)
+            return Verdict(np.zeros(count, bool), too_low, GoodnessOfFit(*sample.figures))
     whole = sample if step == 1 else _Misfit(outcome)
-    return Verdict(whole.beyond(_RARE if common else extreme), too_low)
+    return Verdict(
+        whole.beyond(_RARE if common else extreme), too_low, GoodnessOfFit(*sample.figures)
+    )
 
 
 def _is_testable(outcome: Outcome) -> bool:
     return outcome.problem.noise is not None and not outcome.problem.noise.simulations
-
-
-def _stride(outcome: Outcome) -> int:
-    """Every how many rows of a batch to look at."""
-    count = len(outcome.problem.data.values)
-    work = count * sum(np.size(leaf) for leaf in jax.tree.leaves(outcome.problem.noise))
-    is_cheap = outcome.summaries.view.rank is None or work <= _CHEAP_WORK
-    return 1 if is_cheap else math.ceil(count / _SAMPLED_ROWS)
 
 
 def _inside(outcome: Outcome) -> Any:
@@ -133,6 +123,12 @@ class _Misfit:
                 # Signal that only the direction of the data caught is no misfit.
                 self.summaries, self.chi_squared = size, np.asarray(np.fmin(outside, self.total))
         self.freedom = self.points - self.summaries
+
+    @property
+    def figures(self) -> tuple[Any, ...]:
+        """The fields of a ``GoodnessOfFit``."""
+        p_value = self.tail(self.freedom, self.chi_squared[()])
+        return self.chi_squared[()], self.freedom, p_value, self.beyond(_RARE), self.too_low
 
     def beyond(self, chance: float) -> Any:
         """Where the misfit is one that right models have with no more than this chance."""

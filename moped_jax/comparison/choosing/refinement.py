@@ -87,8 +87,9 @@ def refine_for_batch(
         summaries = with_residual(problem, compression, centre)
         observed = np.asarray(over_rows(summaries.view.observe, pilots))
         missed = [np.zeros((1, len(centre)))]
-        for name, batch in Integration(summaries, settings).adapted_to(observed, bending).items():
-            draws, model = batch.banks.pooled_draws(DRAWS // 2), problem.models[name]
+        batches = Integration(summaries, settings).adapted_to(observed)
+        for name in settings.track(bending, "choosing summaries"):
+            draws, model = batches[name].banks.pooled_draws(DRAWS // 2), problem.models[name]
             missed.append(np.asarray(residuals(padded(compression.projection), model, draws)))
         rows = np.concatenate(missed)
         directions, left = leading_directions(rows, allowed, _room(compression))
@@ -96,7 +97,9 @@ def refine_for_batch(
             break
         compression = extended(compression, directions, "added") if len(directions) else compression
         if np.minimum(np.sum(rows**2, 1), 1).mean() < _UNMOVED:
-            return with_residual(problem, compression, centre)
+            proposals = {name: batches[name].banks.proposal for name in bending}
+            final = with_residual(problem, compression, centre)
+            return dataclasses.replace(final, pilots=pilots, proposals=proposals)
     return None
 
 

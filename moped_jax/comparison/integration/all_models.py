@@ -1,11 +1,12 @@
 """Integrate every model in one view of the data, with no questions asked about that view."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
 
+from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.integration.batch import BatchIntegrator
 from moped_jax.comparison.integration.rows import Rows, choose_pilots
@@ -43,15 +44,12 @@ class Integration:
         return improved(first, self.problem.models[name], key, self.settings)
 
     def of_rows(self, observed: np.ndarray, indices: np.ndarray) -> dict[str, Estimate]:
-        integrators = self._fixed or self.adapted_to(observed, self.problem.models)
+        integrators = self._fixed or self.adapted_to(observed[choose_pilots(observed)])
         return {name: integrate(observed, indices) for name, integrate in integrators.items()}
 
-    def adapted_to(self, observed: np.ndarray, names: Iterable[str]) -> dict[str, BatchIntegrator]:
-        pilots = observed[choose_pilots(observed)]
-        return {
-            name: BatchIntegrator(Rows(self.summaries, name, pilots, self.settings))
-            for name in names
-        }
+    def adapted_to(self, pilots: np.ndarray) -> dict[str, BatchIntegrator]:
+        rows = (Rows(self.summaries, name, pilots, self.settings) for name in self.problem.models)
+        return {own.name: BatchIntegrator(own) for own in rows}
 
     @functools.cached_property
     def in_full(self) -> "Integration":
@@ -60,7 +58,11 @@ class Integration:
 
     @functools.cached_property
     def _fixed(self) -> dict[str, BatchIntegrator] | None:
+        if self.summaries.pilots is not None:
+            return self.adapted_to(
+                np.asarray(over_rows(self.summaries.view.observe, self.summaries.pilots))
+            )
         if self._pilots is None:
             return None
         observed = np.asarray(self._pilots.observe(self.summaries.view))
-        return self.adapted_to(observed, self.problem.models)
+        return self.adapted_to(observed[choose_pilots(observed)])

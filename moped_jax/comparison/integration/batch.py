@@ -1,6 +1,7 @@
 """Integrate a batch by the cheapest way that serves each row."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from moped_jax.comparison.integration.by_peaks import ByPeaks
 from moped_jax.comparison.integration.rows import PILOTS, Rows, blank, losses_at
 from moped_jax.comparison.integration.single import first_estimate, improved
 
+_MOSTLY = 0.9
 _MOST_CELLS = 200
 """A bank serves a batch whose posteriors together fill no more than so many times one of them."""
 
@@ -25,13 +27,22 @@ class BatchIntegrator:
     """
 
     def __init__(self, rows: Rows):
-        self._rows, self.banks, pilots = rows, ByBanks(rows), rows.pilots
-        self._ways: list[Any] = [ByMethod(rows)]
-        if rows.method.bank_size and pilots.dimension:
-            is_auto = rows.settings.method is None
-            apart = pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension)
-            self._ways[:0] = [ByPeaks(rows)] * is_auto
-            self._ways.insert(int(is_auto and apart), self.banks)
+        self._rows, self.banks = rows, ByBanks(rows)
+
+    @functools.cached_property
+    def _ways(self) -> list[Any]:
+        rows, pilots = self._rows, self._rows.pilots
+        if not (rows.method.bank_size and pilots.dimension):
+            return [ByMethod(rows)]
+        if rows.settings.method is not None:
+            return [self.banks, ByMethod(rows)]
+        if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension):
+            return [ByPeaks(rows), self.banks, ByMethod(rows)]
+        # For a rare row, another way would take longer to compile than it could save.
+        some = np.asarray(pilots.observed)[PILOTS // 8 :]
+        if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
+            return [self.banks, ByMethod(rows)]
+        return [self.banks, ByPeaks(rows), ByMethod(rows)]
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         rows, pending = blank(len(observed)), np.arange(len(observed))

@@ -34,14 +34,19 @@ class ByBanks:
     @property
     def serves(self) -> bool:
         fits = self._samples * self._pilots.observed.shape[1] <= _BANK_SIZE
-        return fits and bool(self._proposal.settled)
+        return fits and bool(self.proposal.settled)
+
+    def serve_at_once(self, observed: np.ndarray) -> np.ndarray:
+        """Whether the first bank brings each row within twice the tolerance."""
+        with np.errstate(all="ignore"):
+            return pool_replicates(self._sum(0, observed)[0])[1] <= 2 * self._rows.tolerance
 
     def pooled_draws(self, count: int) -> Array:
         return bank.pooled_draws(self._pilots, self._bank(0), count)
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
         """The figures, and which rows they do not serve."""
-        rows = blank(len(observed), float(self._proposal.invalid_share), "Importance")
+        rows = blank(len(observed), float(self.proposal.invalid_share), "Importance")
         tolerance, active = self._rows.tolerance, np.arange(len(observed))
         for block in range(MAX_BLOCKS):
             sums, mean, values = self._sum(block, observed[active], self._rows.tracker("banks"))
@@ -51,7 +56,7 @@ class ByBanks:
                 set_losses(rows, values[:, :2])
                 rows.status[values[:, 2] > TAIL_SHARE] = Status.PRIOR_TAIL
                 needed = banks_needed(
-                    self._proposal, self._samples, tolerance, self._searched, values[:, 3]
+                    self.proposal, self._samples, tolerance, self._searched, values[:, 3]
                 )
             else:
                 totals = np.logaddexp(totals, sums)
@@ -72,14 +77,14 @@ class ByBanks:
         return rows, ~(rows.error <= tolerance) | (rows.status != 0)
 
     @functools.cached_property
-    def _proposal(self) -> bank.BankProposal:
+    def proposal(self) -> bank.BankProposal:
+        if self._rows.proposal is not None:
+            return bank.rescored(self._pilots, self._rows.proposal)
         return bank.fit_proposal(self._pilots, self._rows.key, self._samples, self._rows.tolerance)
 
     def _bank(self, block: int) -> bank.Bank:
         drawn = self._banks.get(block)
-        drawn = drawn or bank.draw_bank(
-            self._pilots, self._proposal, np.array(block), self._samples
-        )
+        drawn = drawn or bank.draw_bank(self._pilots, self.proposal, np.array(block), self._samples)
         if block == 0 or self._pilots.observed.shape[1] <= _FEW_SUMMARIES:
             self._banks[block] = drawn
         return drawn

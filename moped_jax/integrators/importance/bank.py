@@ -110,6 +110,20 @@ def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> 
 
 
 @compiled
+def rescored(pilots: Target, proposal: BankProposal) -> BankProposal:
+    """For the same rows in slightly other summaries, where their peaks have other heights."""
+
+    def heights(pair: tuple[Array, Array]) -> Array:
+        target = dataclasses.replace(pilots, observed=pair[0])
+        return target.map(target.log_posterior, pair[1])
+
+    peaks = proposal.peaks
+    new = jax.lax.map(heights, (pilots.observed[:SEARCHED], peaks.position))
+    new = jnp.where(jnp.isfinite(peaks.log_density), new, -jnp.inf)
+    return proposal._replace(peaks=peaks._replace(log_density=new))
+
+
+@compiled
 def draw_bank(pilots: Target, proposal: BankProposal, block: ArrayLike, samples: int) -> Bank:
     """One of ``MAX_BLOCKS`` banks. Each continues the quasi-random sequence of those before."""
     cube = unit_points(proposal.shifts, samples // REPLICATES, block, MAX_BLOCKS)
