@@ -54,14 +54,18 @@ def compare(
         progress: Whether long runs show a progress bar in a terminal or a notebook.
     """
     settings = as_settings(key, method, tolerance, progress)
-    problem = _with_known_values(as_problem(models, data, noise, compression), settings)
-    with Emulation(settings, problem, "compare") as emulation:
-        problem = emulation.emulated(problem)
-    summaries = choose_summaries(problem, settings)
-    integration = Integration(summaries, settings)
-    estimates = verify(integration(problem.data), integration, problem.data)
-    outcome = Outcome(summaries, settings, emulation.corrected(estimates))
-    result = Comparison(outcome, verdict := judge_fit(outcome), emulation.reports, emulation.calls)
+    with settings.clock() as clock:
+        problem = _with_known_values(as_problem(models, data, noise, compression), settings)
+        with Emulation(settings, clock, problem, "compare") as emulation:
+            problem = emulation.emulated(problem)
+        clock.stage = "choosing the summaries"
+        summaries = choose_summaries(problem, settings)
+        clock.stage = "integrating"
+        integration = Integration(summaries, settings)
+        estimates = verify(integration(problem.data), integration, problem.data)
+        outcome = Outcome(summaries, settings, emulation.corrected(estimates))
+        verdict = judge_fit(outcome)
+    result = Comparison(outcome, verdict, emulation.reports, emulation.calls)
     warn(result.doubts + fit_remarks(verdict))
     return result
 

@@ -1,7 +1,6 @@
 """The choices that hold throughout one comparison."""
 
 import dataclasses
-import sys
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
@@ -9,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
 from moped_jax.base.inputs import as_key, as_tolerance
+from moped_jax.comparison.progress import Clock, is_watched, track
 from moped_jax.core.evidence import cheapest_integrator
 from moped_jax.core.problem import as_method
 from moped_jax.integrators.base import Integrator, Target, default_tolerance
@@ -41,18 +40,10 @@ class Settings:
         return jax.random.fold_in(self.key, np.uint32(zlib.crc32(label.encode())))
 
     def track(self, items: Sequence[_Item], description: str) -> Iterable[_Item]:
-        """Iterate under a progress bar, which shows only on long runs that someone is watching."""
-        return tqdm(items, description, leave=False, delay=2) if self._is_watched else items
+        return track(items, description, self.progress and is_watched())
 
-    def counter(self, unit: str) -> tqdm:
-        """Likewise, for work of unknown length."""
-        return tqdm(unit=f" {unit}", leave=False, delay=2, disable=not self._is_watched)
-
-    @property
-    def _is_watched(self) -> bool:
-        if not self.progress or sys.stderr is None:
-            return False
-        return sys.stderr.isatty() or "ipykernel" in sys.modules
+    def clock(self) -> Clock:
+        return Clock(self.progress and is_watched())
 
 
 def as_settings(

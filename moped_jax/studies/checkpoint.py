@@ -4,12 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from moped_jax.base.archive import read_archive, write_archive
 from moped_jax.studies.identity import differences, probe_points, settings_of, signature
 from moped_jax.studies.migration import migrate
 from moped_jax.studies.plan import Plan, Results
 
-_VERSION, _CHUNK_VERSION = 2, 1
+_VERSION, _CHUNK_VERSION = 2, 2
 
 
 class Checkpoint:
@@ -48,7 +50,9 @@ class Checkpoint:
         chunks, done = [], 0
         while self._path(done).exists():
             chunks.append(read_archive(self._path(done), "study chunk", _CHUNK_VERSION)[1])
-            done += len(chunks[-1]["full/0"])
+            count = len(chunks[-1]["full/0"])
+            chunks[-1].setdefault("chi_squared", np.full(count, np.nan))  # which version 1 lacks
+            done += count
         return chunks
 
     def write(self, start: int, columns: Results) -> None:

@@ -13,6 +13,7 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
+from moped_jax.comparison.checking.fit import best_chi_squared
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.fiducials import with_compression
@@ -23,6 +24,7 @@ from moped_jax.comparison.verify import verify
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import shaking_limit
 from moped_jax.integrators.integrate import invalid_share
+from moped_jax.models.likelihood import log_normaliser
 from moped_jax.models.model import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import as_noise
@@ -109,6 +111,11 @@ class Plan:
             columns[f"compressed/{index}"] = plains[name].log_integral + scale
             columns[f"error/{index}"] = full.total_error
             columns[f"status/{index}"] = (full.status | plains[name].status).astype(np.int32)
+        columns["chi_squared"] = np.full(len(indices), np.nan)
+        if (noise := self.problem.noise) is not None:
+            # Rows that were redone on the full data have been put back on this view's scale.
+            outside = data.constant(views[0]) - float(log_normaliser(noise))
+            columns["chi_squared"] = best_chi_squared(fulls.values(), outside)
         return columns
 
     def invalid_shares(self) -> dict[str, float]:

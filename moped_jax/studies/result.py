@@ -9,9 +9,10 @@ from jaxtyping import Float, Int
 
 from moped_jax.base.display import DisplayTable, frame_by_model
 from moped_jax.base.inputs import named
-from moped_jax.comparison.doubts import invalid_share_remarks, status_doubts
+from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
+from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts
 from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
-from moped_jax.comparison.report import with_invalid_shares
+from moped_jax.comparison.report import fit_notes, with_invalid_shares
 
 if TYPE_CHECKING:
     import pandas
@@ -39,6 +40,9 @@ class Study:
     emulation: dict[str, EmulationReport] = dataclasses.field(default_factory=dict)
     calls: int | None = None
     """Like ``emulation``, as in a ``Comparison``."""
+    fit: GoodnessOfFit | None = None
+    """The best model's whole chi-squared, over its posterior. None unless the noise is Gaussian."""
+    verdict: Verdict = dataclasses.field(default_factory=Verdict)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -46,7 +50,16 @@ class Study:
 
     @property
     def reliable(self) -> np.ndarray:
-        return np.all([status == 0 for status in self.status.values()], 0)
+        """Whether each realisation has no status, and some model fits it."""
+        return np.all([status == 0 for status in self.status.values()], 0) & self._fits
+
+    @property
+    def _fits(self) -> Any:
+        return np.logical_not(self.verdict.unfit)
+
+    @property
+    def doubts(self) -> list[str]:
+        return status_doubts(self.status) + fit_doubts(self.verdict)
 
     def _evidences(self, compressed: bool) -> dict[str, np.ndarray]:
         return self.log_evidence_compressed if compressed else self.log_evidence
@@ -106,7 +119,9 @@ class Study:
         """One row for each realisation and model."""
         fields = ("log_evidence", "log_evidence_error", "log_evidence_compressed", "status")
         columns: dict[str, Any] = {field: getattr(self, field) for field in fields}
-        columns["reliable"] = {name: flags == 0 for name, flags in self.status.items()}
+        columns["reliable"] = {
+            name: (flags == 0) & self._fits for name, flags in self.status.items()
+        }
         columns["invalid_share"] = {k: self.invalid_share.get(k, np.nan) for k in self.names}
         return frame_by_model(columns)
 
@@ -125,8 +140,9 @@ class Study:
         notes = [f"{len(self.reliable):,} realisations of {self.truth or 'the true model'}."]
         notes += [] if self.checked else ["The compression was not checked against the full data."]
         notes += emulation_notes(self.emulation)
+        notes += fit_notes(self.fit, 1)
         notes += invalid_share_remarks(self.invalid_share)
-        notes += [f"WARNING: {doubt}" for doubt in status_doubts(self.status)]
+        notes += [f"WARNING: {doubt}" for doubt in self.doubts]
         return with_invalid_shares(DisplayTable(header, rows, notes), self.invalid_share)
 
     def __repr__(self) -> str:

@@ -1,6 +1,5 @@
 """Simulate and compare any number of realisations, chunk by chunk."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Mapping
@@ -11,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from moped_jax.base.inputs import as_count, named
-from moped_jax.comparison.doubts import status_doubts, warn
+from moped_jax.comparison.checking.fit import judge_totals
+from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.run import Emulation
+from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.model import AnyModel, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
-from moped_jax.studies.plan import Results, make_plan
+from moped_jax.studies.plan import Plan, Results, make_plan
 from moped_jax.studies.processes import concatenated, in_all_processes, own_share
 from moped_jax.studies.result import Study
 from moped_jax.studies.truth import as_truth
@@ -65,45 +66,55 @@ def study(
         truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
     )
     true_model = named(models, truth) if isinstance(truth, str) else truth
-    quiet = dataclasses.replace(settings, progress=False)
-    source = as_truth(true_model, noise, parameters, settings.key)
-    emulation = Emulation(settings, (source, noise), f"study of {list(models)}")
-    # A study that was begun on the real codes goes on with them.
-    emulation.is_on &= not in_all_processes(
-        lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []
-    )
-    with emulation:
-        plan = make_plan(models, true_model, source, noise, compression, quiet, emulation)
+    with settings.clock() as clock:
+        source = as_truth(true_model, noise, parameters, settings.key)
+        with Emulation(settings, clock, (source, noise), f"study of {list(models)}") as emulation:
+            # A study that was begun on the real codes goes on with them.
+            emulation.is_on &= not in_all_processes(
+                lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []
+            )
+            plan = make_plan(models, true_model, source, noise, compression, settings, emulation)
+            clock.stage = "fitting the pilots"
 
-        # The first process alone keeps the checkpoint, so no file system need be shared.
-        @functools.cache
-        def folder() -> Checkpoint | None:
-            if checkpoint is None or not leads:
-                return None
-            return Checkpoint(checkpoint, plan, count)
+            # The first process alone keeps the checkpoint, so no file system need be shared.
+            @functools.cache
+            def folder() -> Checkpoint | None:
+                return (
+                    Checkpoint(checkpoint, plan, count)
+                    if checkpoint is not None and leads
+                    else None
+                )
 
-        fitted = in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else [])
+            fitted = in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else [])
+        plan = plan.at(fitted[0]) if fitted else plan
+        columns = _columns(plan, folder(), count, size, clock)
+        shares = plan.invalid_shares()
 
-    def run_share(start: int) -> list[Results]:
-        indices = own_share(np.arange(start, min(start + size, count)))
-        return [plan.run(indices)] if len(indices) else []
-
-    if fitted:
-        plan = plan.at(fitted[0])
-    chunks = in_all_processes(lambda: kept.read() if (kept := folder()) else [])
-    done = sum(len(chunk["full/0"]) for chunk in chunks)
-    for start in settings.track(range(done, count, size), "study"):
-        chunks.append(concatenated(in_all_processes(functools.partial(run_share, start))))
-        if kept := folder():
-            kept.write(start, chunks[-1])
-
-    columns = {label: values[:count] for label, values in concatenated(chunks).items()}
     full, error, compressed, status = [
         {model: columns[f"{kind}/{index}"] for index, model in enumerate(models)}
         for kind in ("full", "error", "compressed", "status")
     ]
     drawn = {label: columns[f"parameters/{label}"] for label in true_model.names}
-    checked = compression in ("auto", "none")
-    warn([*status_doubts(status), *(kept.doubts() if (kept := folder()) else [])])
-    figures = name, drawn, full, error, compressed, status, checked, plan.invalid_shares()
-    return Study(*figures, emulation.reports, emulation.calls)
+    figures = name, drawn, full, error, compressed, status, compression in ("auto", "none"), shares
+    fit, verdict = judge_totals(columns["chi_squared"], source.size)
+    tested = None if plan.problem.noise is None else fit
+    result = Study(*figures, emulation.reports, emulation.calls, tested, verdict)
+    warn([*result.doubts, *(kept.doubts() if (kept := folder()) else [])])
+    return result
+
+
+def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int, clock: Clock) -> Results:
+    """The results of so many realisations: those that are kept, and then new chunks."""
+
+    def run_share(start: int) -> list[Results]:
+        indices = own_share(np.arange(start, min(start + size, count)))
+        return [plan.run(indices)] if len(indices) else []
+
+    chunks = in_all_processes(lambda: kept.read() if kept else [])
+    done = sum(len(chunk["full/0"]) for chunk in chunks)
+    for start in plan.settings.track(range(done, count, size), "study"):
+        clock.stage = f"realisations {start + 1:,} to {min(start + size, count):,} of {count:,}"
+        chunks.append(concatenated(in_all_processes(functools.partial(run_share, start))))
+        if kept:
+            kept.write(start, chunks[-1])
+    return {label: values[:count] for label, values in concatenated(chunks).items()}

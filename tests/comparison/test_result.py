@@ -1,5 +1,7 @@
+import io
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from tqdm import tqdm
 
 import moped_jax as mj
+from moped_jax.comparison import progress as progress_bars
 from moped_jax.comparison import settings
+from moped_jax.comparison.outcome import Outcome
 from tests.problems import (
     TIMES,
     decay,
@@ -118,7 +123,7 @@ def test_a_tolerance_is_met_or_flagged():
 @pytest.mark.parametrize(("progress", "terminal"), [(True, True), (False, True), (True, False)])
 def test_the_progress_bar_shows_only_when_wanted_and_watched(progress, terminal, monkeypatch):
     bars = []
-    monkeypatch.setattr(settings, "tqdm", lambda items, *a, **k: bars.append(a) or items)
+    monkeypatch.setattr(progress_bars, "tqdm", lambda *a, **k: bars.append(a) or tqdm(*a, **k))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     mj.compare(*polynomials()[:3], key=KEY, progress=progress)
@@ -132,3 +137,32 @@ def test_importing_changes_no_setting_and_leaves_heavy_libraries_out():
         "assert not {'blackjax', 'matplotlib', 'pandas', 'pooch', 'optax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_stage_of_a_run_shows_while_one_step_is_still_going(monkeypatch):
+    class Terminal(io.StringIO):
+        def write(self, text):
+            if "compiling, 1 calls" in text:
+                shown.set()
+
+    shown = threading.Event()
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress_bars, "_DELAY", 0.1)
+    with progress_bars.Clock(True) as clock:
+        clock.stage = "compiling"
+        clock.count_call()
+        assert shown.wait(30)
+
+
+def test_printing_integrates_nothing_and_whitens_only_a_sample_of_a_large_batch(monkeypatch):
+    times = np.linspace(0, 1, 400)
+    noise = mj.DenseNoise(np.eye(400) + 0.5)
+    model = mj.Model(lambda p: p["a"] * times, {"a": dist.Normal()})
+    result = mj.compare(model, noise.sample(KEY, (2048,)), noise, key=KEY)
+    with monkeypatch.context() as patch:
+        patch.setattr(Outcome, "constant", None)
+        patch.setattr(Outcome, "of", None)
+        text = str(result)
+    mean = result.log_evidence["model"][::8].mean()
+    assert f"{mean:.3f}" in text and "are of 256 of them" in text and "Check" not in text
+    assert result.check.passed.all() and "Check" in str(result)

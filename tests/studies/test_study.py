@@ -206,3 +206,15 @@ def test_a_study_in_float32_follows_the_exact_distribution_and_resumes(tmp_path)
     assert (
         study.reliable.all() and stats.kstest(2 * (peak - values), stats.chi2(39).cdf).pvalue > 1e-3
     )
+
+
+def test_a_study_tests_the_fit_of_its_models():
+    options = {"realisations": 2000, "key": KEY}
+    right = mj.study(slope_or_nothing(), "slope", unit_noise(), **options)
+    assert right.reliable.all() and right.fit.degrees_of_freedom == 40
+    assert right.fit.chi_squared.mean() == pytest.approx(40, abs=1)
+    wave = mj.Model(lambda p: 3 * jnp.sin(40 * TIMES), {})
+    with pytest.warns(mj.ReliabilityWarning, match="No model fits the data in 2,000 of 2,000"):
+        wrong = mj.study(slope_or_nothing(), wave, unit_noise(), **options)
+    assert not wrong.reliable.any() and "No model fits" in str(wrong)
+    assert not wrong.to_pandas()["reliable"].any()

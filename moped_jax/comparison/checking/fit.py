@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from moped_jax.base.chunks import over_rows
+from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import View
 from moped_jax.status import Status
@@ -70,8 +72,7 @@ def judge_fit(outcome: Outcome) -> Verdict:
     extreme = _RARE / 10 / count
     sample = _Misfit(outcome, step)
     poor, too_low = sample.beyond(_RARE), bool(sample.too_low.mean() > _COMMON)
-    # Both a fair share of the rows, and more of them than chance would give.
-    common = poor.mean() > _COMMON and special.bdtrc(poor.sum() - 1, len(poor), _RARE) < 1.5 * _RARE
+    common = _is_common(poor)
     if step > 1:
         # What the summaries show is known for every row.
         suspect = np.any(_inside(outcome) > special.chdtri(outcome.summaries.view.rank, extreme))
@@ -83,17 +84,36 @@ def judge_fit(outcome: Outcome) -> Verdict:
     )
 
 
+def judge_totals(chi_squared: np.ndarray, points: int) -> tuple[GoodnessOfFit, Verdict]:
+    """For rows of which only ``best_chi_squared`` is kept. Those with NaN were not tested."""
+    p_value = special.chdtrc(points, chi_squared)
+    fit = GoodnessOfFit(chi_squared, points, p_value, p_value < _RARE)
+    tested = fit.poor[np.isfinite(chi_squared)]
+    return fit, Verdict(fit.poor if _is_common(tested) else p_value < _RARE / 10 / len(p_value))
+
+
+def best_chi_squared(estimates: Iterable[Estimate], shift: Any = 0.0) -> Any:
+    """The best model's chi-squared over its posterior, with ``shift`` added to each ln L."""
+    estimates = list(estimates)
+    best = np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood + shift) for e in estimates])
+    # Draws that are not from the posterior would make a right model seem to fit badly.
+    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING
+    return np.where(np.any([e.status & astray.value for e in estimates], 0), np.nan, best)
+
+
+def _is_common(poor: np.ndarray) -> bool:
+    """Whether these are both a fair share of the rows, and more of them than chance would give."""
+    is_many = poor.sum() > _COMMON * len(poor)
+    return bool(is_many and special.bdtrc(poor.sum() - 1, len(poor), _RARE) < 1.5 * _RARE)
+
+
 def _is_testable(outcome: Outcome) -> bool:
     return outcome.problem.noise is not None and not outcome.problem.noise.simulations
 
 
 def _inside(outcome: Outcome) -> Any:
     """The best model's chi-squared in the view that was integrated, over its posterior."""
-    estimates = outcome.estimates.values()
-    best = np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood) for e in estimates])
-    # Draws that are not from the posterior would make a right model seem to fit badly.
-    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING
-    return np.where(np.any([e.status & astray.value for e in estimates], 0), np.nan, best)
+    return best_chi_squared(outcome.estimates.values())
 
 
 class _Misfit:

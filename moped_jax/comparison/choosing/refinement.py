@@ -88,7 +88,7 @@ def refine_for_batch(
         observed = np.asarray(over_rows(summaries.view.observe, pilots))
         missed = [np.zeros((1, len(centre)))]
         batches = Integration(summaries, settings).adapted_to(observed)
-        for name in settings.track(bending, "choosing summaries"):
+        for name in bending:
             draws, model = batches[name].banks.pooled_draws(DRAWS // 2), problem.models[name]
             missed.append(np.asarray(residuals(padded(compression.projection), model, draws)))
         rows = np.concatenate(missed)

@@ -21,7 +21,7 @@ _MOST_SUMMARIES = 127
 
 
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
-    """Summaries that hold each model over its whole prior, or the full data. None for other rows."""
+    """Summaries that hold the models over their priors, or the full data. None for other rows."""
     bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
     values, points = problem.data.values, problem.data.points
     if not bending or settings.method is not None:

@@ -55,7 +55,10 @@ def emulate(
         raise TypeError("`emulate` cannot run under jit, vmap or grad, but the model it gives can.")
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
     traced, view = problem.models["model"], problem.full_view()
-    with Emulation(settings, problem, "emulate", budget) as emulation:
+    with (
+        settings.clock() as clock,
+        Emulation(settings, clock, problem, "emulate", budget) as emulation,
+    ):
         if (parts := split(traced.written, emulation.ledger_of)) is None:
             raise ValueError(cannot_split("model"))
         aim = Aim(settings.tolerance_for(traced), False, _WIDTH)

@@ -20,6 +20,7 @@ from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.comparison.integration.rows import choose_pilots
+from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.moped import compress
 from moped_jax.compression.views import View
@@ -34,23 +35,27 @@ _SAMPLED_ROWS = 4096
 
 
 class Emulation:
-    """A context, at whose end the progress bar is gone."""
+    """A context, within which the codes are called."""
 
     def __init__(
-        self, settings: Settings, subject: Any, purpose: str, max_calls: int | None = None
+        self,
+        settings: Settings,
+        clock: Clock,
+        subject: Any,
+        purpose: str,
+        max_calls: int | None = None,
     ):
         """The arguments tell this run from others that share a cache."""
         self._settings, self._subject, self._purpose = settings, subject, purpose
         self._max_calls, self.is_on = max_calls, settings.method is None
+        self._clock = clock
         self._ledgers: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
 
     def __enter__(self) -> Self:
-        self._bar = self._settings.counter("calls")
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bar.close()
         for ledger in self._ledgers:
             ledger.close()
 
@@ -70,7 +75,7 @@ class Emulation:
                 return ledger
         if self._max_calls is not None:
             code = dataclasses.replace(code, max_calls=self._max_calls)
-        self._ledgers.append(Ledger(code, self._run_name(code), self._bar.update))
+        self._ledgers.append(Ledger(code, self._run_name(code), self._clock.count_call))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -106,7 +111,7 @@ class Emulation:
 
     def learn(self, landscape: Landscape, aim: Aim, later: Sequence[Split] = ()) -> Emulated:
         def say(stage: str) -> None:
-            self._bar.set_description(f"{landscape.name}: {stage}", refresh=False)
+            self._clock.stage = f"emulating {landscape.name}: {stage}"
 
         key = self._settings.key_for(f"emulator of {landscape.name}")
         return emulate_one(landscape, aim, later, key, say)

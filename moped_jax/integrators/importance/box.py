@@ -20,7 +20,7 @@ from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_cdf
 
 _LEVELS_OFF = 0.03
-"""A parameter has an edge if from 3 to 5 sigma it moves by under this share of what it did before."""
+"""A parameter has an edge if it moves from 3 to 5 sigma by under this share of its move before."""
 _FLAT = 0.5
 """The precision of a Gaussian that is about flat across a prior's quantiles."""
 _FURTHEST = 10.0
