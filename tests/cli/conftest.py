@@ -17,7 +17,7 @@ def run(tmp_path, monkeypatch, capsys):
     shutil.copytree(DOCS / "example", tmp_path / "docs" / "example")
     monkeypatch.chdir(tmp_path)
     # These two would outlast the test.
-    monkeypatch.setattr(cli, "keep_compilations", lambda wanted: None)
+    monkeypatch.setattr(cli, "keep_compilations", lambda: None)
     monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(command):

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
+from moped_jax.comparison import outcome
 from moped_jax.comparison.checking import fit
 from tests.problems import TIMES, linear_model, polynomials, ridge
 
@@ -36,7 +37,7 @@ def with_chi_squared(value, times=TIMES):
 def looked_at(request, monkeypatch):
     """The batch is judged whole, or by a sample as it would be under a large covariance."""
     if request.param == "sampled":
-        monkeypatch.setattr(fit, "_CHEAP_WORK", 0)
+        monkeypatch.setattr(outcome, "_CHEAP_WORK", 0)
 
 
 def test_a_comparison_in_which_no_model_fits_is_not_reliable():
@@ -61,7 +62,7 @@ def test_one_unlucky_row_does_not_condemn_a_small_batch():
 
 def test_a_healthy_batch_under_costly_noise_is_whitened_only_in_a_sample(monkeypatch):
     seen, over_rows = [], fit.over_rows
-    monkeypatch.setattr(fit, "_CHEAP_WORK", 0)
+    monkeypatch.setattr(outcome, "_CHEAP_WORK", 0)
     monkeypatch.setattr(fit, "over_rows", lambda f, x: seen.append(len(x)) or over_rows(f, x))
     assert compare(healthy()).reliable.all() and seen == [250]
 
