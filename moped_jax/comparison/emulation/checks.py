@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from moped_jax.comparison.emulation.learning import Learner
 
@@ -34,7 +35,7 @@ class Check:
         errors = np.sqrt(errors + 1e-30)
         chances = 0.5 + 0.5 * errors / errors.mean()
         self._discounts = 1 / chances
-        self._picks = learner.rng.choice(len(chances), _MOST_PICKS, p=chances / chances.sum())
+        self._picks = _evenly(self.draws.positions, chances, learner.rng)
         self._made = 0
         self._real, self._misses, self._stated = np.full((3, len(errors)), np.nan)
 
@@ -85,7 +86,7 @@ class Check:
 
     @property
     def error(self) -> float:
-        share = 1 / max(self._made, 1) + 1 / len(self._real)  # the draws are a sample too
+        share = np.sum((np.bincount(self._picked) / max(self._made, 1)) ** 2) or 1
         error = np.hypot(self.scatter * np.sqrt(share) / np.exp(self.correction), self.edge_error)
         return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
@@ -112,3 +113,13 @@ class Check:
 def edge_error(margins: np.ndarray, weights: Any = None) -> float:
     """What it adds to the error of ln Z that the edge of the code's domain is not known exactly."""
     return _UNSURE_EDGE * float(np.average(np.abs(margins) < 1, weights=weights))
+
+
+def _evenly(positions: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Picks with these chances, of which every start leaves no large part of the draws out."""
+    from scipy.stats import qmc  # slow to import
+
+    centred = np.asarray(positions, float) - positions.mean(0)
+    order = cKDTree(np.linalg.svd(centred, full_matrices=False)[0], leafsize=1).indices
+    steps = qmc.Sobol(1, rng=rng).random(_MOST_PICKS)[:, 0] * chances.sum()
+    return order[np.searchsorted(np.cumsum(chances[order])[:-1], steps)]

@@ -20,7 +20,7 @@ from moped_jax.comparison.emulation.surrogate import Surrogate
 from moped_jax.models.emulated import ungated
 
 _FASTEST_COOLING = 30
-_CAUTION = 3.0
+_CAUTION = 4.0
 """A point may be a good fit if its misfit is within so many of the emulator's errors."""
 _ROWS_AT_ONCE = 16
 _LENIENT = -1.5
@@ -54,7 +54,8 @@ class Learner:
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
-        wanted, batch = 4 * self.dimension + 6, 4 * self.dimension + 6
+        wanted, batch = 4 * self.dimension + 6, min(6 * self.dimension + 8, max(self.room() // 3, 1))
+        batch = min(max(batch, wanted), DRAWS)
         inputs = self.landscape.inputs(self.draws.positions[:batch])
         covered = np.all(
             [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
@@ -131,8 +132,12 @@ class Learner:
         misfits, unsafe = self.misfits(self.draws), 0.0
         if self.temperature > floor and (finite := np.isfinite(misfits)).any():
             # What looks like noise may be detail that is not yet resolved, so it counts as error.
-            errors = np.diagonal(self.covariance(self.draws))[finite] + self.scatter
-            misfits, typical = misfits[finite], np.median(misfits[finite])
+            errors = np.diagonal(self.covariance(self.draws)) + self.scatter
+            # Near a call that the others did not foresee, the jackknife's error is the larger.
+            typical = np.median(misfits[finite])
+            local = np.sum(self._each(Surrogate.expected_errors, self.draws), 0)
+            errors = np.maximum(errors, local * (misfits < 2 * typical))[finite]
+            misfits = misfits[finite]
             present = min(self.temperature, max(typical / self.dimension, floor))
             coolest = max(present / _FASTEST_COOLING, floor)
             doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)

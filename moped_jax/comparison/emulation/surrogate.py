@@ -22,6 +22,7 @@ _RANKS = 32, 256
 _NEGLIGIBLE = 0.002
 """Directions are kept until the rest hold less than this, in sigma, or than the fit's own error."""
 _MOCK_ERRORS = 16
+_LEAST_RADIUS = 5.0
 
 
 class Surrogate:
@@ -115,7 +116,9 @@ class Surrogate:
         basis = (left[:, :rank] / levels[:rank]).T @ (share * changes)
 
         # The errors of a jackknife: each call is moved by its own error when it is left out.
-        mock = np.sqrt(errors)[:, None] * rng.choice([-1.0, 1.0], (len(errors), _MOCK_ERRORS))
+        # A blow-up far away counts for no more than the region's size, or it would drown the rest.
+        sizes = np.minimum(np.sqrt(errors), max(training.radius, _LEAST_RADIUS))
+        mock = sizes[:, None] * rng.choice([-1.0, 1.0], (len(errors), _MOCK_ERRORS))
         bumps, trend = regression.weights(np.c_[mock, training.values @ right[:rank].T])
         inputs = training.x.shape[1]
         weights = np.r_[_padded(bumps, self._slots), _padded(trend, 1 + inputs)]

@@ -9,7 +9,7 @@ from moped_jax.comparison.emulation.checks import Check, edge_error
 from moped_jax.comparison.emulation.landscape import DRAWS
 from moped_jax.comparison.emulation.learning import Learner
 
-_CHECKS = 24
+_CHECKS = 29
 """The fewest fresh calls that give an error worth the name."""
 _FORCED_AFTER = 0.6
 """Once this share of the calls is spent, the search for modes gives way to the best one found."""
