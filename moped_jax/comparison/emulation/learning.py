@@ -54,7 +54,10 @@ class Learner:
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
-        wanted, batch = 4 * self.dimension + 6, min(6 * self.dimension + 8, max(self.room() // 3, 1))
+        wanted, batch = (
+            4 * self.dimension + 6,
+            min(6 * self.dimension + 8, max(self.room() // 3, 1)),
+        )
         batch = min(max(batch, wanted), DRAWS)
         inputs = self.landscape.inputs(self.draws.positions[:batch])
         covered = np.all(
@@ -72,9 +75,11 @@ class Learner:
     def fit(self) -> None:
         """Refit the emulators to all calls, to be best where the present draws lie."""
         inputs = self.landscape.inputs(self.draws.positions)
+        misfits = np.zeros(1) if self.function is None else self.misfits(self.draws)
+        reach = np.sqrt(np.median(np.append(misfits[np.isfinite(misfits)], 0)))
         metrics = [self.metric(site) for site in range(len(inputs))]
         for surrogate, own, metric in zip(self.surrogates, inputs, metrics, strict=True):
-            surrogate.fit(own, metric, self.rng)
+            surrogate.fit(own, metric, reach, self.rng)
         self.function = ungated(self.joined(_LENIENT))[0]
 
     def joined(self, edge: float = 0.0) -> Snapshot:

@@ -18,6 +18,9 @@ _MOST_POINTS = 1024
 """The nearest so many calls are fitted, as the cost grows with the cube of their number."""
 _TOO_FAR = 1e5
 """A call this many radii from the region says nothing of it, and would cost digits."""
+_BLOWN_UP = 20
+"""A vector this many times further off than the data and most of the prior is drawn in to that
+distance. It is still a hopeless fit, which no smooth function could follow."""
 _RANKS = 32, 256
 _NEGLIGIBLE = 0.002
 """Directions are kept until the rest hold less than this, in sigma, or than the fit's own error."""
@@ -36,6 +39,7 @@ class Surrogate:
         self.dimension = min(int(np.count_nonzero(np.ptp(drawn, axis=0))), parameters)
         self._foreign = set() if inherits else set(map(bytes, known))
         self._slots, self._rank = 128 * 2 ** min(2, (self.dimension + 1) // 4), _RANKS[0]
+        self._ceiling = 0.0
         self._settings: np.ndarray | None = None
 
     def outputs(self, inputs: np.ndarray) -> np.ndarray:
@@ -55,8 +59,10 @@ class Surrogate:
         works = finite[:, finite.any(0)].all(1) & finite.any(1)
         return inputs[usable], outputs[usable], works
 
-    def fit(self, region: np.ndarray, metric: Metric, rng: np.random.Generator) -> None:
-        """To be best at the inputs ``region``."""
+    def fit(
+        self, region: np.ndarray, metric: Metric, reach: float, rng: np.random.Generator
+    ) -> None:
+        """To be best at the inputs ``region``, which lie about ``reach`` sigma from the best fit."""
         self.axes = self.axes.around(region)
         everywhere, outputs, works = self.calls()
         inputs, outputs = everywhere[works], outputs[works]
@@ -68,6 +74,10 @@ class Surrogate:
         changes = _less(outputs, origin)
         to_sigma = _whitening(changes, metric)
 
+        lengths = np.linalg.norm(changes @ to_sigma, axis=1) + 1e-300
+        usual = max(np.quantile(lengths, 0.75), _LEAST_RADIUS) if is_first else 0
+        self._ceiling = max(self._ceiling, _BLOWN_UP * max(usual, reach))
+        changes = changes * np.minimum(self._ceiling / lengths, 1)[:, None]
         values = changes @ to_sigma
         squares = np.sum((_less(expected, origin) @ to_sigma) ** 2, 1)
         typical, high = np.quantile(squares, [0.5, 0.95]) + 1e-20

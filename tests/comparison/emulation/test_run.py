@@ -91,12 +91,20 @@ def test_two_wrappers_of_one_function_share_its_calls_and_its_budget():
         (decay, [(2.03, 4.0), (0.0, 0.97)]),
         (lambda u, v: decay(u**2 / 2, v) + 1e-3 * u * TIMES, [(-3.0, 3.0), (0.0, 4.0)]),
         (lambda u, v: 30 * u + np.exp(-((TIMES - v / 4) ** 2) / 0.004), BOX),
+        (lambda u, v: decay(u, v - (v - 1) * np.exp(-16 * (v - 3.3) ** 2)), BOX),
     ],
-    ids=["bent ridge", "corner", "second mode", "narrow line"],
+    ids=["bent ridge", "corner", "second mode", "narrow line", "island"],
 )
 def test_a_hard_shape_is_right(mean, box):
     data = mock(mean)
     assert_right(compare(Logged(mean).model(box), data), exact(data, mean, box))
+
+
+def test_a_mean_that_blows_up_far_from_the_posterior_does_no_harm():
+    def steep(u, v):
+        return decay(u, v) * np.exp(np.minimum(np.exp(8 * (v - 3)), 200))
+
+    assert_right(compare(Logged(steep).model()), exact(DATA))
 
 
 def noisy(level):
