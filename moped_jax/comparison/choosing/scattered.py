@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from moped_jax.backend.programs.affine import AffineSplit
 from moped_jax.comparison.choosing.refinement import with_residual
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.integration.batch import lie_apart
@@ -16,12 +17,13 @@ from moped_jax.core.problem import Problem
 
 _DRAWS = 512
 _DEAR_NOISE = 32
-"""Noise with fewer numbers than this for each point costs no more than summaries would."""
+"""Noise with fewer numbers than this for each point costs no more than summaries would. Nor does
+a mean that has more features than one for so many points gain by folding."""
 _MOST_SUMMARIES = 127
 
 
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
-    """Summaries that hold the models over their priors, or the full data. None for other rows."""
+    """Summaries that hold the models over their priors, or the full data. None if neither is due."""
     bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
     values, points = problem.data.values, problem.data.points
     if not bending or settings.method is not None:
@@ -30,7 +32,9 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
     dimension = max(model.prior.dimension for model in bending)
     if not lie_apart(sample.observe(problem.full_view()), dimension):
         return None
-    if sum(np.size(leaf) for leaf in jax.tree.leaves(problem.noise)) < _DEAR_NOISE * points:
+    is_dear = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.noise)) > _DEAR_NOISE * points
+    folds = all(m.rewrite and _DEAR_NOISE * AffineSplit(m.function).size < points for m in bending)
+    if not (is_dear or folds):
         return Summaries.full(problem, "for rows so far apart, summaries would save no time", True)
 
     problem = with_compression(problem, settings)
@@ -48,6 +52,6 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
     room = min(points // 4, _MOST_SUMMARIES) - compression.size
     directions, left = leading_directions(np.concatenate(rows), allowed, room)
     if left > allowed:
-        return Summaries.full(problem, "no small set of summaries holds these models", True)
+        return None  # the rows may still keep to a part of the prior that a few summaries hold
     compression = extended(compression, directions, "added") if len(directions) else compression
     return with_residual(problem, compression, sample.values.mean(0))

@@ -54,11 +54,8 @@ class Learner:
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
-        wanted, batch = (
-            4 * self.dimension + 6,
-            min(6 * self.dimension + 8, max(self.room() // 3, 1)),
-        )
-        batch = min(max(batch, wanted), DRAWS)
+        wanted = 4 * self.dimension + 6
+        batch = min(max(min(6 * self.dimension + 8, self.room() // 3), wanted), DRAWS)
         inputs = self.landscape.inputs(self.draws.positions[:batch])
         covered = np.all(
             [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
@@ -100,7 +97,7 @@ class Learner:
         return self._each(lambda own, inputs: own.emulator.predict(inputs), draws)
 
     def drawn_at(self, temperature: float) -> Draws:
-        """From the emulator's posteriors, for the first row and a choice of the others."""
+        """From the emulator's posteriors, for a choice of the rows."""
         if np.isinf(temperature):
             return self.landscape.prior_draws(self._new_key())
         count = len(self.landscape.observed)

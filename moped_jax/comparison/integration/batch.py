@@ -36,9 +36,10 @@ class BatchIntegrator:
             return [ByMethod(rows)]
         if rows.settings.method is not None:
             return [self.banks, ByMethod(rows)]
-        if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension):
-            return [ByPeaks(rows), self.banks, ByMethod(rows)]
-        # For a rare row, another way would take longer to compile than it could save.
+        # For a rare row, a second quick way would take longer to set up than it could save.
+        if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
+            peaks = ByPeaks(rows)
+            return [peaks, *[self.banks] * (peaks.share <= _MOSTLY), ByMethod(rows)]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
         if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
             return [self.banks, ByMethod(rows)]
@@ -69,8 +70,12 @@ class BatchIntegrator:
         return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)
 
 
-def lie_apart(pilots: Any, dimension: int) -> bool:
-    """Whether whitened pilots scatter too widely for a model's posteriors to share a bank."""
+def lie_apart(pilots: Any, dimension: int, pooled: float = 1.0) -> bool:
+    """Whether whitened pilots scatter too widely for a model's posteriors to share a bank.
+
+    ``pooled`` is the variance of the posteriors of rows with one truth, taken together, over that
+    of each. It is 2, and with 1 only the scatter of the truths counts.
+    """
     rows = np.unique(np.asarray(pilots, float)[PILOTS // 8 :], axis=0)
     if len(rows) < 2:
         return False
@@ -78,5 +83,5 @@ def lie_apart(pilots: Any, dimension: int) -> bool:
     variances = np.linalg.eigvalsh(rows @ rows.T)[::-1][:dimension] / (len(rows) - 1)
     # The most that unit noise alone would give (Marchenko & Pastur 1967).
     of_noise = (1 + np.sqrt(rows.shape[1] / len(rows))) ** 2
-    cells = np.log1p(np.maximum(variances - of_noise, 0) / 2).sum() + dimension * np.log(2)
+    cells = np.log1p(np.maximum(variances - of_noise, 0) / 2).sum() + dimension * np.log(pooled)
     return bool(cells / 2 > np.log(_MOST_CELLS))

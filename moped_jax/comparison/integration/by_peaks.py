@@ -34,19 +34,23 @@ class ByPeaks:
         self._invalid_share = np.nan
         self._keys = jax.random.split(jax.random.fold_in(rows.key, 2**31), 1 + len(_BLOCKS))
 
-    @functools.cached_property
+    @property
     def serves(self) -> bool:
-        """Whether it gives the pilots that it accepts the evidence that a long search does."""
+        return self.share > 0
+
+    @functools.cached_property
+    def share(self) -> float:
+        """Of the pilots that it accepts. Zero unless a long search gives those the same ln Z."""
         pilots = np.asarray(self._pilots.observed)[: PILOTS // 4]
         quick, pending = self(pilots, np.arange(len(pilots)))
         if pending.mean() > 0.9:
-            return False
+            return 0.0
         rows = np.flatnonzero(~pending)[:_WITNESSES]
         long, _ = ByMethod(self._rows)(pilots[rows], rows)
         self._invalid_share = long.invalid_share
         allowed = 4 * np.hypot(long.error, quick.error[rows]) + self._rows.tolerance
         misses = np.abs(long.log_integral - quick.log_integral[rows])
-        return bool(np.all((misses < allowed) & (long.status == 0)))
+        return float(np.mean(~pending) * np.all((misses < allowed) & (long.status == 0)))
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
         """The figures, and which rows they do not serve."""
