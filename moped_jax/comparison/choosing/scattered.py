@@ -23,7 +23,7 @@ _MOST_SUMMARIES = 127
 
 
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
-    """Summaries that hold the models over their priors, or the full data. None if neither is due."""
+    """Summaries that hold the models over their priors, the full data, or else None."""
     bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
     values, points = problem.data.values, problem.data.points
     if not bending or settings.method is not None:

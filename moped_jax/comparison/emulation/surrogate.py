@@ -62,7 +62,7 @@ class Surrogate:
     def fit(
         self, region: np.ndarray, metric: Metric, reach: float, rng: np.random.Generator
     ) -> None:
-        """To be best at the inputs ``region``, which lie about ``reach`` sigma from the best fit."""
+        """To be best at the inputs ``region``, which lie some ``reach`` sigma from the fit."""
         self.axes = self.axes.around(region)
         everywhere, outputs, works = self.calls()
         inputs, outputs = everywhere[works], outputs[works]

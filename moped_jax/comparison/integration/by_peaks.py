@@ -18,8 +18,11 @@ from moped_jax.integrators.importance.tally import FEWEST_EFFECTIVE
 
 _SEARCHES = (2, 12), (15, 40)
 """The further starts, and the steps of each climb: for every row, and where those disagree."""
-_BLOCKS = 1, 3, 10, 32
-"""For each attempt at a row. Each learns from the one before, but is an estimate of its own."""
+_BLOCKS = 1, 4, 16
+"""For each attempt at a row."""
+_MOST_BEND, _IN_THE_TAILS = 0.25, 0.2
+"""Beyond the first, a ridge may leave the peak unseen. The second times the square of the bend is
+about what ridges short of that hold."""
 _WITNESSES = 2
 """So many pilots are also integrated with the whole search for modes."""
 _MOST_ROWS = 32
@@ -66,13 +69,16 @@ class ByPeaks:
             )
             arrays = fits, observed[active], indices[active].astype(np.uint32)
             found, lost, beyond = map_chunks(step, arrays, size, own.tracker("sampling"))
-            error = np.hypot(found.error, self._pilots.prior.error)
+            # The more a posterior bends, the more of it lies in tails that few draws reach.
+            unseen = _IN_THE_TAILS * found.bend**2
+            error = np.sqrt(found.error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.log_integral[active], rows.error[active] = found.log_evidence, error
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
             set_losses(rows, lost, active)
             done = (found.error <= _AIM * own.tolerance) & (found.effective >= FEWEST_EFFECTIVE)
-            pending[active[done & ~beyond]] = False
-            fits, active = _taken(found.fit, ~done), active[~done]
+            is_gaussian = (found.bend < _MOST_BEND) & (unseen < _AIM * own.tolerance) & ~beyond
+            pending[active[done & is_gaussian]] = False
+            fits, active = _taken(fits, is_gaussian & ~done), active[is_gaussian & ~done]
         return rows, pending
 
     @functools.cached_property

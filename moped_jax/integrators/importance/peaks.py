@@ -33,6 +33,9 @@ _PLATEAU = 30.0
 """Where ln L levels off by less than this below the peak, a bump of the noise may rival it."""
 _SURPRISE = 4.0
 """It levels off where it has dropped this many times less than the peak's parabola."""
+_FEW_PARAMETERS, _NEAR_THE_TOP = 4, 5.0
+_LEAST_CONTROL = 0.1
+"""A point far in the tail counts as one that is less far, or it alone would set the bend."""
 _SAME = 0.5
 """Climbs whose ends lie within this squared distance, for each parameter, met the same peak."""
 _MANY_RIVALS = 8
@@ -50,21 +53,14 @@ class Starts(NamedTuple):
     box: Box
 
 
-class Fit(NamedTuple):
-    gaussian: CutGaussian
-    shift: Array
-    factor: Array
-    """With ``shift``, what earlier draws have taught: it moves the normals that are carried."""
-
-
 class Sampled(NamedTuple):
     log_evidence: Array
     error: Array
     effective: Array
+    bend: Array
+    """The scatter of the posterior's ratio to the Gaussian, under that Gaussian."""
     mean_log_likelihood: Array
     draws: Array
-    fit: Fit
-    """For the next draws."""
 
 
 def start_count(target: Target) -> int:
@@ -85,7 +81,7 @@ def draw_starts(pilots: Target, key: Array) -> Starts:
 @compiled
 def fit_peaks(
     pilots: Target, starts: Starts, rivals: int, steps: Any, observed: Array
-) -> tuple[Fit, Array]:
+) -> tuple[CutGaussian, Array]:
     """Each row's Gaussian, and whether its climbs agree that it has no other mode."""
     box, dimension = starts.box, pilots.dimension
     table = pilots.likelihood.table(
@@ -94,7 +90,7 @@ def fit_peaks(
     quantiles = (jnp.arange(_HOPS) + 0.5) / _HOPS
     places = jnp.where(box.has_edge, quantiles[:, None], normal_quantile(quantiles)[:, None])
 
-    def one(row: Array, values: Array) -> tuple[Fit, Array]:
+    def one(row: Array, values: Array) -> tuple[CutGaussian, Array]:
         target, groups = dataclasses.replace(pilots, observed=row), values.reshape(_GROUPS, -1)
         near = starts.x.reshape(_GROUPS, -1, dimension)[jnp.arange(_GROUPS), groups.argmax(1)]
         first = box.climb(target, near[jnp.argmax(groups.max(1))], steps)
@@ -106,6 +102,11 @@ def fit_peaks(
         drops = jnp.maximum(first.value - jnp.concatenate([groups.max(1), heights]), 0)
         surprise = jnp.nan_to_num(first.drop(candidates) / (drops + 2.5))
         levels_off = jnp.any((surprise > _SURPRISE) & (drops < _PLATEAU + dimension))
+        if dimension <= _FEW_PARAMETERS:  # where some of the starts fall on any ridge that matters
+            actual = first.value - values
+            levels_off |= jnp.any(
+                (actual < _NEAR_THE_TOP) & (first.drop(starts.x) > 2 * actual + 3)
+            )
         chosen = jax.lax.top_k(surprise.astype(jnp.float32), rivals)[1]
         others = target.map(
             lambda x: box.climb(target, x, steps), candidates[chosen], dimension + 1
@@ -122,89 +123,67 @@ def fit_peaks(
             light = log_mass < log_mass[top] - _NEGLIGIBLE
             agree = (same | light).all() & (2 * same.sum() > rivals) & same[0]
         gaussian = CutGaussian.of(box, jax.tree.map(lambda x: x[top], ends))
-        fit = Fit(gaussian, jnp.zeros(dimension), jnp.eye(dimension))
-        return fit, agree & ~levels_off & jnp.isfinite(first.value)
+        return gaussian, agree & ~levels_off & jnp.isfinite(first.value)
 
     return jax.vmap(one)(observed, table)
 
 
 @compiled
 def sample_peaks(
-    pilots: Target, box: Box, key: Array, blocks: Any, fits: Fit, observed: Array, indices: Array
+    pilots: Target,
+    box: Box,
+    key: Array,
+    blocks: Any,
+    gaussians: CutGaussian,
+    observed: Array,
+    indices: Array,
 ) -> Sampled:
     """Weigh so many blocks of points from each row's Gaussian."""
-    dimension = pilots.dimension
 
-    def one(fit: Fit, row: Array, index: Array) -> Sampled:
+    def one(gaussian: CutGaussian, row: Array, index: Array) -> Sampled:
         target, own = dataclasses.replace(pilots, observed=row), jax.random.fold_in(key, index)
 
-        def weigh(block: Array) -> tuple[Array, ...]:
-            half = jax.random.normal(
-                jax.random.fold_in(own, block), (BLOCK // 2, dimension), jnp.float32
-            )
-            offsets = stretch(jnp.concatenate([half, -half]).astype(row.dtype))
-            log_shape = stretched_log_density(jnp.sum(offsets**2, 1), dimension)
-            normals = fit.shift + offsets @ fit.factor.T
-            x, log_ratio = fit.gaussian.carry(box, normals.T)
-            log_proposal = log_shape - jnp.log(jnp.diagonal(fit.factor)).sum() + log_ratio
-            positions = box.z(x)
-            values = target.map(target.log_likelihood, positions)
-            log_weights = values + box.log_prior(x) - log_proposal
-            log_weights = jnp.where(jnp.abs(normals).max(1) < REACH, log_weights, -jnp.inf)
-            # The weights of an exact Gaussian, whose mean is known to be one.
-            control = jnp.exp(normal_log_density(offsets) - log_shape)
-            return log_weights, control, normals, positions, values
-
         def add(block: Array, state: tuple) -> tuple:
-            level, sums, largest, draws = state
-            log_weights, control, normals, positions, values = weigh(block)
+            level, sums, draws = state
+            weighed = _weigh(target, box, gaussian, jax.random.fold_in(own, block))
+            positions, values, log_weights, control = weighed
             level = jnp.where(block == 0, log_weights.max(), level)
             weights = jnp.exp(log_weights - level)
             pairs = jnp.stack([weights, control]).reshape(2, 2, -1).sum(1)
-            terms = (
-                pairs.sum(1),
-                pairs @ pairs.T,
-                weights @ weights,
-                weights @ jnp.where(weights > 0, values, 0),
-                weights @ normals,
-                (weights * normals.T) @ normals,
-            )
+            ratios = jnp.sum(weights**2 / jnp.maximum(control, _LEAST_CONTROL))
+            value = weights @ jnp.where(weights > 0, values, 0)
+            terms = pairs.sum(1), pairs @ pairs.T, weights @ weights, ratios, value
             draws = jnp.where(block == 0, positions[thin(log_weights, DRAWS)], draws)
-            return (
-                level,
-                jax.tree.map(jnp.add, sums, terms),
-                jnp.maximum(largest, weights.max()),
-                draws,
-            )
+            return level, jax.tree.map(jnp.add, sums, terms), draws
 
-        shapes = (2,), (2, 2), (), (), (dimension,), (dimension, dimension)
-        zero = jnp.zeros(())
-        start = zero, tuple(map(jnp.zeros, shapes)), zero, jnp.zeros((DRAWS, dimension))
-        level, sums, largest, draws = jax.lax.fori_loop(0, blocks, add, start)
-        (total, control), products, squares, value, first, second = sums
+        sums = tuple(map(jnp.zeros, [(2,), (2, 2), (), (), ()]))
+        start = jnp.zeros(()), sums, jnp.zeros((DRAWS, pilots.dimension))
+        level, sums, draws = jax.lax.fori_loop(0, blocks, add, start)
+        (total, control), products, squares, ratios, value = sums
         balance = jnp.stack([1 / total, -1 / control])
-        # No scatter shows a rare heavy point that was not drawn.
-        heaviest = jnp.maximum(largest / total - 1.5 / (blocks * BLOCK), 0)
-        error = jnp.sqrt(balance @ products @ balance + heaviest**2)
-        effective = total**2 / squares
         return Sampled(
-            level + jnp.log(total / control),
-            error,
-            effective,
-            value / total,
-            draws,
-            _adapted(fit, first / total, second / total, effective),
+            log_evidence=level + jnp.log(total / control),
+            error=jnp.sqrt(jnp.abs(balance @ products @ balance)),
+            effective=total**2 / squares,
+            bend=jnp.sqrt(jnp.maximum(ratios * control / total**2 - 1, 0)),
+            mean_log_likelihood=value / total,
+            draws=draws,
         )
 
-    return jax.vmap(one)(fits, observed, indices)
+    return jax.vmap(one)(gaussians, observed, indices)
 
 
-def _adapted(fit: Fit, mean: Array, second: Array, effective: Array) -> Fit:
-    """Moved towards these moments, as far as so many points can be trusted."""
-    dimension = len(mean)
-    trust = effective / (effective + 16 * dimension)
-    shift, old = fit.shift + trust * (mean - fit.shift), fit.factor @ fit.factor.T
-    spread = second - jnp.outer(mean, mean) + jnp.outer(mean - shift, mean - shift)
-    factor = precision_root(trust * spread + (1 - trust) * old)
-    usable = jnp.isfinite(factor).all() & jnp.isfinite(shift).all()
-    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), Fit(fit.gaussian, shift, factor), fit)
+def _weigh(target: Target, box: Box, gaussian: CutGaussian, key: Array) -> tuple[Array, ...]:
+    """A block's positions, ln L and ln weights, and the weights that an exact Gaussian would have.
+
+    Those have a known mean of one, so dividing by them leaves only the scatter of the bend.
+    """
+    half = jax.random.normal(key, (BLOCK // 2, target.dimension), jnp.float32)
+    normals = stretch(jnp.concatenate([half, -half]).astype(target.observed.dtype))
+    log_shape = stretched_log_density(jnp.sum(normals**2, 1), target.dimension)
+    x, log_ratio = gaussian.carry(box, normals.T)
+    positions = box.z(x)
+    values = target.map(target.log_likelihood, positions)
+    log_weights = values + box.log_prior(x) - log_shape - log_ratio
+    log_weights = jnp.where(jnp.abs(normals).max(1) < REACH, log_weights, -jnp.inf)
+    return positions, values, log_weights, jnp.exp(normal_log_density(normals) - log_shape)

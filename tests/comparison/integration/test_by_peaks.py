@@ -21,9 +21,11 @@ TIMES, KEY = np.linspace(0, 1, 40), jax.random.key(0)
 
 
 def curve(xp, u, v, mix):
-    """One program for three problems: a decay, one with a mirror image, and a line."""
+    """One program for a decay, one with a mirror image, a line, and a slow wave."""
     decay, line = xp.exp(-v * TIMES), xp.exp(-0.5 * ((TIMES - v / 2) / 0.03) ** 2)
-    return u * (mix[0] * decay + mix[1] * u * decay + mix[2] * line)
+    return u * (
+        mix[0] * decay + mix[1] * u * decay + mix[2] * line + mix[3] * xp.sin(3 * v * TIMES)
+    )
 
 
 def drawn(mix, bounds, count=300):
@@ -61,11 +63,12 @@ def quick_path(model, rows):
 @pytest.mark.parametrize(
     ("mix", "bounds", "served"),
     [
-        ([20, 0, 0], [(1, 3), (0, 2)], 0.99),
-        ([0, 8, 0], [(-1, 3), (0, 2)], 0.3),
-        ([0, 0, 3], [(0, 5), (0, 2)], 0.1),
+        ([20, 0, 0, 0], [(1, 3), (0, 2)], 0.99),
+        ([0, 8, 0, 0], [(-1, 3), (0, 2)], 0.3),
+        ([0, 0, 3, 0], [(0, 5), (0, 2)], 0.1),
+        ([0, 0, 0, 1], [(0, 3), (0, 2)], 0.05),
     ],
-    ids=["edges", "half have a twin", "weak lines"],
+    ids=["edges", "half have a twin", "weak lines", "bent ridges"],
 )
 def test_no_row_that_it_accepts_is_wrong(mix, bounds, served):
     model, rows, truths = drawn(mix, bounds)
@@ -75,7 +78,7 @@ def test_no_row_that_it_accepts_is_wrong(mix, bounds, served):
 
 
 def test_a_rows_figures_do_not_depend_on_its_chunk():
-    model, rows, _ = drawn([20, 0, 0], [(1, 3), (0, 2)], 50)
+    model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50)
     problem = as_problem(model, rows, NOISE)
     observed = np.asarray(problem.data.observe(problem.full_view()))
     way = ByPeaks(
@@ -108,7 +111,7 @@ def test_only_rows_that_scatter_widely_lie_apart():
 
 @pytest.mark.slow
 def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkeypatch):
-    model, rows, truths = drawn([40, 0, 0], [(1, 3), (0, 2)], 640)
+    model, rows, truths = drawn([40, 0, 0, 0], [(1, 3), (0, 2)], 640)
     sent = []
 
     def counted(function, arrays, size, *rest):
