@@ -1,7 +1,7 @@
 """Bayesian model comparison on extremely compressed data."""
 
 from moped_jax import plots
-from moped_jax.base.compilations import keep_compilations
+from moped_jax.backend.disk_cache import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.base.memory import set_memory_budget
 from moped_jax.comparison.checking.compression_check import CompressionCheck

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import jax
 
-from moped_jax.base.compilations import keep_compilations
+from moped_jax.backend.disk_cache import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.cli.arguments import parser
 from moped_jax.cli.errors import explain, show_warning

@@ -58,7 +58,11 @@ class Cache:
 
     def add(self, inputs: Inputs, output: np.ndarray, origin: Origin) -> None:
         name = hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
-        header = {"parameters": inputs.signature, **origin._asdict()}
+        header = {
+            "parameters": inputs.signature,
+            "run": origin.run,
+            "generation": origin.generation,
+        }
         arrays = {"inputs": np.array(inputs.numbers, float), "output": output}
         write_archive(self._folder / f"call-{name}.npz", "call", _VERSION, header, arrays)
         self._hold(inputs, output, origin)

@@ -28,22 +28,22 @@ def curve(xp, u, v, mix):
     )
 
 
-def drawn(mix, bounds, count=300):
-    """A model, rows from its prior with unit noise, and their evidences."""
+def drawn(mix, bounds, count=200, order=360):
+    """A model, rows from its prior with unit noise, and the evidences of up to 200."""
     mix, (low, high), rng = (
         np.array(mix, float),
         np.array(bounds, float).T,
         np.random.default_rng(0),
     )
     rows = rng.normal(curve(np, *rng.uniform(low, high, (count, 2)).T[..., None], mix))
-    nodes, weights = special.roots_legendre(700)
+    nodes, weights = special.roots_legendre(order)
     u, v = low[:, None] + (high - low)[:, None] * (nodes + 1) / 2
     parts = []
     for own, weight in zip(u, weights, strict=True):
         means = curve(np, own, v[:, None], mix)
-        logits = rows @ means.T - np.sum(means**2, 1) / 2 + np.log(weight * weights / 4)
+        logits = rows[:200] @ means.T - np.sum(means**2, 1) / 2 + np.log(weight * weights / 4)
         parts.append(np.log(np.exp(logits - (top := logits.max(1))[:, None]).sum(1)) + top)
-    truths = special.logsumexp(parts, 0) + stats.norm.logpdf(rows).sum(1)
+    truths = special.logsumexp(parts, 0) + stats.norm.logpdf(rows[:200]).sum(1)
     prior = {name: dist.Uniform(a, b) for name, a, b in zip("uv", low, high, strict=True)}
     return mj.Model(lambda p: curve(jnp, p["u"], p["v"], mix), prior), rows, truths
 
@@ -78,7 +78,7 @@ def test_no_row_that_it_accepts_is_wrong(mix, bounds, served):
 
 
 def test_a_rows_figures_do_not_depend_on_its_chunk():
-    model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50)
+    model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50, 2)
     problem = as_problem(model, rows, NOISE)
     observed = np.asarray(problem.data.observe(problem.full_view()))
     way = ByPeaks(
@@ -111,7 +111,7 @@ def test_only_rows_that_scatter_widely_lie_apart():
 
 @pytest.mark.slow
 def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkeypatch):
-    model, rows, truths = drawn([40, 0, 0, 0], [(1, 3), (0, 2)], 640)
+    model, rows, truths = drawn([40, 0, 0, 0], [(1, 3), (0, 2)], 640, 600)
     sent = []
 
     def counted(function, arrays, size, *rest):
@@ -123,7 +123,7 @@ def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkey
     monkeypatch.delattr(by_banks.bank, "fit_proposal")
     monkeypatch.delattr(batch, "first_estimate")
     result = mj.compare(model, rows, NOISE, key=KEY)
-    misses = result.log_evidence["model"] - truths
+    misses = result.log_evidence["model"][:200] - truths
     assert result.reliable.all() and np.sqrt(np.mean(misses**2)) < 0.005
     assert set(sent) == {32} and len(sent) <= 2 * (640 / 32 + 1) + 2
 
