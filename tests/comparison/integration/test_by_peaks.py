@@ -28,7 +28,7 @@ def curve(xp, u, v, mix):
     )
 
 
-def drawn(mix, bounds, count=200, order=360):
+def drawn(mix, bounds, count=200, order=800):
     """A model, rows from its prior with unit noise, and the evidences of up to 200."""
     mix, (low, high), rng = (
         np.array(mix, float),
@@ -41,8 +41,10 @@ def drawn(mix, bounds, count=200, order=360):
     parts = []
     for own, weight in zip(u, weights, strict=True):
         means = curve(np, own, v[:, None], mix)
-        logits = rows[:200] @ means.T - np.sum(means**2, 1) / 2 + np.log(weight * weights / 4)
-        parts.append(np.log(np.exp(logits - (top := logits.max(1))[:, None]).sum(1)) + top)
+        logits = rows[:200] @ means.T + (np.log(weight * weights / 4) - np.sum(means**2, 1) / 2)
+        top = logits.max(1)
+        drops = np.maximum(logits - top[:, None], -50).astype(np.float32)  # for a quick exp
+        parts.append(np.log(np.exp(drops).sum(1)) + top)
     truths = special.logsumexp(parts, 0) + stats.norm.logpdf(rows[:200]).sum(1)
     prior = {name: dist.Uniform(a, b) for name, a, b in zip("uv", low, high, strict=True)}
     return mj.Model(lambda p: curve(jnp, p["u"], p["v"], mix), prior), rows, truths
@@ -111,7 +113,7 @@ def test_only_rows_that_scatter_widely_lie_apart():
 
 @pytest.mark.slow
 def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkeypatch):
-    model, rows, truths = drawn([40, 0, 0, 0], [(1, 3), (0, 2)], 640, 600)
+    model, rows, truths = drawn([40, 0, 0, 0], [(1, 3), (0, 2)], 640)
     sent = []
 
     def counted(function, arrays, size, *rest):
