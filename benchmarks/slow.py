@@ -16,7 +16,7 @@ from benchmarks.harness import in_new_process, markdown, report, timed
 from benchmarks.slow_problems import DATA, supernovae
 from moped_jax.examples import planck
 
-KEYS, PEER_KEYS = 20, 3
+KEYS, PEER_KEYS = 10, 2
 BOX_WIDTH = 3.0
 """The peers are told where the posterior is: its mean, give or take so many standard deviations."""
 

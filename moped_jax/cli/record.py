@@ -34,6 +34,7 @@ def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Nam
             "credit": inputs.credit or None,
         },
         "summaries": None if compression is None else compression.size,
+        "calls": result.calls,
         "models": {name: _model(result, name) for name in result.names},
         "log_bayes_factors": [
             {

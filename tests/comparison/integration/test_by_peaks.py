@@ -31,7 +31,7 @@ def curve(xp, u, v, mix):
 def drawn(mix, bounds, count=200, order=800):
     """A model, rows from its prior with unit noise, and the evidences of up to 200."""
     mix, (low, high), rng = (
-        np.array(mix, float),
+        np.array(mix, float)[:, None],
         np.array(bounds, float).T,
         np.random.default_rng(0),
     )
