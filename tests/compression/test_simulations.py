@@ -11,6 +11,7 @@ KEY = jax.random.key(0)
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_intervals_from_200_simulations_of_1000_points_have_their_coverage():
     rng, points = np.random.default_rng(0), 1000
     design = np.vander(np.linspace(-1, 1, points), 3)

@@ -25,6 +25,7 @@ def log_bayes_factors(times, noise):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_the_design_raises_the_expected_log_bayes_factor_over_even_spacing_on_fresh_noise():
     times = np.asarray(design.best_times(jax.random.key(0)))
     assert times.shape == (20,) and times.min() >= 0 and times.max() <= np.pi

@@ -39,6 +39,7 @@ def test_the_error_is_true(method, name, request):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
+@pytest.mark.calibration
 def test_the_error_is_calibrated_over_many_keys(method):
     problem = PROBLEMS["edge"]()
     runs = np.array([problem.solve(jax.random.key(i), method=method) for i in range(60)])
@@ -48,6 +49,7 @@ def test_the_error_is_calibrated_over_many_keys(method):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_nested_sampling_with_few_points_for_each_parameter_is_not_biased():
     problem, method = PROBLEMS["linear 10"](), mj.Nested(live_points=160)
     runs = np.array([problem.solve(jax.random.key(i), method=method) for i in range(150)])
