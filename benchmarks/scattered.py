@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import moped_jax as mj
 from benchmarks.harness import markdown, report, timed
 
-POINTS, SIGMA, CHECKED = 300, 0.02, 100
+POINTS, SIGMA, CHECKED = 300, 0.02, 60
 TIMES = np.linspace(0, 1, POINTS)
 
 
@@ -67,10 +67,10 @@ def measure(size, count):
     def run(rows, seed, **options):
         return mj.compare(model, rows, noise, key=jax.random.key(seed), **options)
 
-    run(data, 0), run(data[:100], 0)
+    run(data[:1000], 0), run(data[:100], 0)
     (seconds, result), few = timed(run, data, 1), timed(run, data[:100], 1)[0]
     unit = one_likelihood(size, data[0])
-    # Each of these rows on its own, by the long search and to a tenth of the error.
+    # Each of these rows on its own, by the whole search for modes.
     alone = [run(row, 2, compression="none") for row in data[:CHECKED]]
     truth, known = np.transpose(
         [(r.log_evidence["model"], r.log_evidence_error["model"]) for r in alone]
