@@ -71,7 +71,7 @@ def measure(size, count):
     (seconds, result), few = timed(run, data, 1), timed(run, data[:100], 1)[0]
     unit = one_likelihood(size, data[0])
     # Each of these rows on its own, by the whole search for modes.
-    alone = [run(row, 2, compression="none") for row in data[:CHECKED]]
+    alone = [run(data[row], 2 + row, compression="none") for row in range(CHECKED)]
     truth, known = np.transpose(
         [(r.log_evidence["model"], r.log_evidence_error["model"]) for r in alone]
     )
@@ -100,5 +100,5 @@ if __name__ == "__main__":
         "rms miss",
         "pulls",
     ]
-    rows = [measure(size, count) for size in (3, 6, 8, 10, 20)]
+    rows = [measure(size, count) for size in (3, 6, 10, 20)]
     report("scattered", markdown(header, rows), f"{count:,} rows on {jax.devices()}.")
