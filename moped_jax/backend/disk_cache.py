@@ -13,7 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 
 def keep_compilations(folder: str | os.PathLike | None = None, gigabytes: float = 1.0) -> Path:
-    """Keep compiled programs on disk from now on, so that later runs start in half the time.
+    """Keep compiled programs on disk from now on, so that later runs start sooner.
 
     Args:
         folder: By default JAX's own cache folder if one is set, or else ``moped-jax/jax`` in the

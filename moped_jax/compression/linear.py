@@ -189,7 +189,7 @@ def extended(compression: Compression, directions: np.ndarray, label: str) -> Co
         basis = np.concatenate([basis, direction[None]])
     basis = basis.astype(old.origin.dtype)
     size, count = compression.size, len(directions)
-    added = _to_weights(old.noise, _padded_rows(basis[size:]))
+    added = to_weights(old.noise, _padded_rows(basis[size:]))
     weights = np.concatenate([old.weights, np.asarray(added)[:count]])
     loading = np.eye(size + count, dtype=basis.dtype)
     loading[:size, :size] = compression.loading
@@ -219,5 +219,5 @@ def _padded_rows(rows: np.ndarray) -> Array:
 
 
 @compiled
-def _to_weights(noise: Noise, basis: Array) -> Array:
+def to_weights(noise: Noise, basis: Array) -> Array:
     return transposed_on_rows(noise.whiten, basis)

@@ -17,12 +17,12 @@ from moped_jax.base.derivatives import value_and_gradient, value_and_jacobian
 from moped_jax.base.inputs import Parameters
 from moped_jax.base.qmc import random_shifts, unit_points
 from moped_jax.comparison.emulation.split import Split, with_outputs
+from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.models.likelihood import Likelihood, zero_where_invalid
 from moped_jax.models.traced import TracedModel
-from moped_jax.noise.base import transposed_on_rows
 from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_quantile
@@ -135,9 +135,8 @@ class Landscape:
         basis = np.zeros((_SUMMARIES, view.noise.size), float_type())
         axes = np.linalg.svd(misfits, full_matrices=False)[2][:_SUMMARIES]
         basis[: len(axes)] = axes
-        projection = Projection(
-            _weights(view, basis), view.origin, jax.device_put(basis), view.noise
-        )
+        placed = jax.device_put(basis)
+        projection = Projection(to_weights(view.noise, placed), view.origin, placed, view.noise)
         return projection, self.observed @ basis.T
 
 
@@ -201,11 +200,6 @@ def _inputs(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
 @compiled
 def _predictions(likelihood: Likelihood, prior: Prior, positions: Any) -> Array:
     return bounded_map(lambda z: likelihood.predict(prior(z)), positions, likelihood.footprint)
-
-
-@compiled
-def _weights(view: Whitened, basis: Any) -> Array:
-    return transposed_on_rows(view.noise.whiten, basis)
 
 
 @compiled
