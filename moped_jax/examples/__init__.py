@@ -1,1 +1,1 @@
-"""The two studies of the paper: supernova cosmology, and a sine against a parabola."""
+"""The two studies of the paper, and real data in cosmology with the models that predict them."""
