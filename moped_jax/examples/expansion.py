@@ -41,9 +41,6 @@ class Grid:
         span = math.log1p(redshift.max())
         count = math.ceil(5 + 24 * span + 10 * span**2 if fine else 6 + 8 * span)
         half_span = span / 2
-            math.ceil(5 + 24 * span + 10 * span**2 if fine else 6 + 8 * span),
-            span / 2,
-        )
         points = chebyshev.chebpts1(count)  # these leave out z = 0, where distance over z is 0 / 0
         self.nodes = nodes = np.expm1(half_span * (1 + points))
         to_series = np.linalg.inv(chebyshev.chebvander(points, count - 1))
