@@ -1,6 +1,7 @@
 """Covariance matrices: which layout a file has, and whether the result can be one."""
 
 import io
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,7 +14,13 @@ _ROUNDING = 0.01  # the asymmetry, as a correlation, that printing three digits 
 
 
 def read_covariance(
-    path: FilePath, *, array: str | None = None, decimal: str | None = None
+    path: FilePath,
+    *,
+    array: str | None = None,
+    decimal: str | None = None,
+    packed: str | None = None,
+    columns: str | int | Sequence[str | int] | None = None,
+    inverse: bool | None = None,
 ) -> np.ndarray:
     """Read a covariance from text, ``.npy`` or ``.npz``, gzipped or not.
 
@@ -33,6 +40,8 @@ def read_covariance(
     """
     check_decimal(decimal)
     with naming(path):
+        if packed is not None or columns is not None or inverse:
+            raise ValueError("`packed`, `columns` and `inverse` do not apply to this file.")
         content = read_bytes(path)
         if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return _checked(read_npz(content, array))

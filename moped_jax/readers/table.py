@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 
 
 def read_table(
-    path: FilePath, *, names: Sequence[str] | None = None, decimal: str | None = None
+    path: FilePath,
+    *,
+    names: Sequence[str] | None = None,
+    decimal: str | None = None,
+    table: str | int | None = None,
+    encoding: str | None = None,
 ) -> "pd.DataFrame":
     """Read a whitespace, CSV, TSV or SNANA table, gzipped or not.
 
@@ -39,6 +44,8 @@ def read_table(
     if isinstance(names, str):
         raise TypeError(f"`names` must be a list with one name for each column, got {names!r}.")
     with naming(path):
+        if table is not None or encoding is not None:
+            raise ValueError("`table` and `encoding` do not apply to this file. Leave them out.")
         header, rows = _split(decode(read_bytes(path)), decimal, named=names is not None)
         if names is not None:
             return Table(_columns(list(names), "`names`", rows, decimal))
