@@ -21,6 +21,7 @@ from moped_jax.comparison.doubts import (
     warn,
 )
 from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
+from moped_jax.comparison.information import Information, measure_information
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.report import Figures, compression_note, fit_notes
 from moped_jax.compression.base import BaseCompression
@@ -37,8 +38,8 @@ ByModel = dict[str, ForEachRow]
 class Comparison:
     """Evidences and Bayes factors. Each figure is a scalar, or has the shape of the batch.
 
-    Bayes factors are ready at once. ``log_evidence``, ``log_evidence_compressed``, ``check`` and
-    ``fit`` may need more work, which is done the first time that they are read.
+    Bayes factors are ready at once. ``log_evidence``, ``log_evidence_compressed``, ``check``,
+    ``fit`` and ``information`` may need more work, which is done the first time that they are read.
     """
 
     def __init__(
@@ -184,6 +185,11 @@ class Comparison:
     def fit(self) -> GoodnessOfFit | None:
         """Whether any model fits. None unless the noise is Gaussian and the data are at hand."""
         return goodness_of_fit(self._outcome)
+
+    @functools.cached_property
+    def information(self) -> Information:
+        """Each evidence as fit less Occam penalty, and the effective number of parameters."""
+        return measure_information(self._outcome, self._on_best_scale, self.emulation)
 
     def posterior(self, name: str, index: int | tuple[int, ...] | None = None) -> Posterior:
         """A model's weighted samples. For a batch, give the ``index`` of a row."""
