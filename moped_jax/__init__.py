@@ -8,8 +8,8 @@ from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
 from moped_jax.comparison.emulation.emulate import emulate
 from moped_jax.comparison.fiducials import fit_fiducial
-from moped_jax.comparison.result import Comparison
-from moped_jax.compression.linear import Compression, load
+from moped_jax.comparison.result import Comparison, load
+from moped_jax.compression.linear import Compression
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
 from moped_jax.core.evidence import evidence

@@ -5,7 +5,7 @@ import math
 import os
 import uuid
 import zipfile
-import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -35,23 +35,38 @@ def read_archive(
     path: str | os.PathLike, kind: str, newest: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays of a file of this kind, in a version up to ``newest``."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            size = os.path.getsize(path)
+    return read_any(path, {kind: newest})[1:]
+
+
+def read_any(
+    path: str | os.PathLike, newest: Mapping[str, int]
+) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    """The same for a file of any of these kinds, with its kind first."""
+    wanted = f"moped-jax {' or '.join(newest)}"
+    with open(os.fspath(path), "rb") as file:
+        try:
+            archive, size = zipfile.ZipFile(file), os.path.getsize(path)
             arrays = {m.removesuffix(".npy"): _read(archive, m, size) for m in archive.namelist()}
-        arrays.pop("allow_pickle", None)  # which release 0.1.0 wrote under NumPy before 2.2
-        header = json.loads(str(arrays.pop("header")))
-        found, version = header["format"], int(header["version"])
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not a moped-jax {kind}, or is damaged ({error}).") from None
-    if found != f"moped-jax {kind}":
-        raise ValueError(f"{path} is a {found}, not a moped-jax {kind}.")
+            arrays.pop("allow_pickle", None)  # which release 0.1.0 wrote under NumPy before 2.2
+            header = json.loads(str(arrays.pop("header")))
+            found, version = header["format"], int(header["version"])
+        except MemoryError:
+            raise
+        except Exception as error:  # a wrong byte can raise nearly any kind, in zipfile or NumPy
+            raise ValueError(f"{path} is not a {wanted}, or is damaged ({error}).") from None
+    for kind in newest:
+        if found == f"moped-jax {kind}":
+            check_version(path, version, newest[kind])
+            return kind, header, arrays
+    raise ValueError(f"{path} is a {found}, not a {wanted}.")
+
+
+def check_version(source: Any, version: int, newest: int) -> None:
     if version > newest:
         raise ValueError(
-            f"{path} has format version {version}, but this release reads up to {newest}. "
+            f"{source} has format version {version}, but this release reads up to {newest}. "
             "Upgrade moped-jax."
         )
-    return header, arrays
 
 
 def _write(file: IO[bytes], arrays: dict[str, Any]) -> None:
@@ -69,4 +84,7 @@ def _read(archive: zipfile.ZipFile, member: str, file_size: int) -> np.ndarray:
         if math.prod(shape) * dtype.itemsize > file_size:  # members are stored uncompressed
             raise ValueError(f"{member} claims more values than the file can hold")
         file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+        if file.read(1):  # the checksum is tested only at the end
+            raise ValueError(f"{member} holds more values than it claims")
+        return array

@@ -1,9 +1,11 @@
-"""Tables with notes, as text for a terminal and as HTML for a notebook."""
+"""Tables with notes, as text for a terminal, as HTML for a notebook and as LaTeX for a paper."""
 
 import dataclasses
 import html
 import math
+import re
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,21 @@ import numpy as np
 
 if TYPE_CHECKING:
     import pandas
+
+_LATEX = {
+    **{sign: "\\" + sign for sign in "#$%&_{}"},
+    "`": r"\textasciigrave{}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r'\texttt{"}',
+}
+_GREEK = re.compile("GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
+_NUMBER = re.compile(r"([-<>]?[\d.]+(e[-+]\d+)?%?|-?inf|nan| ± )+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +56,45 @@ class DisplayTable:
         return (
             f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{notes}"
         )
+
+    def latex(self, footnotes: Sequence[str] = ()) -> str:
+        """Without the notes. The first column is text, even where it looks like a number."""
+        width = len(self.header)
+        rows = [[_latex_text(name), *map(_latex_figure, rest)] for name, *rest in self.rows]
+        header, *body = (
+            " & ".join(row) + r" \\" for row in [map(_latex_heading, self.header), *rows]
+        )
+        below = [rf"\multicolumn{{{width}}}{{l}}{{{_latex_text(note)}}} \\" for note in footnotes]
+        lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline", header, r"\hline", *body]
+        return "\n".join([*lines, r"\hline", *below, r"\end{tabular}"])
+
+
+def _latex_text(text: str) -> str:
+    def character(sign: str) -> str:
+        if script := re.match("<(sub|super)>", unicodedata.decomposition(sign)):
+            return rf"\text{script[1]}script{{{_latex_text(unicodedata.normalize('NFKC', sign))}}}"
+        if not (greek := _GREEK.fullmatch(unicodedata.name(sign, ""))):
+            return _LATEX.get(sign, sign)
+        word = greek[2].replace("LAMDA", "LAMBDA")
+        command = word.lower() if greek[1] == "SMALL" else word.title()
+        return _LIKE_LATIN.get(sign, rf"\ensuremath{{\{command}}}")  # pdfLaTeX has none in text
+
+    escaped = "".join(map(character, " ".join(text.split())))
+    # Empty braces keep a first sign from being an option of the line before, and part ligatures.
+    return re.sub(r"^(?=[\[*])|(?<=([-',]))(?=\1)", "{}", escaped)
+
+
+def _latex_heading(text: str) -> str:
+    return re.sub(r"^(mean )?ln ([ZB](\(Y\))?)", r"\1$\\ln \2$", _latex_text(text))
+
+
+def _latex_figure(text: str) -> str:
+    if not _NUMBER.fullmatch(text):
+        return _latex_text(text)
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
+    for old, new in {"±": r"\pm", "%": r"\%", "inf": r"\infty", "nan": r"\mathrm{NaN}"}.items():
+        text = text.replace(old, new)
+    return f"${text}$"
 
 
 def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":

@@ -8,15 +8,13 @@ from jax import Array
 
 from moped_jax.backend.tracers import is_traced
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
-from moped_jax.comparison.checking.fit import judge_fit
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.doubts import fit_remarks, status_doubts, warn
-from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.integration.all_models import Integration
+from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.result import Comparison
+from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import Settings, as_settings
-from moped_jax.comparison.verify import verify
 from moped_jax.compression.base import BaseCompression
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Integrator
@@ -56,17 +54,9 @@ def compare(
     settings = as_settings(key, method, tolerance, progress)
     with settings.clock() as clock:
         problem = _with_known_values(as_problem(models, data, noise, compression), settings)
-        with Emulation(settings, clock, problem, "compare") as emulation:
-            problem = emulation.emulated(problem)
-        clock.stage = "choosing the summaries"
-        summaries = choose_summaries(problem, settings)
-        clock.stage = "integrating"
-        integration = Integration(summaries, settings)
-        estimates = verify(integration(problem.data), integration, problem.data)
-        outcome = Outcome(summaries, settings, emulation.corrected(estimates))
-        verdict = judge_fit(outcome)
-    result = Comparison(outcome, verdict, emulation.reports, emulation.calls)
-    warn(result.doubts + fit_remarks(verdict))
+        findings = Findings.of(Run.of(problem, settings, clock))
+    result = Comparison(findings)
+    warn(result.doubts + fit_remarks(findings.verdict))
     return result
 
 

@@ -1,18 +1,20 @@
-"""What ``compare`` returns."""
+"""What ``compare`` returns, and ``load``, which reads it back."""
 
-import functools
-import operator
-from collections.abc import Mapping
+import copy
+import os
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
+from moped_jax.base.archive import check_version, read_any, write_archive
 from moped_jax.base.display import DisplayTable
 from moped_jax.base.inputs import named
-from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
-from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict, goodness_of_fit
+from moped_jax.comparison import storage
+from moped_jax.comparison.checking.compression_check import CompressionCheck
+from moped_jax.comparison.checking.fit import GoodnessOfFit
 from moped_jax.comparison.doubts import (
     fit_doubts,
     fit_remarks,
@@ -20,11 +22,13 @@ from moped_jax.comparison.doubts import (
     status_doubts,
     warn,
 )
-from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
-from moped_jax.comparison.information import Information, measure_information
-from moped_jax.comparison.outcome import Outcome
-from moped_jax.comparison.report import Figures, compression_note, fit_notes
+from moped_jax.comparison.emulation.report import emulation_notes
+from moped_jax.comparison.findings import Findings
+from moped_jax.comparison.information import Information
+from moped_jax.comparison.report import Figures, fit_notes
+from moped_jax.compression import storage as compressions
 from moped_jax.compression.base import BaseCompression
+from moped_jax.compression.linear import Compression
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -39,32 +43,27 @@ class Comparison:
     """Evidences and Bayes factors. Each figure is a scalar, or has the shape of the batch.
 
     Bayes factors are ready at once. ``log_evidence``, ``log_evidence_compressed``, ``check``,
-    ``fit`` and ``information`` may need more work, which is done the first time that they are read.
+    ``fit`` and ``information`` may need more work, which is done when they are first read.
+    A pickle of it holds what ``save`` writes. A copy keeps the models too.
     """
 
-    def __init__(
-        self,
-        outcome: Outcome,
-        verdict: Verdict,
-        emulation: dict[str, EmulationReport],
-        calls: int | None,
-    ):
-        self.emulation = emulation
+    def __init__(self, findings: Findings):
+        self._findings = findings
+        self.emulation = findings.emulation
         """For each model whose slow code was emulated: the calls, the check and the search."""
-        self.calls = calls
+        self.calls = findings.calls
         """How often slow codes were called in all. None if no model has one that was emulated."""
-        self._outcome = outcome
-        self._verdict = verdict
-        self._data_doubts = outcome.problem.data.doubts(outcome.problem.models)
+        self.versions = findings.versions
+        """Those of Python and of the libraries that computed the figures."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self._outcome.estimates)
+        return tuple(self._findings.status)
 
     @property
     def has_full_scale(self) -> bool:
         """False where the covariance of the full data is unknown, so that they have no evidence."""
-        return self._outcome.problem.data.has_constant(self._outcome.summaries.view)
+        return self._findings.has_full_scale
 
     @property
     def log_evidence(self) -> ByModel:
@@ -75,15 +74,12 @@ class Comparison:
                 "`log_bayes_factor` or `log_evidence_compressed`, or pass `noise` with a "
                 "compression that was not estimated from simulations."
             )
-        constant = self._outcome.problem.data.shaped(self._outcome.constant)
-        return {
-            name: value + constant for name, value in self._outcome.by_model("log_integral").items()
-        }
+        return self._findings.log_evidence
 
     @property
     def log_evidence_error(self) -> ByModel:
         """The standard error of ln Z, with what a checked compression and an emulator add."""
-        return self._outcome.by_model("total_error")
+        return copy.deepcopy(self._findings.error)
 
     @property
     def log_evidence_compressed(self) -> ByModel:
@@ -91,16 +87,13 @@ class Comparison:
 
         For scores it is ln Z of the quadratic form, less the first model's ln L at its fiducial.
         """
-        plain = self._outcome.unchecked
-        if plain is not self._outcome:
-            warn(status_doubts(plain.by_model("status")))
-        assert plain.problem.compression is not None
-        scale = plain.problem.compression.log_scale()
-        return {name: value + scale for name, value in plain.by_model("log_integral").items()}
+        values, status = self._findings.log_evidence_compressed
+        warn(status_doubts(status))
+        return copy.deepcopy(values)
 
     def log_bayes_factor(self, a: str, b: str) -> ForEachRow:
         """ln Z_a - ln Z_b: positive where the data favour ``a``."""
-        integrals = self._outcome.by_model("log_integral")
+        integrals = self._findings.log_integral
         return named(integrals, a) - named(integrals, b)
 
     def log_bayes_factor_error(self, a: str, b: str) -> ForEachRow:
@@ -116,15 +109,13 @@ class Comparison:
         if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
             raise ValueError(f"`prior_odds` must be finite, not negative and not all zero: {odds}.")
         with np.errstate(divide="ignore", invalid="ignore"):
-            logits = np.stack(list(self._outcome.by_model("log_integral").values()), -1) + np.log(
-                weights
-            )
+            logits = np.stack(list(self._findings.log_integral.values()), -1) + np.log(weights)
             return dict(zip(self.names, np.moveaxis(softmax(logits, -1), -1, 0), strict=True))
 
     @property
     def status(self) -> dict[str, Int[np.ndarray, "*batch"]]:
         """``Status`` flags, zero where all is well."""
-        return self._outcome.by_model("status")
+        return dict(self._findings.status)
 
     @property
     def reliable(self) -> bool | Bool[np.ndarray, " rows"]:
@@ -138,76 +129,84 @@ class Comparison:
     @property
     def _sound(self) -> Any:
         """False where there is a doubt that all the models share."""
-        return self._outcome.problem.data.shaped(np.logical_not(self._verdict.unfit)) & (
-            not self._data_doubts
-        )
+        unfit = self._findings.verdict.unfit
+        unfit = np.reshape(unfit, self._findings.shape) if np.ndim(unfit) else unfit
+        return np.logical_not(unfit) & (not self._findings.data_doubts)
 
     @property
     def doubts(self) -> list[str]:
         """Why it is not ``reliable``: a status, a bad fit, or a saved compression in doubt."""
-        shared = fit_doubts(self._verdict) + self._data_doubts
+        shared = fit_doubts(self._findings.verdict) + self._findings.data_doubts
         return status_doubts(self.status) + shared
 
     @property
     def remarks(self) -> list[str]:
         """What deserves a look, though the figures are right for the problem as it was given."""
-        return invalid_share_remarks(self.invalid_share) + fit_remarks(self._verdict)
+        return invalid_share_remarks(self.invalid_share) + fit_remarks(self._findings.verdict)
 
     @property
     def checked(self) -> bool:
         """Whether the figures stand for the full data: uncompressed, or compressed and checked."""
-        return self._outcome.summaries.checked or self.compression is None
+        return self._findings.checked
 
     @property
     def method(self) -> dict[str, Any]:
         """The name of the integrator that gave each figure."""
-        return {
-            k: self._outcome.problem.data.shaped(e.method)
-            for k, e in self._outcome.estimates.items()
-        }
+        return dict(self._findings.method)
 
     @property
     def invalid_share(self) -> dict[str, float]:
         """The share of each prior where the likelihood is zero, or NaN, which counts as zero."""
-        return self._outcome.by_model("invalid_share")
+        return dict(self._findings.invalid_share)
 
     @property
     def compression(self) -> BaseCompression | None:
         """The compression that gave the figures, or None for the full data."""
-        return self._outcome.summaries.compression
+        return self._findings.compression
 
-    @functools.cached_property
+    @property
     def check(self) -> CompressionCheck | None:
         """What the paper's method alone would have got wrong. None unless compression was auto."""
-        return measure_compression(self._outcome) if self._outcome.summaries.checked else None
+        check, self._findings.shows_check = self._findings.check, True
+        return check
 
-    @functools.cached_property
+    @property
     def fit(self) -> GoodnessOfFit | None:
         """Whether any model fits. None unless the noise is Gaussian and the data are at hand."""
-        return goodness_of_fit(self._outcome)
+        return self._findings.fit
 
-    @functools.cached_property
+    @property
     def information(self) -> Information:
         """Each evidence as fit less Occam penalty, and the effective number of parameters."""
-        return measure_information(self._outcome, self._on_best_scale, self.emulation)
+        return self._findings.information
 
     def posterior(self, name: str, index: int | tuple[int, ...] | None = None) -> Posterior:
         """A model's weighted samples. For a batch, give the ``index`` of a row."""
-        estimate = named(self._outcome.estimates, name)
-        if np.ndim(estimate.error) != (index is not None):
+        found = self._findings
+        named(found.status, name)
+        if bool(found.shape) != (index is not None):
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
-        if index is not None:
-            count, shape = len(estimate.error), self._outcome.problem.data.shape
-            if isinstance(index, tuple):
-                index = int(np.arange(count).reshape(shape)[index])
-            if not -count <= operator.index(index) < count:
-                raise IndexError(f"`index` is {index}, but the batch has {count} rows.")
-            return self._outcome.row(index % count).posterior(name)
-        return self._outcome.posterior(name)
+        return found.posterior(name, None if index is None else found.row_number(index))
+
+    def save(self, path: str | os.PathLike, *, rows: Iterable[Any] | None = None) -> None:
+        """Write one file, atomically, for ``load``. It holds all but the models and the data.
+
+        Figures that have not been read yet, such as the ``check``, are computed now.
+
+        Args:
+            rows: For a batch, the indices of the rows whose posteriors to keep. The default is all
+                of them if there are no more than 16, and otherwise none.
+        """
+        write_archive(path, storage.KIND, storage.VERSION, *storage.packed(self._findings, rows))
+
+    def to_latex(self) -> str:
+        """The printed table as a LaTeX ``tabular``, which needs no package. Names stay text."""
+        warning = "Not reliable: see the doubts of this comparison."
+        return self._table().latex([warning] if self.doubts else [])
 
     def to_pandas(self) -> "pandas.DataFrame":
         """One row for each model; for a batch, for each realisation and model."""
-        return self._figures(self._on_best_scale).frame(
+        return self._figures(self._findings.log_evidence).frame(
             np.ravel(self._sound) if np.ndim(self._sound) else self._sound
         )
 
@@ -217,9 +216,16 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self._table().html()
 
-    @property
-    def _on_best_scale(self) -> ByModel:
-        return self.log_evidence if self.has_full_scale else self.log_evidence_compressed
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (storage.VERSION, *storage.packed(self._findings))
+
+    def __copy__(self) -> "Comparison":
+        return Comparison(copy.copy(self._findings))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Comparison":
+        # Traced programs cannot be copied, and never change.
+        shared = self._findings.run, vars(self._findings).get("compression")
+        return Comparison(copy.deepcopy(self._findings, memo | {id(x): x for x in shared}))
 
     def _figures(self, log_evidence: ByModel) -> Figures:
         figures = (
@@ -234,25 +240,39 @@ class Comparison:
         return Figures(self.has_full_scale, *rows)
 
     def _table(self) -> DisplayTable:
-        notes = [compression_note(self._outcome.summaries)]
-        if check := vars(self).get("check"):  # it integrates again, which printing must not do
-            notes.append(f"Check: {check}")
+        found = self._findings
+        notes = [found.compression_note]
+        if found.shows_check and found.check:
+            notes.append(f"Check: {found.check}")
         notes += emulation_notes(self.emulation)
         if not self.has_full_scale:
             notes.append(
                 "The covariance of the full data is unknown, so there is no full-data scale."
             )
         notes += (
-            fit_notes(self._verdict.sample, self._outcome.stride)
+            fit_notes(found.verdict.sample, found.stride)
             + self.remarks
             + [f"WARNING: {d}" for d in self.doubts]
         )
-        if (stride := self._outcome.stride) == 1 or not self.has_full_scale:
-            return self._figures(self._on_best_scale).table(notes)
+        if found.sampled_constant is None:
+            return self._figures(found.log_evidence).table(notes)
         # The scale of the full data costs n^2 for each row, and no Bayes factor needs it.
-        integrals, constant = (
-            self._outcome.by_model("log_integral"),
-            self._outcome.sampled_constant(),
-        )
-        sample = {name: np.ravel(x)[::stride] + constant for name, x in integrals.items()}
-        return self._figures(integrals).table(notes, sample)
+        sample = {
+            name: np.ravel(x)[:: found.stride] + found.sampled_constant
+            for name, x in found.log_integral.items()
+        }
+        return self._figures(found.log_integral).table(notes, sample)
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Read what ``Comparison.save`` or ``Compression.save`` wrote. No models are needed."""
+    newest = {"compression": compressions.VERSION, storage.KIND: storage.VERSION}
+    kind, header, arrays = read_any(path, newest)
+    if kind == storage.KIND:
+        return Comparison(storage.unpacked(header, arrays, path))
+    return Compression(**compressions.unpacked(header, arrays, path))
+
+
+def _unpickled(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> Comparison:
+    check_version("This pickle", version, storage.VERSION)
+    return Comparison(storage.unpacked(header, arrays, "This pickle"))

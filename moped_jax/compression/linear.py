@@ -14,10 +14,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.base.archive import write_archive
 from moped_jax.base.chunks import over_rows
 from moped_jax.base.inputs import named
 from moped_jax.compression.base import BaseCompression
-from moped_jax.compression.storage import Metadata, read, write
+from moped_jax.compression.storage import Metadata, packed
 from moped_jax.compression.views import Projection
 from moped_jax.models.layout import Layout, as_rows
 from moped_jax.models.likelihood import whitened_log_normaliser
@@ -124,7 +125,7 @@ class Compression(BaseCompression):
 
     def save(self, path: str | os.PathLike, *, metadata: Mapping[str, Any] | None = None) -> None:
         """Write one file, atomically, for ``load``. ``metadata`` may hold text and arrays."""
-        write(self, path, {**self.metadata, **(metadata or {})})
+        write_archive(path, "compression", *packed(self, {**self.metadata, **(metadata or {})}))
 
     def adapted(self, models: Mapping[str, AnyModel], noise: Noise | None) -> "Compression":
         """The same directions, with unit covariance under this noise, which may be another."""
@@ -147,11 +148,6 @@ class Compression(BaseCompression):
         """From the integral of exp(-chi^2 / 2) over the summaries to the paper's ln Z(Y)."""
         normaliser = whitened_log_normaliser(self.size, self.projection.simulations)
         return normaliser - np.linalg.slogdet(np.asarray(self.loading, float))[1]
-
-
-def load(path: str | os.PathLike) -> Compression:
-    """Read what ``Compression.save`` wrote."""
-    return Compression(**read(path))
 
 
 @compiled

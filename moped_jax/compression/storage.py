@@ -1,17 +1,15 @@
 """Save and load a compression. The format is described in ``docs/saved-files.md``."""
 
-import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from moped_jax.base.archive import read_archive, write_archive
 from moped_jax.base.inputs import as_array, as_numbers, bare
 from moped_jax.compression.views import Projection
 from moped_jax.models.layout import Layout, Part
 
-_VERSION = 2
+VERSION = 2
 """It adds the form of data that are no vector. Other files are still written as version 1."""
 
 
@@ -40,7 +38,8 @@ class Metadata(Mapping):
         return len(self)
 
 
-def write(compression: Any, path: str | os.PathLike, metadata: Mapping[str, Any]) -> None:
+def packed(compression: Any, metadata: Mapping[str, Any]) -> tuple[int, dict, dict]:
+    """The version, the header and the arrays of its file."""
     arrays = {
         "weights": compression.weights,
         "origin": compression.projection.origin,
@@ -63,16 +62,12 @@ def write(compression: Any, path: str | os.PathLike, metadata: Mapping[str, Any]
     }
     present = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
     if compression.layout.is_vector:
-        write_archive(path, "compression", 1, header, present)
-    else:
-        write_archive(
-            path, "compression", _VERSION, header | {"layout": compression.layout.parts}, present
-        )
+        return 1, header, present
+    return VERSION, header | {"layout": compression.layout.parts}, present
 
 
-def read(path: str | os.PathLike) -> dict[str, Any]:
+def unpacked(header: dict[str, Any], arrays: dict[str, Any], source: Any) -> dict[str, Any]:
     """The fields of a ``Compression``."""
-    header, arrays = read_archive(path, "compression", _VERSION)
     try:
         size, points = len(header["labels"]), len(arrays["origin"])
         expected = {"weights": (size, points), "loading": (size, size), "offset": (size,)}
@@ -109,4 +104,4 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
             "form": form,
         }
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is a damaged moped-jax compression ({error}).") from None
+        raise ValueError(f"{source} is a damaged moped-jax compression ({error}).") from None

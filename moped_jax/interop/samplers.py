@@ -1,21 +1,27 @@
 """The likelihoods, for other samplers: as a NumPyro distribution, and as plain functions."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions import constraints
 
 from moped_jax.compression.base import BaseCompression
+from moped_jax.compression.expansion import Scores
 from moped_jax.compression.linear import Compression
+from moped_jax.compression.score import ScoreCompression
 from moped_jax.core.evidence import one_target
+from moped_jax.interop.portable import Made, portable
 from moped_jax.models.likelihood import (
     whitened_log_density,
     whitened_log_normaliser,
@@ -70,7 +76,7 @@ class CompressedNormal(dist.Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class SamplerFunctions:
-    """Jitted functions of one flat vector, whose entries ``labels`` names."""
+    """Jitted functions of one flat vector, whose entries ``labels`` names. They pickle."""
 
     log_likelihood: Callable[[Any], Array]
     """On the scale of the full data where that is known, and -inf where the model is NaN.
@@ -91,6 +97,25 @@ def sampler_functions(
     compression: BaseCompression | str | None = None,
 ) -> SamplerFunctions:
     """What dynesty, nautilus or BlackJAX need. The arguments are those of ``evidence``."""
+    arguments = model, copy.deepcopy(data), noise
+    made = _made(*arguments, compression)
+    again = functools.partial(_made, *arguments, _without_programs(compression))
+    return SamplerFunctions(**portable(made, again), labels=made.labels)
+
+
+def _without_programs(compression: Any) -> Any:
+    """Scores hold traced models, which do not pickle. They are traced again before any use."""
+    if not isinstance(compression, ScoreCompression):
+        return compression
+    kept = []
+    for own in compression.scores.expansions:
+        prior = SimpleNamespace(labels=own.model.prior.labels)
+        outline: Any = SimpleNamespace(prior=prior, fiducial=own.model.fiducial)
+        kept.append(dataclasses.replace(own, model=outline))
+    return dataclasses.replace(compression, scores=Scores(tuple(kept), compression.scores.names))
+
+
+def _made(model: AnyModel, data: Any, noise: Any, compression: Any) -> Made:
     problem, view, target = one_target(model, data, noise, compression)
     prior, constant = target.prior, problem.data.constant(view)
     constant = 0.0 if constant is None else constant
@@ -133,4 +158,15 @@ def sampler_functions(
         return jnp.where(is_kept(vector), total, -jnp.inf)
 
     bound = functools.partial(log_likelihood, jax.device_put(arrays))
-    return SamplerFunctions(bound, jax.jit(prior_transform), jax.jit(log_prior), prior.labels)
+
+    def probe() -> list[Array]:
+        positions = np.random.default_rng(0).normal(size=(2, prior.dimension))
+        vectors = [prior.flatten(prior(jnp.asarray(z))) for z in positions]
+        return [jnp.append(vector, bound(vector)) for vector in vectors]
+
+    functions: dict[str, Any] = {
+        "log_likelihood": bound,
+        "prior_transform": jax.jit(prior_transform),
+        "log_prior": jax.jit(log_prior),
+    }
+    return Made(functions, prior.labels, probe)

@@ -1,3 +1,9 @@
+import copy
+import multiprocessing
+import pickle
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
 import jax
 import numpy as np
 import numpyro
@@ -7,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import moped_jax as mj
-from tests.problems import decay, decay_data, decay_truth, polynomials, unit_noise
+from tests.problems import TIMES, decay, decay_data, decay_truth, polynomials, unit_noise
 
 
 @pytest.mark.slow
@@ -80,3 +86,47 @@ def test_the_log_prior_of_a_transform_that_is_not_one_to_one_is_refused():
     square = dist.TransformedDistribution(dist.Normal(), dist.transforms.PowerTransform(2))
     with pytest.raises(ValueError, match="not one to one"):
         functions_of(square).log_prior(np.ones(1))
+
+
+def decay_log_likelihood(rate):
+    return stats.norm.logpdf(decay_data(), 3 * np.exp(-rate * TIMES)).sum()
+
+
+@pytest.mark.slow
+def test_the_functions_work_in_a_pool_whose_processes_are_in_float32():
+    functions = mj.sampler_functions(decay(), decay_data(), unit_noise())
+    cubes = np.linspace(0.1, 0.9, 5)[:, None]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        rates = list(pool.map(functions.prior_transform, cubes))
+        values = list(pool.map(functions.log_likelihood, rates))
+    np.testing.assert_allclose(rates, 0.5 + 3.5 * cubes, rtol=1e-12)
+    np.testing.assert_allclose(values, list(map(decay_log_likelihood, rates)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["moped", "score", "external"])
+def test_they_pickle_with_a_compression_or_an_external_code(kind):
+    model, data, noise, compression = decay(), decay_data(), unit_noise(), None
+    if kind == "external":
+        mean = mj.external_mean(lambda p: 3 * np.exp(-p["rate"] * TIMES), 40)
+        model = mj.Model(mean, model.prior)
+    else:
+        compression = mj.moped(model, noise) if kind == "moped" else mj.score(model, data, noise)
+    functions = mj.sampler_functions(model, data, noise, compression=compression)
+    data += 1
+    again = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(functions))))
+    assert again.log_likelihood(np.array([2.0])) == pytest.approx(decay_log_likelihood(2.0))
+    assert again.log_prior(np.array([2.0])) == pytest.approx(-np.log(3.5))
+
+
+def test_a_model_that_has_changed_or_cannot_pickle_is_refused_but_copies():
+    times, lock = TIMES.copy(), threading.Lock()
+    functions = mj.sampler_functions(decay(times=times), decay_data(), unit_noise())
+    times *= 2
+    with pytest.raises(RuntimeError, match="a variable that has changed"):
+        pickle.loads(pickle.dumps(functions)).log_likelihood(np.array([2.0]))
+    locked = mj.Model(lambda p: lock and decay().mean(p), decay().prior)
+    functions = mj.sampler_functions(locked, decay_data(), unit_noise())
+    with pytest.raises(pickle.PicklingError, match="only if their model does"):
+        pickle.dumps(functions)
+    value = copy.deepcopy(functions).log_likelihood(np.array([2.0]))
+    assert value == pytest.approx(decay_log_likelihood(2.0))

@@ -132,7 +132,10 @@ def test_the_weights_of_a_refined_posterior_are_those_of_the_full_data():
     from the summaries alone must leave the ratio of the two likelihoods."""
     data = decay_data()
     result = mj.compare(decay(), data, unit_noise(), key=KEY)
-    posterior, rough = result.posterior("model"), result._outcome.estimates["model"].posterior
+    posterior, rough = (
+        result.posterior("model"),
+        result._findings.run.outcome.estimates["model"].posterior,
+    )
     means = 3 * np.exp(-np.asarray(posterior["rate"])[:, None] * TIMES)
     gaps = np.asarray(result.compression(data) - result.compression(means))
     lost = -0.5 * (np.sum((data - means) ** 2, 1) - np.sum(gaps**2, 1))
