@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from scipy.io import FortranFile
 from scipy.sparse import csr_array
 
 from moped_jax.base.inputs import Parameters, as_count
 from moped_jax.examples.downloads import official_files
 from moped_jax.models import Model
 from moped_jax.models.external import external_mean
+from moped_jax.readers import read_covariance
 
 CREDIT = (
     "Data: Planck Collaboration (2020, arXiv:1907.12875), as kept in "
@@ -73,8 +73,6 @@ def load(
     """
     table, matrix, *bins = official_files("plik-lite", BASE_URL, _SHA256, folder, download)
     multipole, band_power, _ = np.loadtxt(table).T
-    with FortranFile(matrix) as record:
-        lower = np.tril(record.read_reals(float).reshape(len(band_power), -1))
     first, last, weight = map(np.loadtxt, bins)
     index = np.concatenate([np.arange(count) for count in _BINS.values()])
     keep = last[index] + _FIRST_MULTIPOLE <= as_count(lmax, "lmax", 40)
@@ -83,7 +81,7 @@ def load(
     binning = np.where((first <= place) & (place <= last), weight[place], 0)
     return Planck(
         band_power[keep],
-        (lower + np.tril(lower, -1).T)[np.ix_(keep, keep)],
+        read_covariance(matrix)[np.ix_(keep, keep)],
         np.repeat(list(_BINS), list(_BINS.values()))[keep],
         multipole[keep],
         np.pad(binning, ((0, 0), (_FIRST_MULTIPOLE, 0))),

@@ -1,6 +1,7 @@
-"""Square matrices from NumPy's files. Headers are checked first, and nothing is unpickled."""
+"""Matrices from NumPy's files. Headers are checked first, and nothing is unpickled."""
 
 import io
+import math
 import zipfile
 import zlib
 from tokenize import TokenError
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from moped_jax.readers.files import check_bytes, check_size
+from moped_jax.readers.formats import Choice
 
 
 def read_npy(stream: IO[bytes], length: int) -> np.ndarray:
@@ -21,12 +23,13 @@ def read_npy(stream: IO[bytes], length: int) -> np.ndarray:
         shape, fortran_order, dtype = read_header(head)
     except (ValueError, SyntaxError, TypeError, TokenError):
         raise ValueError("the .npy header is truncated or damaged. Copy the file again.") from None
-    if dtype.kind not in "fiu" or len(shape) != 2 or shape[0] != shape[1]:
+    if dtype.kind not in "fiu" or len(shape) not in (1, 2) or min(shape) < 1:
         raise ValueError(
             f"the array has shape {shape} and type {dtype}. Save a square matrix of real numbers."
         )
-    check_size(shape[0])
-    needed, present = shape[0] ** 2 * dtype.itemsize, length - head.tell()
+    if len(shape) == 2 and shape[0] == shape[1]:
+        check_size(shape[0])
+    needed, present = math.prod(shape) * dtype.itemsize, length - head.tell()
     if needed != present:
         raise ValueError(
             f"shape {shape} needs {needed:,} bytes, but {present:,} follow, so the file is "
@@ -37,7 +40,8 @@ def read_npy(stream: IO[bytes], length: int) -> np.ndarray:
     return values.reshape(shape, order="F" if fortran_order else "C").astype(np.float64, order="C")
 
 
-def read_npz(content: bytes, array: str | None) -> np.ndarray:
+def read_npz(content: bytes, array: Choice) -> tuple[np.ndarray, str]:
+    """The array and its name."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
@@ -50,7 +54,7 @@ def read_npz(content: bytes, array: str | None) -> np.ndarray:
             member = archive.getinfo(f"{name}.npy")
             check_bytes(member.file_size)
             with archive.open(member) as stream:
-                return read_npy(stream, member.file_size)
+                return read_npy(stream, member.file_size), str(name)
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
         raise ValueError(
             f"the .npz archive is truncated or damaged ({error}). Copy the file again."

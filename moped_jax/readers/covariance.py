@@ -1,166 +1,212 @@
-"""Covariance matrices: which layout a file has, and whether the result can be one."""
+"""Covariance matrices: which reader takes a file, and what its names say of the matrix."""
 
+import contextlib
 import io
+import os
+import re
+import warnings
 from collections.abc import Sequence
+from itertools import takewhile
+from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 from moped_jax.readers.arrays import read_npy, read_npz
-from moped_jax.readers.files import FilePath, check_size, decode, naming, read_bytes
+from moped_jax.readers.catalogues import read_catalogue
+from moped_jax.readers.cells import lines
+from moped_jax.readers.columns import Columns
+from moped_jax.readers.files import FilePath, decode, naming, read_bytes
+from moped_jax.readers.fits import read_fits_matrix
+from moped_jax.readers.formats import Choice, binary_format, choose, refuse_options, text_format
 from moped_jax.readers.grid import Grid, read_grid
+from moped_jax.readers.layouts import arrange, checked
+from moped_jax.readers.lists import could_be_list
 from moped_jax.readers.numerals import check_decimal
+from moped_jax.readers.records import Records, find_records, readings
+from moped_jax.readers.sacc_files import read_sacc_covariance
+from moped_jax.readers.spreadsheets import read_sheet
+from moped_jax.readers.triangles import filled_half
 
-_ROUNDING = 0.01  # the asymmetry, as a correlation, that printing three digits can cause
+_INVERSE = re.compile(
+    r"(?<![a-z])(inv(erse|erted)?|c(ov)?inv|i(nv(erse)?)?_?(cov|var)[a-z]*|fisher)(?![a-z])"
+    r"|(?<![a-z])(?<!double.)(?<!single.)(?<!full.)precision(?![a-z]| *[=:] *\d)|\bc(ov)?\^[{(]?-1",
+    re.IGNORECASE,
+)
 
 
 def read_covariance(
     path: FilePath,
     *,
-    array: str | None = None,
+    array: str | int | None = None,
     decimal: str | None = None,
     packed: str | None = None,
     columns: str | int | Sequence[str | int] | None = None,
     inverse: bool | None = None,
 ) -> np.ndarray:
-    """Read a covariance from text, ``.npy`` or ``.npz``, gzipped or not.
+    """Read a covariance, gzipped or not.
 
-    Text holds a square matrix, or the size and then the flattened values, or ``i j value``
-    triples, counted from 0 or 1, for one triangle or both.
+    The file may be text, ``.npy``, ``.npz``, Fortran records, or any that ``read_table`` takes. It
+    may hold a square matrix, its size and then its values, one triangle, or a list whose rows
+    start with two indices.
 
     Args:
-        path: The file. Its layout is told from its contents, not its name.
-        array: Which array to take from an ``.npz`` that holds several.
+        path: The file. Its format and layout are told from its contents, not its name.
+        array: The array, extension, sheet, table or record to take from a file that holds several.
         decimal: ``"."`` or ``","``, where the file leaves a number such as ``1,234`` in doubt.
+        packed: ``"upper"`` or ``"lower"``, if the file holds that triangle, row by row.
+        columns: The column that holds the values, by its name or its number from 0, where a list
+            or a table has several. The values of a sequence of columns are added.
+        inverse: Whether the file holds the inverse of the covariance, which is then inverted.
+            ``False`` returns the matrix as it stands, whatever the file calls it.
 
     Returns:
         A float64 array of shape ``(n, n)``. Asymmetry from rounding is left as it is.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message gives the line and the fix.
+        ImportError: The format needs an extra. The message gives the command that installs it.
     """
     check_decimal(decimal)
+    if packed not in (None, "upper", "lower"):
+        raise ValueError(f'`packed` must be "upper", "lower" or None, got {packed!r}.')
+    if inverse not in (None, True, False):
+        raise ValueError(f"`inverse` must be True, False or None, got {inverse!r}.")
+    chosen = [columns] if isinstance(columns, str | int | np.integer) else columns
+    if chosen is not None and not 0 < len(set(chosen)) == len(chosen):
+        raise ValueError(f"`columns` must name one or more different columns, got {columns!r}.")
     with naming(path):
-        if packed is not None or columns is not None or inverse:
-            raise ValueError("`packed`, `columns` and `inverse` do not apply to this file.")
-        content = read_bytes(path)
-        if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _checked(read_npz(content, array))
-        if array is not None:
-            raise ValueError("this is not an .npz archive. Leave out `array`.")
-        if content.startswith(b"\x93NUMPY"):
-            return _checked(read_npy(io.BytesIO(content), len(content)))
-        return _arrange(read_grid(decode(content), decimal))
+        matrix, name, remarks = _read(path, array, decimal, packed, chosen)
+        if inverse is None:
+            _check_not_inverse(path, name, remarks)
+        return _inverted(matrix) if inverse else matrix
 
 
-def _arrange(grid: Grid) -> np.ndarray:
-    if not (finite := np.isfinite(grid.values)).all():
-        row = np.searchsorted(grid.widths.cumsum(), finite.argmin(), side="right")
-        raise ValueError(f"line {grid.line(row)} has a missing or infinite value. Fill it in.")
-    if not _could_be_triples(grid):
-        return _checked(_from_square(grid))
+def _read(
+    path: FilePath,
+    array: Choice,
+    decimal: str | None,
+    packed: str | None,
+    columns: Sequence[Choice] | None,
+) -> tuple[np.ndarray, str, str]:
+    """The matrix, the name that a format gives it, and any freer words that stand beside it."""
+    content = read_bytes(path)
+    kind = binary_format(content)
+    source: np.ndarray | Columns | Grid
+    name = remarks = ""
+    if kind == "FITS" or (kind == "SACC FITS" and array is not None):
+        source, name = read_fits_matrix(content, array)
+    elif kind in ("SACC FITS", "SACC HDF5"):
+        refuse_options(kind, array=array, packed=packed, columns=columns)
+        return checked(read_sacc_covariance(content, kind)), "", ""
+    elif kind == "xlsx":
+        text, name = read_sheet(content, array, "array", decimal)
+        source = read_grid(text, decimal, separator="\t")
+        remarks = _heading(source)
+    elif kind == "zip":
+        source, remarks = read_npz(content, array)
+    elif kind == "npy":
+        refuse_options(".npy", array=array)
+        source = read_npy(io.BytesIO(content), len(content))
+    elif records := find_records(content):
+        return _from_records(records, array, packed, columns), "", ""
+    else:
+        text = decode(content)
+        kind = text_format(text)
+        # A matrix under a header is often plain text too, which needs no astropy.
+        if kind not in ("VOTable", "MRT"):
+            with contextlib.suppress(ValueError) if kind else contextlib.nullcontext():
+                refuse_options("text", array=array)
+                grid = read_grid(text, decimal)
+                return arrange(grid, packed, columns), "", _heading(grid)
+        assert kind is not None
+        source = read_catalogue(kind, text, path, array, "array")
+        name = source.name
+    if isinstance(source, Columns):
+        source, columns, used = _from_columns(source.arrays, columns)
+        name = f"{name} {used}".strip()
+    grid = source if isinstance(source, Grid) else Grid.of(source)
+    return arrange(grid, packed, columns), name, remarks
+
+
+def _heading(grid: Grid) -> str:
+    above = takewhile(lambda line: line.number < grid.start, lines(grid.text))
+    return " ".join(line.text for line in above)
+
+
+def _from_columns(
+    arrays: dict[str, np.ndarray], columns: Sequence[Choice] | None
+) -> tuple[Grid, Sequence[Choice] | None, str]:
+    """A table's numbers, what is left to choose among them, and the names of those used."""
+    names = list(arrays)
+    numeric = {n: name for n, name in enumerate(names) if arrays[name].dtype.kind in "fiu"}
+    vectors = {n: name for n, name in numeric.items() if arrays[name].ndim > 1}
+    if len(numeric) > 1 and not vectors:
+        labels = list(numeric.values())
+        grid = Grid.of(np.column_stack([arrays[name] for name in labels]), labels)
+        if columns is None:
+            return grid, None, labels[2] if len(labels) == 3 and could_be_list(grid) else ""
+        if could_be_list(grid):
+            used = [names[choose(numeric, each, "column", "columns")] for each in columns]
+            return grid, used, " ".join(used)
+    offered = numeric if columns else vectors or numeric
+    used = [names[choose(offered, each, "column", "columns")] for each in columns or [None]]
+    if len({arrays[name].shape for name in used}) > 1:
+        raise ValueError(f"the columns {used} differ in shape, so they cannot be added.")
+    return Grid.of(np.sum([arrays[name] for name in used], axis=0)), None, " ".join(used)
+
+
+def _from_records(
+    records: Records, array: Choice, packed: str | None, columns: Sequence[Choice] | None
+) -> np.ndarray:
+    refuse_options("Fortran", columns=columns)
     matrices, errors = [], []
-    # Whole numbers leave no rounding to excuse an asymmetry of the square reading.
-    for layout, tolerance in (_from_triples, _ROUNDING), (_from_square, 0):
+    for grid in readings(records, array):
+        size = round(len(grid.values) ** 0.5)
+        # LAPACK needs one triangle of a symmetric matrix, so Fortran programs fill only that.
+        is_square = size**2 == len(grid.values)
+        half = filled_half(grid.values.reshape(size, size), zeros=True) if is_square else None
         try:
-            matrices.append(_checked(layout(grid), tolerance))
+            matrices.append(arrange(grid, packed or half, None))
         except ValueError as error:
             errors.append(error)
-    if len(matrices) == 2:
-        raise ValueError(
-            f"the rows from line {grid.start} on could be `i j value` triples of size "
-            f"{len(matrices[0])} or a matrix of size {len(matrices[1])}. Put the size on a line "
-            "above them, or save the matrix as .npy."
+    if len(matrices) > 1:
+        # Read in the wrong precision, numbers with few digits have zeros between them.
+        matrices = [matrix for matrix in matrices if matrix.diagonal().all()]
+    if len(matrices) == 1:
+        return matrices[0]
+    if len(errors) > 1:
+        errors.sort(key=lambda error: "packed=" not in str(error))
+    raise (
+        errors[0]
+        if errors
+        else ValueError(
+            "the record makes sense both in single and in double precision. Load it with "
+            "scipy.io.FortranFile."
         )
-    if not matrices:
-        raise errors[0]
-    return matrices[0]
+    )
 
 
-def _from_square(grid: Grid) -> np.ndarray:
-    size, values, widths = grid.size, grid.values, grid.widths
-    if size is None and values[0] == round((len(values) - 1) ** 0.5) > 0 and len(widths) == 1:
-        size, values = int(values[0]), values[1:]  # the size shares its line with the values
-    if size is not None:
-        if len(values) != size**2:
-            fix = "The file is truncated: copy it again"
-            if len(values) > size**2:
-                fix = 'If commas mark decimals, pass decimal=","'
-            raise ValueError(
-                f"the stated size {size} needs {size**2:,} values, but lines {grid.start} to "
-                f"{grid.line(len(widths) - 1)} hold {len(values):,}. {fix}, or correct the size."
-            )
-        return values.reshape(size, size)
-    if len(odd := np.flatnonzero(widths != widths[0])):
-        raise ValueError(
-            f"line {grid.line(odd[0])} has {widths[odd[0]]} value(s), but line {grid.start} has "
-            f"{widths[0]}. Write every row in full. If the file is truncated, copy it again."
+def _check_not_inverse(path: FilePath, name: str, remarks: str) -> None:
+    """A matrix's own name stops the reading. Words near it may mean something else."""
+    fix = "Pass inverse=True to invert it, or inverse=False to take it as it stands."
+    if _INVERSE.search(name):
+        raise ValueError(f"the matrix is called {name!r}, so it may be an inverse. {fix}")
+    if match := _INVERSE.search(f"{remarks} {Path(path).name}"):
+        warnings.warn(
+            f"{os.fspath(path)}: {match[0]!r} suggests that this is the inverse of a covariance. "
+            + fix,
+            stacklevel=3,
         )
-    if len(widths) != widths[0]:
-        raise ValueError(
-            f"the {len(widths)} row(s) of {widths[0]} value(s) from line {grid.start} on are not "
-            "square. If they are a flattened matrix, put its size on a line above them. If the "
-            "file is truncated, copy it again."
-        )
-    return values.reshape(len(widths), -1)
 
 
-def _could_be_triples(grid: Grid) -> bool:
-    if not (grid.widths == 3).all():
-        return False
-    indices = grid.values.reshape(-1, 3)[:, :2]
-    return bool(((indices >= 0) & (indices == indices.round())).all())
-
-
-def _from_triples(grid: Grid) -> np.ndarray:
-    triples = grid.values.reshape(-1, 3)
-    # Every variance must be listed, so the least index tells where the counting starts.
-    base = int(triples[:, :2].min() > 0)
-    size = grid.size or int(triples[:, :2].max()) + 1 - base
-    check_size(size)
-    if len(past := np.flatnonzero(triples[:, :2].max(axis=1) - base >= size)):
+def _inverted(precision: np.ndarray) -> np.ndarray:
+    try:
+        factor = scipy.linalg.cho_factor((precision + precision.T) / 2)
+    except np.linalg.LinAlgError:
         raise ValueError(
-            f"line {grid.line(past[0])} has an index past the stated size {size}. Correct either."
-        )
-    i, j = triples[:, :2].T.astype(np.int64) - base
-    if len(absent := np.setdiff1d(np.arange(size), i[i == j])):
-        raise ValueError(
-            f"the `i j value` triples from line {grid.start} on give no variance for index "
-            f"{absent[0] + base}. Add it or, if the file is truncated, copy it again."
-        )
-    places, firsts, which = np.unique(i * size + j, return_index=True, return_inverse=True)
-    if len(clash := np.flatnonzero(triples[firsts[which], 2] != triples[:, 2])):
-        raise ValueError(
-            f"lines {grid.line(firsts[which[clash[0]]])} and {grid.line(clash[0])} give different "
-            "values for one entry. Remove one of them."
-        )
-    mirrored = np.isin(j * size + i, places)
-    if mirrored[i != j].any() and not mirrored.all():
-        raise ValueError(
-            f"line {grid.line(mirrored.argmin())} has no mirror entry, though others do. List one "
-            "triangle or both in full. If the file is truncated, copy it again."
-        )
-    matrix = np.zeros((size, size))
-    matrix[j, i] = triples[:, 2]
-    matrix[i, j] = triples[:, 2]
-    return matrix
-
-
-def _checked(matrix: np.ndarray, tolerance: float = _ROUNDING) -> np.ndarray:
-    """Catch what shows a misread layout. The finer checks belong to ``DenseNoise``."""
-    if not np.isfinite(matrix).all():
-        place = np.argwhere(~np.isfinite(matrix))[0].tolist()
-        raise ValueError(f"entry {place} is NaN or infinite. Replace it.")
-    if (variances := matrix.diagonal()).min() < 0:
-        raise ValueError(
-            f"the variance at index {variances.argmin()} is negative. Check that this is the "
-            "covariance."
-        )
-    scale = np.sqrt(variances)
-    for i, row in enumerate(matrix):  # by rows, to need no second matrix
-        if (far := np.abs(row - matrix[:, i]) > tolerance * scale[i] * scale).any():
-            j = far.argmax()
-            raise ValueError(
-                f"the matrix is not symmetric: entry [{i}, {j}] is {row[j]:g}, but [{j}, {i}] is "
-                f"{matrix[j, i]:g}. Write both triangles, with no row of indices."
-            )
-    return matrix
+            "the matrix is not positive definite, so no covariance is its inverse. Pass "
+            "inverse=False to take it as it stands."
+        ) from None
+    covariance = scipy.linalg.cho_solve(factor, np.eye(len(precision)))
+    return (covariance + covariance.T) / 2

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -58,19 +59,36 @@ def read_bytes(path: FilePath) -> bytes:
             ) from None
 
 
-def decode(content: bytes) -> str:
-    """Text with plain line ends. Bytes of an unknown code page become U+FFFD."""
+def check_encoding(encoding: str | None) -> None:
+    try:
+        "".encode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f'`encoding` must be one such as "cp1252", got {encoding!r}.') from None
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends. Bytes of an unknown code page become U+FFFD.
+
+    ``encoding`` serves where the file does not show its own.
+    """
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     elif content[:4].count(0) == 2:  # UTF-16 with no mark
         encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
+    elif content.startswith(codecs.BOM_UTF8):
         encoding = "utf-8-sig"
+    elif encoding is None:
+        declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']((?!utf)[\w-]+)""", content, re.I)
+        encoding = declared[1].decode() if declared else "utf-8"
+        check_encoding(encoding)
     text = content.decode(encoding, errors="replace")
     if "\0" in text:
-        raise ValueError("this is a binary or damaged file. Save it as plain text, such as CSV.")
+        raise ValueError(
+            "this binary file is truncated, damaged or of an unknown format. Copy it again, or "
+            "save it as plain text, such as CSV."
+        )
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():  # what comes with text copied from a paper or a web page

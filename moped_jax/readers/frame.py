@@ -1,20 +1,30 @@
 """The DataFrame that ``read_table`` returns. Importing this module imports pandas."""
 
+import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from moped_jax.readers.columns import Columns
 
 
 class Table(pd.DataFrame):
-    """A DataFrame whose ``table[name]`` ignores case where only one column matches."""
+    """A DataFrame whose ``table[name]`` ignores case where only one column matches.
+
+    A vector column is kept as ``flux[0]``, ``flux[1]`` and so on, and ``table["flux"]`` has all.
+    """
 
     @property
     def _constructor(self) -> type["Table"]:
         return Table
 
     def __getitem__(self, key: Any) -> Any:
-        key = [self._spelled(name) for name in key] if isinstance(key, list) else self._spelled(key)
-        return super().__getitem__(key)
+        if not isinstance(key, list):
+            return super().__getitem__(self._spelled(key))
+        found = [self._spelled(name) if isinstance(name, str) else [name] for name in key]
+        lists = [each if isinstance(each, list) else [each] for each in found]
+        return super().__getitem__([name for each in lists for name in each])
 
     def _spelled(self, name: Any) -> Any:
         if not isinstance(name, str) or name in self.columns:
@@ -22,6 +32,25 @@ class Table(pd.DataFrame):
         matches = [column for column in self.columns if str(column).casefold() == name.casefold()]
         if len(matches) == 1:
             return matches[0]
-        if matches:
+        element = re.compile(re.escape(name) + r"\[[\d,]+\]", re.IGNORECASE)
+        elements = [column for column in self.columns if element.fullmatch(str(column))]
+        elements = [each for each in elements if each.startswith(name)] or elements
+        if not matches and len({each.rpartition("[")[0] for each in elements}) == 1:
+            return elements
+        if matches := matches or elements:
             raise KeyError(f"{name!r} could be any of the columns {matches}. Match its case.")
         raise KeyError(f"There is no column {name!r}. The columns are {list(self.columns)}.")
+
+
+def as_table(columns: Columns) -> Table:
+    flat = {}
+    for name, values in columns.arrays.items():
+        for index in np.ndindex(values.shape[1:]):
+            label = f"{name}[{','.join(map(str, index))}]" if index else name
+            if label in flat:
+                raise ValueError(f"two columns are called {label!r}. Pass names=[...].")
+            flat[label] = values[:, *index]
+    table = Table(flat)
+    if columns.units:
+        table.attrs["units"] = dict(columns.units)
+    return table

@@ -1,14 +1,14 @@
-"""The numbers in a covariance's text, before their layout is known."""
+"""The numbers in a covariance's file, before their layout is known."""
 
 import io
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
 import numpy as np
 
 from moped_jax.readers import cells
-from moped_jax.readers.files import check_size
 from moped_jax.readers.numerals import find_decimal, is_number, to_floats
 
 
@@ -17,19 +17,48 @@ class Grid:
     size: int | None  # as stated on a line of its own, above the values
     values: np.ndarray  # in the order of the file
     widths: np.ndarray  # how many of them each row holds
-    text: str
-    start: int  # the line of the first row
+    text: str = ""  # none in a binary file, whose rows count as its lines
+    start: int = 1  # the line of the first row
+    names: Sequence[str] = ()  # of the columns
+    size_may_be_value: bool = False  # as it is written like the values under it
+
+    @classmethod
+    def of(cls, array: np.ndarray, names: Sequence[str] = ()) -> "Grid":
+        if array.dtype.kind not in "fiu" or not array.size or array.squeeze().ndim > 2:
+            raise ValueError(
+                f"the array has shape {array.shape} and type {array.dtype}. Save a square matrix "
+                "of real numbers."
+            )
+        rows = np.atleast_2d(array.squeeze())
+        values = rows.astype(np.float64, order="C", copy=False).ravel()
+        return cls(None, values, np.full(len(rows), rows.shape[1]), names=names)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The values, where all rows have one width."""
+        return self.values.reshape(len(self.widths), -1)
 
     def line(self, row: int | np.integer) -> int:
         """A row's line. Only messages need it, so it is not kept for millions of rows."""
+        if not self.text:
+            return int(row) + 1
         return next(islice(_content(self.text, self.start), int(row), None)).number
 
+    def check_finite(self, values: np.ndarray, widths: np.ndarray) -> None:
+        if not (finite := np.isfinite(values)).all():
+            row = np.searchsorted(widths.cumsum(), finite.argmin(), side="right")
+            place = f"{'line' if self.text else 'row'} {self.line(row)}"
+            raise ValueError(f"{place} has a missing, NaN or infinite value. Fill it in.")
 
-def read_grid(text: str, decimal: str | None) -> Grid:
+
+def read_grid(text: str, decimal: str | None, separator: str | None = None) -> Grid:
     sample = list(islice(_content(text), cells.SAMPLE))
     # The start of each line tells the separator, and a line may hold thousands of values.
     starts = [cells.Line(number, line[:500]) for number, line in sample]
-    separator = cells.find_separator(starts, decimal)
+    # The lone numbers at the tip of a triangle must not outvote its other rows.
+    longer = [line for line in starts if _has_several_numbers(line.text)]
+    for voters in starts, longer:
+        separator = separator or cells.find_separator(voters, decimal)
     cells.check_ending(text, separator)
     rows = (_row(line, separator) for line in _content(text))
     titles: list[str] = []
@@ -41,15 +70,23 @@ def read_grid(text: str, decimal: str | None) -> Grid:
         raise ValueError("there are no rows of numbers. Check that this is the covariance.")
 
     size = _stated_size(first)
-    if size is not None:
-        check_size(size)
-    body = rows if size else chain([first], rows)
+    body = chain([first], rows) if size is None else rows
     if (top := next(body, None)) is None:
         raise ValueError(f"line {first.line} states a size, but no values follow. Copy it again.")
     labels = titles[1 - len(top.cells) :]
     labelled = size is None and len(top.cells) > 1 and labels[:1] == top.cells[:1]
+    if size is None and len(top.cells) == 2 and not labelled and top.cells[0] in titles[:2]:
+        # The first row of a lower triangle has one value, so it does not count the labels.
+        labelled = not (titles[0] and is_number(top.cells[0]))
+        labels = titles[titles.index(top.cells[0]) :]
+    names = titles if len(titles) == len(top.cells) else []
+    alike = first.cells[0].isdigit() <= all(cell.lstrip("-").isdigit() for cell in top.cells)
+
+    def grid(values: np.ndarray, widths: np.ndarray) -> Grid:
+        return Grid(size, values, widths, text, top.line, names, size is not None and alike)
+
     if decimal != "," and not labelled and (block := _read_fast(text, top, separator)) is not None:
-        return Grid(size, block.ravel(), np.full(len(block), block.shape[1]), text, top.line)
+        return grid(block.ravel(), np.full(len(block), block.shape[1]))
 
     every = [top, *body]
     if labelled:
@@ -64,7 +101,11 @@ def read_grid(text: str, decimal: str | None) -> Grid:
     numbers = np.repeat([row.line for row in every], widths)
     pairs = zip(numbers, flat, strict=True)
     decimal = decimal or find_decimal(pair for pair in pairs if is_number(pair[1]))
-    return Grid(size, to_floats(flat, numbers, decimal), widths, text, top.line)
+    return grid(to_floats(flat, numbers, decimal), widths)
+
+
+def _has_several_numbers(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+.,;|\deEdD\s]+", text)) and not is_number(text.strip())
 
 
 def _content(text: str, start: int = 1) -> Iterator[cells.Line]:

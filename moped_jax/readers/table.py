@@ -1,19 +1,32 @@
-"""Tables of named columns."""
+"""Tables of named columns: which reader takes a file."""
 
+import contextlib
 import re
-from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moped_jax.readers.cells import SAMPLE, Row, check_ending, find_separator, lines
-from moped_jax.readers.files import FilePath, decode, naming, read_bytes
-from moped_jax.readers.header import split_plain, split_snana
-from moped_jax.readers.numerals import MISSING, check_decimal, find_decimal, is_number, to_floats
+from moped_jax.readers.catalogues import read_catalogue
+from moped_jax.readers.columns import Columns
+from moped_jax.readers.files import FilePath, check_encoding, decode, naming, read_bytes
+from moped_jax.readers.fits import read_fits_table
+from moped_jax.readers.formats import Choice, binary_format, refuse_options, text_format
+from moped_jax.readers.numerals import check_decimal
+from moped_jax.readers.plain import read_plain
+from moped_jax.readers.records import find_records
+from moped_jax.readers.sacc_files import read_sacc_points
+from moped_jax.readers.spreadsheets import read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BEYOND_PLAIN = {
+    # Vectors, masks in columns of their own, and rows in which every cell is masked.
+    "ECSV": r"""^#.*(\bsubtype:|name: \S+\.mask\b)|^[ ,]*(""|,)[ ,"]*$""",
+    # A number that stands for a missing value.
+    "IPAC": r"^(\|.*)?\| *[-+]?[\d.]+ *\|",
+}
 
 
 def read_table(
@@ -24,118 +37,86 @@ def read_table(
     table: str | int | None = None,
     encoding: str | None = None,
 ) -> "pd.DataFrame":
-    """Read a whitespace, CSV, TSV or SNANA table, gzipped or not.
+    """Read a table, gzipped or not.
+
+    It may be plain text (white space, CSV, TSV, SNANA or VizieR's); FITS, VOTable, MRT, IPAC, RDB
+    or ECSV; an ``.xlsx`` workbook; or SACC, which gives a row for each data point.
 
     Args:
-        path: The file. Its layout is told from its contents, not its name.
+        path: The file. Its format is told from its contents, not its name.
         names: The columns' names, where the file has no header or to replace it.
         decimal: ``"."`` or ``","``, where the file leaves a number such as ``1,234`` in doubt.
+        table: The extension, sheet or table to take from a file that holds several, by its name
+            or by its number from 0.
+        encoding: That of text which is not Unicode, such as ``"cp1252"``.
 
     Returns:
-        A DataFrame in which ``table[name]`` ignores case if only one column matches. Columns are
-        int64, float64 (with NaN for missing cells) or text.
+        A DataFrame in which ``table[name]`` ignores case if only one column matches. Numbers are
+        int64 or float64, with NaN for missing cells. A vector column ``flux`` becomes ``flux[0]``,
+        ``flux[1]`` and so on, and ``table["flux"]`` gives them all. Units that the file states are
+        in ``table.attrs["units"]``, as text.
 
     Raises:
         ValueError: The file is damaged or ambiguous. The message gives the line and the fix.
+        ImportError: The format needs an extra. The message gives the command that installs it.
     """
-    from moped_jax.readers.frame import Table
+    from moped_jax.readers.frame import as_table
 
     check_decimal(decimal)
+    check_encoding(encoding)
     if isinstance(names, str):
         raise TypeError(f"`names` must be a list with one name for each column, got {names!r}.")
     with naming(path):
-        if table is not None or encoding is not None:
-            raise ValueError("`table` and `encoding` do not apply to this file. Leave them out.")
-        header, rows = _split(decode(read_bytes(path)), decimal, named=names is not None)
-        if names is not None:
-            return Table(_columns(list(names), "`names`", rows, decimal))
-        assert header is not None
-        _check_encoding(header)
-        return Table(_columns(header.cells, f"the header on line {header.line}", rows, decimal))
+        content = read_bytes(path)
+        kind = binary_format(content)
+        if kind == "xlsx":
+            text, _ = read_sheet(content, table, "table", decimal)
+            return as_table(read_plain(text, names, decimal, separator="\t"))
+        if kind or find_records(content):
+            return as_table(_finished(_read_binary(content, kind, table), names))
+        text = decode(content, encoding)
+        if (kind := text_format(text)) is None:
+            return as_table(read_plain(text, names, decimal, table))
+        if _is_also_plain(kind, text, named=names is not None):
+            with contextlib.suppress(ValueError):
+                return as_table(read_plain(text, names, decimal, table))
+        return as_table(_finished(read_catalogue(kind, text, path, table, "table"), names))
 
 
-def _split(text: str, decimal: str | None, named: bool) -> tuple[Row | None, list[Row]]:
-    everything = list(lines(text))
-    content = [line for line in everything if not line.is_comment]
-    snana = split_snana(content)
-    separator = None if snana else find_separator(content[-SAMPLE:], decimal)
-    header, rows = snana or split_plain(everything, separator, named)
-    if not rows:
-        raise ValueError("there are no rows of numbers. Check that this is the data table.")
-    check_ending(text, separator)
-    return header, rows
-
-
-def _columns(names: list[str], source: str, rows: list[Row], decimal: str | None) -> dict[str, Any]:
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"{source} repeats {repeated[0]!r}. Give each column its own name.")
-    for row in rows:
-        _check_encoding(row)
-        if len(row.cells) < len(names) or any(row.cells[len(names) :]):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cell(s), but {source} has {len(names)}. "
-                "Write nan for a missing value, quote text that holds a separator, or put # "
-                "before a line that is not data. If the file is truncated, copy it again."
-            )
-    _check_are_data(rows)
-    numbers = [row.line for row in rows]
-    columns = {
-        name or f"unnamed_{index}": cells
-        for index, name in enumerate(names)
-        if any(cells := [row.cells[index] for row in rows]) or name
-    }
-    numeric = [
-        name
-        for name, cells in columns.items()
-        if all(is_number(cell) or cell in MISSING for cell in cells) and not _are_labels(cells)
-    ]
-    for name, cells in columns.items():
-        if name not in numeric:
-            _check_is_text(name, cells, numbers)
-    decimal = decimal or find_decimal(
-        pair for name in numeric for pair in zip(numbers, columns[name], strict=True)
-    )
-    return columns | {name: _to_numbers(columns[name], numbers, decimal) for name in numeric}
-
-
-def _check_encoding(row: Row) -> None:
-    if "\ufffd" in "".join(row.cells):
-        raise ValueError(
-            f"line {row.line} is in an encoding that the file does not state. Save it as UTF-8."
-        )
-
-
-def _check_are_data(rows: list[Row]) -> None:
-    """Units, a repeated header or a spreadsheet's totals would pass for one more row."""
-    for line, cells in rows:
-        # A name with all its values missing is still data, but a row of dashes is not.
-        is_text = not MISSING.issuperset(cells[1:]) or not "".join(cells).strip("-")
-        if is_text and not any(map(is_number, cells)):
-            raise ValueError(f"line {line} has text but no numbers. Put # before it.")
-    line, cells = rows[-1]
-    if re.fullmatch(r"(?i)(totals?|sum|mean|average):?", cells[0]):
-        raise ValueError(f"line {line}, {cells[0]!r}, sums up the other rows. Put # before it.")
-
-
-def _check_is_text(name: str, cells: list[str], numbers: list[int]) -> None:
-    """IDs mix words with whole numbers, but a word among fractions is a slip."""
-    fractions = sum(is_number(cell) and not cell.isdigit() for cell in cells)
-    for line, cell in zip(numbers, cells, strict=True):
-        if 2 * fractions >= len(cells) and not (is_number(cell) or cell in MISSING):
-            raise ValueError(
-                f"{cell!r} on line {line} is not a number, unlike the rest of column {name!r}. "
-                "Correct it, or write nan."
-            )
-
-
-def _are_labels(cells: list[str]) -> bool:
-    """Whether these only look like numbers: 007, or an ID that int64 or float64 would spoil."""
-    if not all(cell.isdigit() for cell in cells):
+def _is_also_plain(kind: str, text: str, named: bool) -> bool:
+    """Whether the file can do without astropy. It then reads the same with it and without."""
+    if kind in _BEYOND_PLAIN and re.search(_BEYOND_PLAIN[kind], text, re.MULTILINE):
         return False
-    return any(re.match(r"0\d", cell) or len(cell) > 19 or int(cell) >= 2**63 for cell in cells)
+    return kind == "ECSV" or (named and kind in ("IPAC", "RDB"))
 
 
-def _to_numbers(cells: list[str], numbers: list[int], decimal: str) -> np.ndarray:
-    if all(cell.isdigit() or re.fullmatch(r"[-+]\d{1,18}", cell) for cell in cells):
-        return np.array(cells, dtype=np.int64)
-    return to_floats(cells, numbers, decimal)
+def _read_binary(content: bytes, kind: str | None, choice: Choice) -> Columns:
+    if kind == "FITS" or (kind == "SACC FITS" and choice is not None):
+        return read_fits_table(content, choice)
+    if kind in ("SACC FITS", "SACC HDF5"):
+        refuse_options(kind, table=choice)
+        return read_sacc_points(content, kind)
+    raise ValueError(
+        f"this binary file ({kind or 'Fortran records'}) holds no table, or is truncated. Read a "
+        "matrix with read_covariance, and save a table as CSV, FITS or .xlsx."
+    )
+
+
+def _finished(columns: Columns, names: Sequence[str] | None) -> Columns:
+    """Check what a library has read, and give it the caller's names."""
+    arrays = columns.arrays
+    if not any(map(len, arrays.values())):
+        raise ValueError("the table has no rows. Check that this is the data table.")
+    for name, values in arrays.items():
+        if "\ufffd" in name or (values.dtype.kind == "U" and np.char.count(values, "\ufffd").any()):
+            raise ValueError(
+                f"column {name!r} is in an encoding that the file does not state. Save it as "
+                'UTF-8 or, if the file is text, name it, as in encoding="cp1252".'
+            )
+    if names is None:
+        return columns
+    if not len(set(names)) == len(names) == len(arrays):
+        raise ValueError(f"`names` must give each of the columns {list(arrays)} its own name.")
+    new = dict(zip(arrays, names, strict=True))
+    units = {new[name]: unit for name, unit in columns.units.items()}
+    return Columns({new[name]: values for name, values in arrays.items()}, units)

@@ -1,5 +1,6 @@
 import codecs
 import gzip
+import sys
 
 import pytest
 
@@ -35,3 +36,15 @@ def write(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Make these libraries look as if they were not installed."""
+
+    def hide(*packages):
+        for name in [*packages, *sys.modules]:
+            if name.partition(".")[0] in packages:
+                monkeypatch.setitem(sys.modules, name, None)
+
+    return hide

@@ -100,7 +100,9 @@ def test_plain_decimals_of_any_length_are_rounded_correctly(digits, write):
         ("2\n1 1 2\n1 2 2\n2 2 5\n", [[2, 2], [2, 5]]),
         ("3\n1 1 2\n1 2 2\n2 2 5\n", [[1, 1, 2], [1, 2, 2], [2, 2, 5]]),
         ("2.0e+00\n4 1 1\n5\n", [[4, 1], [1, 5]]),
+        (saved(np.save, [[1, 1, 2], [1, 2, 2], [2, 2, 5]]), [[1, 1, 2], [1, 2, 2], [2, 2, 5]]),
     ],
+    ids=lambda value: "npy" if isinstance(value, bytes) else None,
 )
 def test_lookalike_layouts_are_told_apart(text, expected, write):
     assert np.array_equal(read_covariance(write(text)), expected)
@@ -112,7 +114,8 @@ def test_lookalike_layouts_are_told_apart(text, expected, write):
         ("# nothing\n", "no rows of numbers"),
         ("1 1 2\n1 2 2\n2 2 5\n", "triples of size 2 or a matrix of size 3"),
         ("2\n", "no values follow"),
-        ("2\n1.5\n0\n0\n", "needs 4 values, but lines 2 to 4 hold 3.*truncated"),
+        ("2\n1.5\n0\n0\n", "packed=.*truncated"),
+        ("3\n1.5\n0\n0\n", "needs 9 values, but lines 2 to 4 hold 3.*truncated"),
         ("2\n1,5\n0,0\n0,0\n2,5\n", 'decimal=","'),
         ("2\n1.0e-03\n0.0e+00\n0.0e+00\n1.0e-0", "line 5 .* truncated"),
         ("1.5\n0\n0\n1.5\n", "not square"),

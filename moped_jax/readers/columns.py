@@ -1,0 +1,75 @@
+"""From the typed columns of other libraries to plain arrays that JAX accepts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Columns(NamedTuple):
+    arrays: dict[str, np.ndarray]
+    """The first axis counts the rows. A vector column has further axes."""
+    units: Mapping[str, str] = {}
+    name: str = ""
+    """What the file calls this table."""
+
+
+def from_astropy(table: Any, name: str = "") -> Columns:
+    arrays, units = {}, {}
+    for label, column in table.columns.items():
+        if hasattr(column, "jd1"):  # a Time, in the format that the file has
+            column = column.value
+        if hasattr(column, "representation_component_names"):  # a SkyCoord
+            parts = column.representation_component_names
+            stored = [part for part in parts if parts[part] in column.data.components] or parts
+            found = {f"{label}.{part}": getattr(column, part) for part in stored}
+        else:
+            found = {label: column}
+        for key, values in found.items():
+            arrays[key] = plain(values)
+            if unit := str(getattr(values, "unit", None) or ""):
+                units[key] = unit
+    return Columns(arrays, units, name)
+
+
+def plain(column: Any) -> np.ndarray:
+    """In native byte order, with NaN or empty text where cells are masked."""
+    values = np.asarray(getattr(column, "unmasked", column))
+    mask = np.broadcast_to(getattr(column, "mask", False), values.shape)
+    if values.dtype == object:
+        return _from_objects(list(np.where(mask, np.array(None), values)))
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    if values.dtype.kind in "iu":
+        # An identifier that int64, or float64 beside a NaN, would spoil is kept as text.
+        limit = 2**53 if mask.any() else 2**63 - 1
+        if int(values[~mask].max(initial=0)) > limit or int(values[~mask].min(initial=0)) < ~limit:
+            values = values.astype(str)
+    if values.dtype.kind not in "biufc":
+        return np.where(mask, "", np.char.strip(values.astype(str)))
+    if values.dtype.kind in "biu" and not mask.any():
+        return values.astype(bool if values.dtype.kind == "b" else np.int64)
+    return np.where(mask, np.nan, values.astype(complex if values.dtype.kind == "c" else float))
+
+
+def _from_objects(cells: list[Any]) -> np.ndarray:
+    """Cells of any kind, or None. Vectors of different lengths are filled up with NaN."""
+    present = [cell for cell in cells if cell is not None]
+    if all(isinstance(cell, int | float | complex | np.number | np.bool_) for cell in present):
+        numbers = np.array([False if cell is None else cell for cell in cells])
+        return plain(np.ma.array(numbers, mask=[cell is None for cell in cells]))
+    if all(isinstance(cell, np.ndarray) and cell.dtype.kind in "biufc" for cell in present):
+        vectors = [np.empty(0) if cell is None else plain(cell).ravel() for cell in cells]
+        if len({cell.shape for cell in present}) == 1 and len(present) == len(cells):
+            return np.array(vectors).reshape(-1, *present[0].shape)
+        width = max(map(len, vectors))
+        return np.array([np.append(each, [np.nan] * (width - len(each))) for each in vectors])
+    return np.array([_text(cell) for cell in cells])
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, np.ndarray) and cell.dtype.kind in "SU":  # FITS's text of varying length
+        return "".join(cell.astype(str).tolist())
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return "" if cell is None else str(cell)
