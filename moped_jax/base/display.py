@@ -14,6 +14,7 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas
 
+JEFFREYS_STEPS = 1, 2.5, 5
 _LATEX = {
     **{sign: "\\" + sign for sign in "#$%&_{}"},
     "`": r"\textasciigrave{}",
@@ -132,7 +133,7 @@ def bayes_factor_in_words(a: str, b: str, log_bayes_factor: Any) -> str:
         return f"{a} and {b} cannot be compared."
     a, b = (a, b) if log_bayes_factor >= 0 else (b, a)
     strength = ("inconclusive", "weak evidence", "moderate evidence", "strong evidence")[
-        sum(size >= step for step in (1, 2.5, 5))
+        sum(size >= step for step in JEFFREYS_STEPS)
     ]
     odds = (
         f"{math.exp(size):,.{int(size < 2.3)}f}" if size < 14 else f"10^{size / math.log(10):.0f}"

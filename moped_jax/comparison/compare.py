@@ -53,7 +53,8 @@ def compare(
     """
     settings = as_settings(key, method, tolerance, progress)
     with settings.clock() as clock:
-        problem = _with_known_values(as_problem(models, data, noise, compression), settings)
+        problem = as_problem(models, data, noise, compression)
+        _refuse_if_traced(problem, settings)
         findings = Findings.of(Run.of(problem, settings, clock))
     result = Comparison(findings)
     warn(result.doubts + fit_remarks(findings.verdict))
@@ -78,11 +79,10 @@ def check_compression(
     return measure_compression(outcome)
 
 
-def _with_known_values(problem: Problem, settings: Settings) -> Problem:
+def _refuse_if_traced(problem: Problem, settings: Settings) -> None:
     data = problem.data.values if problem.data.points else None
     if is_traced((problem.models, data, problem.noise, settings.key)):
         raise TypeError(
             "`compare` makes choices from the values that it meets, so it cannot run under jit, "
             "vmap or grad. Use `evidence` there, or pass a batch of shape (R, n)."
         )
-    return problem.frozen()

@@ -14,7 +14,7 @@ from moped_jax.comparison.checking.compression_check import CompressionCheck, me
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict, goodness_of_fit, judge_fit
 from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.information import Information, measure_information
-from moped_jax.comparison.outcome import Outcome
+from moped_jax.comparison.outcome import Outcome, is_checked
 from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
 from moped_jax.compression.base import BaseCompression
@@ -48,6 +48,7 @@ class Findings:
     emulation: dict[str, EmulationReport]
     calls: int | None
     versions: dict[str, str]
+    prior_changes: list[str]
     shows_check: bool = False
     """Whether the user has read the check. It integrates again, which printing must not do."""
     posteriors: dict[str, dict[str, Posterior]] = dataclasses.field(default_factory=dict)
@@ -71,13 +72,14 @@ class Findings:
             verdict=judge_fit(outcome),
             data_doubts=data.doubts(outcome.problem.models),
             has_full_scale=data.has_constant(summaries.view),
-            checked=summaries.checked or summaries.compression is None,
+            checked=is_checked(summaries),
             compression_note=compression_note(summaries),
             stride=outcome.stride,
             emulation=run.emulation.reports,
             calls=run.emulation.calls,
             versions={name: sys.modules[name].__version__ for name in loaded}
             | {"python": platform.python_version()},
+            prior_changes=run.notes,
             run=run,
         )
 

@@ -88,7 +88,7 @@ def measure_information(
     rows = {}
     for name, estimate in outcome.estimates.items():
         with np.errstate(invalid="ignore"):  # a model with no finite evidence has none of these
-            figures = _figures(outcome, name, reports.get(name))
+            figures = _figures(outcome.origin(name), name, reports.get(name))
             gain, error, count, count_error = outcome.problem.data.shaped(
                 [np.array(np.broadcast_to(x, np.shape(estimate.error)), float)[()] for x in figures]
             )
@@ -115,8 +115,8 @@ def _figures(outcome: Outcome, name: str, report: EmulationReport | None) -> tup
         error = np.hypot(share, unseen) * np.sqrt(model.prior.dimension / 2)
     else:
         samples = Samples(outcome, name)
-        mean, error = samples.mean(samples.log_likelihood)
-        variance, variance_error = samples.mean((samples.log_likelihood - mean) ** 2)
+        mean, error = samples.mean(values := samples.log_likelihood())
+        variance, variance_error = samples.mean((values - mean) ** 2)
         mean += report.correction if report else 0.0
         # An emulator moves ln L by about its miss, and at worst in step with ln L itself.
         error = np.sqrt(error**2 + estimate.emulation_error**2 + miss**2 * variance)

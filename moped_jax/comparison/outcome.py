@@ -32,7 +32,10 @@ class Outcome:
     summaries: Summaries
     settings: Settings
     estimates: dict[str, Estimate]
-    _posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict, init=False)
+    origins: dict[str, "Outcome"] = dataclasses.field(default_factory=dict)
+    """After a change of priors: the outcome in whose view each model's samples were drawn."""
+    posteriors: dict[str, Posterior] = dataclasses.field(default_factory=dict)
+    """Those whose weights are already corrected."""
 
     @staticmethod
     def of(summaries: Summaries, settings: Settings) -> "Outcome":
@@ -42,6 +45,9 @@ class Outcome:
     @property
     def problem(self) -> Problem:
         return self.summaries.problem
+
+    def origin(self, name: str) -> "Outcome":
+        return self.origins.get(name, self)
 
     def by_model(self, field: str) -> dict[str, Any]:
         shaped = self.problem.data.shaped
@@ -69,13 +75,15 @@ class Outcome:
 
     def posterior(self, name: str) -> Posterior:
         """For one data set. After refinement, the weights need the full model at every sample."""
+        if name in self.origins:
+            return self.origins[name].posterior(name)
         posterior, model = self.estimates[name].posterior, self.problem.models[name]
         assert posterior is not None
         if self.summaries.refined is None or model.is_linear or not model.prior.dimension:
             return posterior
-        if name not in self._posteriors:
-            self._posteriors[name] = reweighted(self.summaries.refined, model, posterior)
-        return self._posteriors[name]
+        if name not in self.posteriors:
+            self.posteriors[name] = reweighted(self.summaries.refined, model, posterior)
+        return self.posteriors[name]
 
     @functools.cached_property
     def unchecked(self) -> "Outcome":
@@ -94,3 +102,8 @@ class Outcome:
         if self.summaries.checked:
             return Outcome.of(choose_summaries(problem, settings), settings)
         return Outcome.of(dataclasses.replace(self.summaries, problem=problem), settings)
+
+
+def is_checked(summaries: Summaries) -> bool:
+    """Whether their figures stand for the full data: uncompressed, or compressed and checked."""
+    return summaries.checked or summaries.compression is None

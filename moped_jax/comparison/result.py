@@ -25,6 +25,7 @@ from moped_jax.comparison.doubts import (
 from moped_jax.comparison.emulation.report import emulation_notes
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.information import Information
+from moped_jax.comparison.other_priors.rerun import under_priors
 from moped_jax.comparison.report import Figures, fit_notes
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.base import BaseCompression
@@ -53,6 +54,8 @@ class Comparison:
         """For each model whose slow code was emulated: the calls, the check and the search."""
         self.calls = findings.calls
         """How often slow codes were called in all. None if no model has one that was emulated."""
+        self.prior_changes = findings.prior_changes
+        """For each model that ``with_priors`` changed, a sentence that says what was done."""
         self.versions = findings.versions
         """Those of Python and of the libraries that computed the figures."""
 
@@ -188,6 +191,21 @@ class Comparison:
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
         return found.posterior(name, None if index is None else found.row_number(index))
 
+    def with_priors(self, priors: Mapping[str, Mapping[str, Any]]) -> "Comparison":
+        """The comparison under other priors, given as ``{model: {parameter: prior}}``.
+
+        A prior is anything that a model takes: a distribution, a fixed value, or a function of the
+        parameters before it. A model's samples are reweighted where that is safe, and otherwise it
+        is integrated again. ``prior_changes`` and the printed table say which. A slow code is
+        called only if its emulator does not serve the new prior.
+        """
+        run = self._findings.run_for("`with_priors`", "Call `compare` again with the new priors.")
+        with run.outcome.settings.clock() as clock:
+            findings = Findings.of(under_priors(run, priors, clock))
+        result = Comparison(findings)
+        warn(result.doubts + fit_remarks(findings.verdict))
+        return result
+
     def save(self, path: str | os.PathLike, *, rows: Iterable[Any] | None = None) -> None:
         """Write one file, atomically, for ``load``. It holds all but the models and the data.
 
@@ -241,7 +259,7 @@ class Comparison:
 
     def _table(self) -> DisplayTable:
         found = self._findings
-        notes = [found.compression_note]
+        notes = [*self.prior_changes, found.compression_note]
         if found.shows_check and found.check:
             notes.append(f"Check: {found.check}")
         notes += emulation_notes(self.emulation)

@@ -2,30 +2,38 @@
 
 import dataclasses
 
+from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import Settings
-from moped_jax.comparison.verify import verify
 from moped_jax.core.problem import Problem
+from moped_jax.models.model import AnyModel
 
 
 @dataclasses.dataclass(frozen=True)
 class Run:
     """All of a comparison that holds the user's functions, and so cannot be saved."""
 
+    written: dict[str, tuple[AnyModel, Snapshot]]
+    """Each model with its function as the user wrote it, and as that was traced."""
+    asked: Problem
+    """Before any emulator, fitted fiducial or compression of the library's own."""
     outcome: Outcome
     emulation: Emulation
+    notes: list[str]
+    """What was done at each change of priors."""
 
     @staticmethod
     def of(problem: Problem, settings: Settings, clock: Clock) -> "Run":
-        with Emulation(settings, clock, problem, "compare") as emulation:
-            problem = emulation.emulated(problem)
+        written = {k: (model, problem.models[k].written) for k, model in problem.given.items()}
+        asked = problem.frozen()
+        with Emulation(settings, clock, asked, "compare") as emulation:
+            problem = emulation.emulated(asked)
         clock.stage = "choosing the summaries"
         summaries = choose_summaries(problem, settings)
         clock.stage = "integrating"
-        integration = Integration(summaries, settings)
-        estimates = verify(integration(problem.data), integration, problem.data)
-        return Run(Outcome(summaries, settings, emulation.corrected(estimates)), emulation)
+        new = Outcome.of(summaries, settings)
+        outcome = Outcome(summaries, settings, emulation.corrected(new.estimates))
+        return Run(written, asked, outcome, emulation, [])

@@ -1,6 +1,5 @@
 """Averages over one model's posterior, with the errors that its sampling gives them."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -33,12 +32,11 @@ class Samples:
             )
         self.weights = softmax(log_weights)
 
-    @functools.cached_property
-    def log_likelihood(self) -> np.ndarray:
+    def log_likelihood(self, chosen: Any = slice(None)) -> np.ndarray:
         """At each sample, less the view's constant, with any signal that the summaries lose."""
         model = self._outcome.problem.models[self._name]
         projection = None if model.is_linear else self._outcome.summaries.refined
-        parameters = {name: self.posterior[name] for name in model.prior.names}
+        parameters = {name: self.posterior[name][chosen] for name in model.prior.names}
         values = _log_likelihoods(self._estimate.target, model, projection, parameters)
         return np.asarray(values, float)
 

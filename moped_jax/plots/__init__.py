@@ -3,5 +3,12 @@
 from moped_jax.plots.compression import compression_check, weights
 from moped_jax.plots.contours import posteriors
 from moped_jax.plots.histograms import sampling_distributions
+from moped_jax.plots.sensitivity import prior_sensitivity
 
-__all__ = ["compression_check", "posteriors", "sampling_distributions", "weights"]
+__all__ = [
+    "compression_check",
+    "posteriors",
+    "prior_sensitivity",
+    "sampling_distributions",
+    "weights",
+]

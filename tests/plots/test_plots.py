@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from matplotlib.text import Text
+from scipy import stats
 
 import moped_jax as mj
 
@@ -128,3 +129,20 @@ def test_what_cannot_be_plotted_is_refused_with_the_reason():
         mj.plots.weights(mj.moped(MODELS, NOISE), X[:3])
     with pytest.raises(TypeError, match="compression='auto'"):
         mj.plots.compression_check(None)
+
+
+def test_the_bayes_factor_against_a_width_is_the_closed_form():
+    def priors(width):
+        return {"line": {"b": dist.Normal(0.0, width)}}
+
+    def log_evidence(*columns):
+        covariance = np.diag((X + 0.5) ** 2) + sum(np.outer(x, x) for x in columns)
+        return stats.multivariate_normal(cov=covariance).logpdf(X)
+
+    result = mj.compare(MODELS, X, NOISE, key=jax.random.key(0))
+    (axes,) = mj.plots.prior_sensitivity(result, "line", "level", priors, [30, 0.1, 1]).axes
+    widths, values = axes.lines[0].get_data()
+    truth = [log_evidence(3 * X**0, width * X) - log_evidence(3 * X**3) for width in (0.1, 1, 30)]
+    assert list(widths) == [0.1, 1, 30] and list(values) == pytest.approx(truth)
+    with pytest.raises(ValueError, match="two or more positive"):
+        mj.plots.prior_sensitivity(result, "line", "level", priors, [0, 1])

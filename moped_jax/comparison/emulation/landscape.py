@@ -93,7 +93,7 @@ class Landscape:
 
     def inputs(self, positions: np.ndarray) -> list[np.ndarray]:
         """For each site, a row for each position."""
-        step = functools.partial(_inputs, self.split.inputs, self.model.prior)
+        step = functools.partial(inputs_at, self.split.inputs, self.model.prior)
         return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS)]
 
     def emulated(self, function: Snapshot, draws: Draws) -> np.ndarray:
@@ -191,7 +191,7 @@ def _parameters(prior: Prior, position: Any) -> Parameters:
 
 
 @compiled
-def _inputs(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
+def inputs_at(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
     return bounded_map(
         lambda z: inputs(prior(z)), positions, max(inputs.footprint, prior.footprint)
     )

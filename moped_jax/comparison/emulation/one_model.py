@@ -31,6 +31,10 @@ _VOID = 0.5
 class Emulated:
     function: Snapshot
     """The model's function, with emulators in place of its codes."""
+    inputs: Snapshot
+    """From the parameters to the inputs of each code."""
+    searched: tuple[np.ndarray, np.ndarray]
+    """The least and the greatest of those inputs in the search for modes."""
     best: Parameters | None = None
     """Parameters that fit well."""
     tangent: Snapshot | None = None
@@ -56,9 +60,10 @@ def emulate_one(
     landscape: Landscape, aim: Aim, later: Sequence[Split], key: Array, say: Callable[[str], object]
 ) -> Emulated:
     """``later`` are the models that will want their share of the calls."""
+    inputs, searched = landscape.split.inputs, _range_of_inputs(landscape, key)
     landscape, model = landscape.without_fixed_sites(key), landscape.model
     if not landscape.split.sites:
-        return Emulated(landscape.split.joined([]))
+        return Emulated(landscape.split.joined([]), inputs, searched)
     ledgers = set(landscape.split.ledgers)
     made_before = sum(ledger.made for ledger in ledgers)
     reused = sum(ledger.inherited + ledger.spent for ledger in ledgers)
@@ -94,6 +99,11 @@ def emulate_one(
     )
     works = np.minimum(np.floor(learner.margins(check.draws)), 1)
     best = check.draws.positions[np.lexsort([learner.misfits(check.draws), -works])[0]]
-    return Emulated(
-        learner.joined(), landscape.parameters(best), linear, report, status, aim.corrects
-    )
+    function, parameters = learner.joined(), landscape.parameters(best)
+    return Emulated(function, inputs, searched, parameters, linear, report, status, aim.corrects)
+
+
+def _range_of_inputs(landscape: Landscape, key: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Over the prior. Draws fall short of its ends by less than a few of their own gaps."""
+    drawn = np.sort(np.hstack(landscape.inputs(landscape.prior_draws(key).positions)), 0)
+    return 2 * drawn[0] - drawn[3], 2 * drawn[-1] - drawn[-4]

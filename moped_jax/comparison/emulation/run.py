@@ -15,6 +15,7 @@ from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.landscape import Landscape
 from moped_jax.comparison.emulation.one_model import Emulated, emulate_one
 from moped_jax.comparison.emulation.report import EmulationReport
+from moped_jax.comparison.emulation.reuse import LastingLedger
 from moped_jax.comparison.emulation.split import Split, is_slow, split, through_ledgers
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
@@ -49,7 +50,8 @@ class Emulation:
         self._settings, self._subject, self._purpose = settings, subject, purpose
         self._max_calls, self.is_on = max_calls, settings.method is None
         self._clock = clock
-        self._ledgers: list[Ledger] = []
+        self._ledgers: list[LastingLedger] = []
+        self._earlier: list[LastingLedger] = []
         self.models: dict[str, Emulated] = {}
 
     def __enter__(self) -> Self:
@@ -62,7 +64,16 @@ class Emulation:
     @property
     def calls(self) -> int | None:
         own = [ledger.made for ledger in self._ledgers if not ledger.code.calls_others]
-        return sum(own) if own else None
+        return sum(own) if any(not x.code.calls_others for x in self.ledgers) else None
+
+    @property
+    def ledgers(self) -> list[LastingLedger]:
+        """Its own, and then those of the runs that it follows."""
+        return self._ledgers + self._earlier
+
+    def resume(self, earlier: "Emulation", emulators: Mapping[str, Emulated]) -> None:
+        """Start from the calls of another run, and learn no emulator for these models."""
+        self._earlier, self.models = earlier.ledgers, dict(emulators)
 
     @property
     def reports(self) -> dict[str, EmulationReport]:
@@ -75,7 +86,9 @@ class Emulation:
                 return ledger
         if self._max_calls is not None:
             code = dataclasses.replace(code, max_calls=self._max_calls)
-        self._ledgers.append(Ledger(code, self._run_name(code), self._clock.count_call))
+        earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
+        name = self._run_name(code)
+        self._ledgers.append(LastingLedger(code, name, self._clock.count_call, earlier))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -89,7 +102,7 @@ class Emulation:
         slow = [name for name, model in problem.models.items() if is_slow(model.function)]
         if not slow or not self.is_on:
             return problem
-        splits = {}
+        splits, slow = {}, [name for name in slow if name not in self.models]
         # The largest model goes first, as its calls cover those that are nested in it.
         for name in sorted(slow, key=lambda name: (-problem.models[name].prior.dimension, name)):
             if (own := split(problem.models[name].written, self.ledger_of)) is None:
@@ -117,8 +130,8 @@ class Emulation:
         return emulate_one(landscape, aim, later, key, say)
 
     def corrected(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
-        own = {name: emulated.applied_to(estimates[name]) for name, emulated in self.models.items()}
-        return {**estimates, **own}
+        own = self.models
+        return {k: own[k].applied_to(e) if k in own else e for k, e in estimates.items()}
 
     def _applied(self, problem: Problem) -> Problem:
         given, models, tangents, fiducials = dict(problem.given), dict(problem.models), {}, {}

@@ -1,0 +1,142 @@
+"""Keep, reweight or integrate each model, and put the results on one scale."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from moped_jax.comparison.choosing.choose import choose_summaries
+from moped_jax.comparison.emulation.one_model import Emulated
+from moped_jax.comparison.emulation.reuse import carried_over, unchanged
+from moped_jax.comparison.emulation.run import Emulation
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.other_priors.changes import Change, as_changes, with_changes
+from moped_jax.comparison.other_priors.reweighting import Unsafe, reweighted
+from moped_jax.comparison.outcome import Outcome, is_checked
+from moped_jax.comparison.progress import Clock
+from moped_jax.comparison.run import Run
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.compression.score import ScoreCompression
+from moped_jax.core.problem import Problem
+from moped_jax.status import Status
+
+
+def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
+    changes, old = as_changes(run, priors), run.outcome
+    asked, sources, reasons = with_changes(run.asked, changes), {}, {}
+    clock.stage = "reweighting"
+    for name in old.estimates:
+        try:
+            sources[name] = (
+                reweighted(old.origin(name), name, changes[name]) if name in changes else old
+            )
+        except Unsafe as reason:
+            reasons[name] = str(reason)
+
+    emulators = _emulators(run.emulation.models, changes, reasons)
+    with Emulation(old.settings, clock, asked, "compare") as emulation:
+        emulation.resume(run.emulation, emulators)
+        while True:
+            problem = emulation.emulated(asked)
+            clock.stage = "integrating"
+            is_learnt = len(emulation.models) > len(emulators)
+            if is_learnt or _needs_new_summaries(old, [changes[name] for name in reasons]):
+                summaries = choose_summaries(problem, old.settings)
+                new = Outcome.of(summaries, old.settings)
+            else:
+                new, summaries = _in_old_summaries(old, problem, reasons)
+            tried = emulators.keys() & reasons.keys()
+            failed = [k for k in tried if np.any(new.estimates[k].status & Status.EMULATION.value)]
+            if not failed:
+                break
+            for name in failed:
+                del emulators[name], emulation.models[name]
+
+    new = dataclasses.replace(new, estimates=emulation.corrected(new.estimates))
+    if not (is_checked(summaries) or summaries.compression is old.summaries.compression):
+        # Figures that depend on the summaries can be compared only within the same ones.
+        anew = {name: "the summaries were made anew" for name in changes if name in sources}
+        reasons, sources = reasons | anew, {}
+    notes = {name: _note(name, own, reasons.get(name)) for name, own in changes.items()}
+    outcome = _joined(summaries, {name: sources.get(name, new) for name in old.estimates})
+    for name in changes.keys() & sources.keys():
+        outcome.estimates[name] = dataclasses.replace(outcome.estimates[name], method="Reweighted")
+    return Run(run.written, asked, outcome, emulation, [*run.notes, *notes.values()])
+
+
+def _emulators(
+    old: Mapping[str, Emulated], changes: Mapping[str, Change], integrated: Collection[str]
+) -> dict[str, Emulated]:
+    """Those that may still serve."""
+    found = {}
+    for name, own in old.items():
+        if name not in integrated:
+            found[name] = unchanged(own)
+        elif not (change := changes[name]).moves_fixed and (
+            kept := carried_over(own, change.traced, change.new.fixed)
+        ):
+            found[name] = kept
+    return found
+
+
+def _needs_new_summaries(old: Outcome, integrated: Collection[Change]) -> bool:
+    """Whether they must be made as ``compare`` would make them, with every model integrated."""
+    start = old.problem.compression
+    if start is None or not integrated:
+        return False
+    if isinstance(start, ScoreCompression) or old.problem.mode == "moped":
+        return True
+    is_same = all(change.keeps_parameters for change in integrated)
+    return not (is_same or old.problem.mode == "given")
+
+
+def _in_old_summaries(
+    old: Outcome, problem: Problem, names: Collection[str]
+) -> tuple[Outcome, Summaries]:
+    """The outcome of these models alone, and summaries for all: the old ones, or more."""
+    before, problem = (
+        old.summaries,
+        dataclasses.replace(problem, compression=old.problem.compression),
+    )
+    own = before = dataclasses.replace(
+        before, problem=problem, estimates=None, errors={}, pilots=None, proposals={}
+    )
+    if not names:
+        return Outcome(before, old.settings, {}), before
+    part = dataclasses.replace(
+        problem,
+        given={name: problem.given[name] for name in names},
+        models={name: problem.models[name] for name in names},
+        compression=before.compression,
+    )
+    if before.checked and before.compression is not None:
+        own = choose_summaries(part, old.settings)
+    new = Outcome.of(dataclasses.replace(own, problem=part), old.settings)
+    if own.compression is before.compression:
+        return new, before
+    # The old ones hold the direction of the data, which must stay out of the goodness of fit.
+    return new, dataclasses.replace(own, problem=problem, unbiased=before.unbiased, estimates=None)
+
+
+def _joined(summaries: Summaries, sources: Mapping[str, Outcome]) -> Outcome:
+    """With each model's figures from its source, moved to the constant of these summaries."""
+    settings = next(iter(sources.values())).settings
+    joined = Outcome(summaries, settings, {}, {k: own.origin(k) for k, own in sources.items()})
+    for name, source in sources.items():
+        estimate: Estimate = source.estimates[name]
+        if source.summaries.compression is not summaries.compression:
+            assert source.constant is not None and joined.constant is not None
+            shift = (source.constant - joined.constant)[()]
+            estimate = dataclasses.replace(
+                estimate,
+                log_integral=estimate.log_integral + shift,
+                mean_log_likelihood=estimate.mean_log_likelihood + shift,
+            )
+        joined.estimates[name] = estimate
+    return joined
+
+
+def _note(name: str, change: Change, reason: str | None) -> str:
+    done = "reweighted" if reason is None else f"integrated again, as {reason}"
+    return f"New prior of {', '.join(change.parameters)} in {name}: {done}."
