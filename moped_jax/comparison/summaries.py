@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.problem import Problem
@@ -36,6 +37,8 @@ class Summaries:
     pilots: Array | None = None
     proposals: dict[str, BankProposal] = dataclasses.field(default_factory=dict)
     """The rows of a batch to which the check adapted, and what it fitted to them."""
+    cycles: dict[str, Cycles] = dataclasses.field(default_factory=dict)
+    """Of the models that search for a period."""
 
     @staticmethod
     def full(problem: Problem, reason: str = "", checked: bool = False) -> "Summaries":

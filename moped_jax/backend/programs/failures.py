@@ -5,45 +5,32 @@ for the whole process, and under ``vmap`` it spoils every point of a batch in wh
 """
 
 import functools
-import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from moped_jax.backend.programs.interpreting import bodies, interpret, parts_of
+from moped_jax.backend.programs.interpreting import bodies, interpret, parts_of, rewritten
 
 _CHECK = "branched_error_if_impl"
 
 
 def with_nan_for_failures(body: Any) -> Any:
     """The same program, or a copy with each check changed. Custom derivatives are kept."""
-    equations = [_changed(equation) for equation in body.eqns]
-    if all(new is old for new, old in zip(equations, body.eqns, strict=True)):
-        return body
-    jaxpr = parts_of(body)[0]
-    changed = jaxpr.replace(eqns=equations)
-    return changed if jaxpr is body else body.replace(jaxpr=changed)
+    return rewritten(body, _changed)
 
 
-def _changed(equation: JaxprEqn) -> JaxprEqn:
+def _changed(equation: JaxprEqn) -> JaxprEqn | None:
     settings = dict(equation.params)
-    if equation.primitive.name == "jit" and settings["name"] == _CHECK:
-        # With only integers to pass on, a failure could go unseen, so that check still raises.
-        if not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars):  # type: ignore[attr-defined]
-            return equation
-        run = functools.partial(_without_raising, settings["jaxpr"])
-        settings |= {"jaxpr": jax.make_jaxpr(run)(*settings["jaxpr"].in_avals), "name": "or_nan"}
-        return equation.replace(params=settings)
-    for name, value in equation.params.items():
-        if hasattr(value, "eqns"):
-            settings[name] = with_nan_for_failures(value)
-        elif name == "branches":
-            branches = tuple(map(with_nan_for_failures, value))
-            settings[name] = value if all(map(operator.is_, branches, value)) else branches
-    same = all(settings[name] is value for name, value in equation.params.items())
-    return equation if same else equation.replace(params=settings)
+    if equation.primitive.name != "jit" or settings["name"] != _CHECK:
+        return None
+    # With only integers to pass on, a failure could go unseen, so that check still raises.
+    if not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars):  # type: ignore[attr-defined]
+        return equation
+    run = functools.partial(_without_raising, settings["jaxpr"])
+    settings |= {"jaxpr": jax.make_jaxpr(run)(*settings["jaxpr"].in_avals), "name": "or_nan"}
+    return equation.replace(params=settings)
 
 
 def _without_raising(body: Any, *inputs: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Evaluate a jaxpr one equation at a time, so that some steps can be done differently."""
 
 import math
+import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -72,6 +73,28 @@ def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) 
         state, stacked = jax.lax.scan(body, start, rows, **options)
         return [*state, *stacked]
     return None
+
+
+def rewritten(body: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
+    """The same program, or a copy with equations changed. On None, it looks inside one."""
+
+    def within(equation: JaxprEqn) -> JaxprEqn:
+        settings = dict(equation.params)
+        for name, value in equation.params.items():
+            if hasattr(value, "eqns"):
+                settings[name] = rewritten(value, change)
+            elif name == "branches":
+                branches = tuple(rewritten(branch, change) for branch in value)
+                settings[name] = value if all(map(operator.is_, branches, value)) else branches
+        same = all(settings[name] is value for name, value in equation.params.items())
+        return equation if same else equation.replace(params=settings)
+
+    equations = [change(equation) or within(equation) for equation in body.eqns]
+    if all(map(operator.is_, equations, body.eqns)):
+        return body
+    jaxpr = parts_of(body)[0]
+    changed = jaxpr.replace(eqns=equations)
+    return changed if jaxpr is body else body.replace(jaxpr=changed)
 
 
 def scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:

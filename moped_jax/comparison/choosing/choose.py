@@ -1,11 +1,15 @@
 """The one place that decides in which view a problem is integrated."""
 
+import dataclasses
+
+from moped_jax.backend.programs.sines import has_waves
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
 from moped_jax.comparison.choosing.scattered import for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
+from moped_jax.comparison.survey.cycles import Cycles, count_cycles
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.lost_signal import spans
 from moped_jax.core.problem import Problem
@@ -13,6 +17,10 @@ from moped_jax.core.problem import Problem
 
 def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
+    if problem.mode in ("auto", "none") and (cycles := _period_searches(problem, settings)):
+        reason = "no few summaries hold a search among so many cycles"
+        full = Summaries.full(problem, *(reason, True) if problem.mode == "auto" else ())
+        return dataclasses.replace(full, cycles=cycles)
     if problem.mode == "none":
         return Summaries.full(problem)
     if problem.mode != "auto":
@@ -37,3 +45,13 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
         return Summaries.as_made(problem, checked=True)
     refined = (refine_for_batch if problem.is_batch else refine_for_one)(problem, start, settings)
     return refined or Summaries.full(problem, "no small set of summaries holds these models", True)
+
+
+def _period_searches(problem: Problem, settings: Settings) -> dict[str, Cycles]:
+    names = [name for name, model in problem.models.items() if has_waves(model.function)]
+    if settings.method is not None or not names:
+        return {}
+    view = problem.full_view()
+    observed = problem.data.row(0).observe(view)
+    counts = {name: count_cycles(problem.target(name, view, observed)) for name in names}
+    return {name: cycles for name, cycles in counts.items() if cycles is not None}

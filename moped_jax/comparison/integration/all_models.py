@@ -36,8 +36,9 @@ class Integration:
         """For one data set, each model in turn."""
         for name in self.settings.track(list(self.problem.models), "models"):
             target = self.problem.target(name, self.summaries.view, observed)
-            key = self.settings.key_for(name)
-            yield name, first_estimate(self.problem.models[name], target, key, self.settings)
+            model, key = self.problem.models[name], self.settings.key_for(name)
+            cycles = self.summaries.cycles.get(name)
+            yield name, first_estimate(model, target, key, self.settings, cycles)
 
     def improved(self, name: str, first: Estimate) -> Estimate:
         key = self.settings.key_for(name)

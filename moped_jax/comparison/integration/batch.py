@@ -36,6 +36,8 @@ class BatchIntegrator:
             return [ByMethod(rows)]
         if rows.settings.method is not None:
             return [self.banks, ByMethod(rows)]
+        if rows.cycles is not None:
+            return [self.banks]
         # For a rare row, a second quick way would take longer to set up than it could save.
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
             peaks = ByPeaks(rows)
@@ -64,7 +66,7 @@ class BatchIntegrator:
         own = self._rows
         target = dataclasses.replace(own.pilots, observed=jax.device_put(observed))
         key = jax.random.fold_in(own.key, np.uint32(index))
-        first = first_estimate(own.model, target, key, own.settings)
+        first = first_estimate(own.model, target, key, own.settings, own.cycles)
         estimate = improved(first, own.model, key, own.settings)
         lost, missed = np.sqrt(np.mean(np.asarray(losses_at(own.losses, estimate.draws)), 0))
         return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)

@@ -1,13 +1,16 @@
 """Integrate one data set, moving to stronger integrators while the diagnostics ask for it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.comparison.estimate import Estimate, run_once
 from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.comparison.survey.survey import survey
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.nested import Nested
@@ -28,8 +31,15 @@ It is unbiased, so whatever its flags it exceeds the truth t times with a chance
 has weighed its heaviest points anew, so only a far higher figure tells against that."""
 
 
-def first_estimate(model: TracedModel, target: Target, key: Array, settings: Settings) -> Estimate:
-    """By the user's integrator, or the cheapest that could serve."""
+def first_estimate(
+    model: TracedModel, target: Target, key: Array, settings: Settings, cycles: Cycles | None = None
+) -> Estimate:
+    """By the user's integrator, or the cheapest that could serve: for a period, a survey."""
+    if cycles is not None:
+        guesses = [] if target.guess is None else [np.asarray(_guessed(target), float)]
+        leads = np.reshape(guesses, (-1, target.dimension))
+        if found := _surveyed(target, key, settings.tolerance_for(model), leads, False, cycles):
+            return found
     first = run_once(settings.first_method(model, target), target, key)
     plain = target.confirmed(first.draws)
     return first if plain is target else first_estimate(model, plain, key, settings)
@@ -51,6 +61,8 @@ def first_precision(model: TracedModel, settings: Settings) -> float:
 
 def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
     target, tolerance = first.target, settings.tolerance_for(model)
+    if first.surveyed:
+        return first.flagged(Status.IMPRECISE, first.error > tolerance)
     if settings.method is not None:
         return first.flagged(Status.IMPRECISE, bool(settings.tolerance) and first.error > tolerance)
     tried = [first]
@@ -62,7 +74,8 @@ def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settin
 
     if target.dimension and not will_do(first_precision(model, settings)):
         survey_key, smc_key, nested_key = jax.random.split(jax.random.fold_in(key, 1), 3)
-        tried = [_surveyed(first, target, survey_key, tolerance), first]
+        settled = not first.status & Status.MODES_UNCERTAIN
+        tried = [_surveyed(target, survey_key, tolerance, _leads(first), settled) or first, first]
         # The samplers look at far fewer points of the prior, so cannot settle what a survey cannot.
         if not tried[0].status & (Status.NOT_FINITE | Status.MODES_UNCERTAIN):
             if not will_do(tolerance):
@@ -78,14 +91,21 @@ def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settin
     return best.flagged(Status.IMPRECISE, best.error > tolerance)
 
 
-def _surveyed(first: Estimate, target: Target, key: Array, tolerance: float) -> Estimate:
-    """A survey that starts from the heaviest points of the first attempt."""
+def _leads(first: Estimate) -> np.ndarray:
+    """The heaviest points of a first attempt."""
     assert first.posterior is not None
     heaviest = np.argsort(-np.asarray(first.posterior.log_weights))[:_LEADS]
-    leads = np.nan_to_num(np.asarray(first.posterior.positions, float)[heaviest])
-    found = survey(target, key, tolerance, leads, settled=not first.status & Status.MODES_UNCERTAIN)
-    if found is None:
-        return first
+    return np.nan_to_num(np.asarray(first.posterior.positions, float)[heaviest])
+
+
+@compiled
+def _guessed(target: Target) -> Array:
+    return target.prior.position(target.guess or {})
+
+
+def _surveyed(target: Target, key: Array, *options: Any) -> Estimate | None:
+    if (found := survey(target, key, *options)) is None:
+        return None
     return dataclasses.replace(run_once(found, target, key), method="Importance", surveyed=True)
 
 

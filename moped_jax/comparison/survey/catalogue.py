@@ -33,7 +33,10 @@ _CROWD = 48
 class Catalogue:
     """Distinct peaks, heaviest first, with one image standing for all under the symmetry."""
 
-    def __init__(self, symmetry: Symmetry, first: Peaks):
+    def __init__(self, symmetry: Symmetry, first: Peaks, swept: bool = False):
+        """``swept`` says that the scans have points in every cycle of a period."""
+        scanned = first.position.shape[1] <= SCANNABLE and not swept
+        self._least_witnesses = _WITNESSES * (4 if scanned else 1)
         self.symmetry, self.spilled = symmetry, -np.inf
         self.fold = Fold(symmetry, first.take(np.argmax(first.log_mass)))
         self.peaks = first.take(slice(0))
@@ -78,9 +81,7 @@ class Catalogue:
         return float(np.exp(log_mass[kept[new]] - logsumexp(log_mass[kept])).sum())
 
     def is_witnessed(self) -> bool:
-        scannable = self.peaks.position.shape[1] <= SCANNABLE
-        witnesses = self.fresh[self.is_heavy(self.peaks)].sum()
-        return bool(witnesses >= _WITNESSES * (4 if scannable else 1))
+        return bool(self.fresh[self.is_heavy(self.peaks)].sum() >= self._least_witnesses)
 
     def is_crowded(self) -> bool:
         heights = self.folded().log_density

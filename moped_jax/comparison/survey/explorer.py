@@ -6,6 +6,8 @@
 - Leaps apply, to one mode, the shift, swap or change of sign that leads from a second to a third.
   They fill in lattices of modes, and symmetries that the prior does not share.
 - A scan within the modes looks for narrower peaks.
+
+Where a coordinate runs through many cycles, the scans and the walkers' hops are sweeps of it.
 """
 
 import math
@@ -16,6 +18,7 @@ from scipy.special import ndtr, softmax
 
 from moped_jax.comparison.survey.catalogue import SCANNABLE, Catalogue, squared_distance
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
+from moped_jax.comparison.survey.sweep import Sweep
 from moped_jax.comparison.survey.symmetry import Symmetry
 from moped_jax.integrators.modes.search import SAME_PEAK
 
@@ -32,8 +35,14 @@ _NEWS = 0.002
 
 
 class Explorer:
-    def __init__(self, landscape: Landscape, catalogue: Catalogue, rng: np.random.Generator):
-        self.landscape, self.catalogue, self.rng = landscape, catalogue, rng
+    def __init__(
+        self,
+        landscape: Landscape,
+        sweep: Sweep | None,
+        catalogue: Catalogue,
+        rng: np.random.Generator,
+    ):
+        self.landscape, self.sweep, self.catalogue, self.rng = landscape, sweep, catalogue, rng
         self._walkers = catalogue.peaks.take(np.zeros(CLIMBS, int))
         self._restarting = np.arange(CLIMBS) >= _GUIDED
         self._stale = np.zeros(CLIMBS, int)
@@ -42,8 +51,10 @@ class Explorer:
 
     def step(self) -> None:
         self.catalogue.round += 1
-        self._walk()
-        scannable = self.landscape.dimension <= SCANNABLE
+        swept = self.sweep is not None and self.sweep.is_exhaustive
+        if not swept:
+            self._walk()
+        scannable = swept or self.landscape.dimension <= SCANNABLE
         if scannable or self._scans_pay or self.catalogue.round % 4 == 1:
             self._scan()
 
@@ -57,7 +68,14 @@ class Explorer:
         for field, known in zip(walkers, catalogue.peaks.take(self._known(_GUIDED)), strict=True):
             field[:_GUIDED] = known
         walkers.log_density[self._restarting] = -np.inf
-        found = self.landscape.climb(self._hops())
+        hops = self._hops()
+        if self.sweep is not None:
+            # Mostly those that are still far from the top, as they lack a component.
+            chances = np.where(catalogue.is_heavy(walkers), 1 / 4, 3 / 4)
+            rows = np.flatnonzero((self.rng.random(CLIMBS) < chances) | self._restarting)
+            starts = np.where(self._restarting[:, None], hops, walkers.position)
+            hops[rows] = [self.sweep.hop(starts[row], self._component_masks) for row in rows]
+        found = self.landscape.climb(hops)
         valid = np.isfinite(found.log_mass)
         aligned = catalogue.fold.align_peaks(found.take(valid))
         squares = squared_distance(aligned, catalogue.fold.align(walkers.position[valid]))
@@ -100,6 +118,8 @@ class Explorer:
         prior = self.rng.normal(size=(_SCAN, landscape.dimension))
         # A good fit can outweigh the rest from far out in the prior's tails.
         prior[::4] *= self.rng.choice([1, 2, 4], prior[::4].shape, p=[0.5, 0.25, 0.25])
+        if self.sweep is not None:
+            prior = np.concatenate([prior[:_EXAMINED], self.sweep.scan(_EXAMINED)])
         leaps = self._unaccounted(self._leaps(), CLIMBS // 2, fresh=False)
         inside, inherited = self._inside(CLIMBS // 8)
         drawn = self._unaccounted(prior, CLIMBS - len(leaps) - len(inside), fresh=True)

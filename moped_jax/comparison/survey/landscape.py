@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.chunks import map_chunks
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes.climbing import Peaks, climb
@@ -26,7 +27,7 @@ class Landscape:
         self._summit = -np.inf
 
     def log_likelihood(self, positions: np.ndarray) -> np.ndarray:
-        return _over(functools.partial(_log_likelihoods, self.target), positions, 2048)
+        return on_device(functools.partial(_log_likelihoods, self.target), positions, 2048)
 
     def log_posterior(self, positions: np.ndarray) -> np.ndarray:
         return self.log_likelihood(positions) + log_prior(positions)
@@ -69,21 +70,26 @@ class Landscape:
 
     def _climbed(self, origins: np.ndarray, steps: int) -> tuple[Peaks, np.ndarray]:
         settings = np.array(self._summit, float_type()), np.array(steps)
-        peaks, going = _over(lambda z: _climb(self.target, z, *settings), origins, 16)
+        peaks, going = on_device(lambda z: _climb(self.target, z, *settings), origins, 16)
         self._summit = np.nanmax(peaks.log_density, initial=self._summit)
         return peaks, going
 
     def parameters(self, positions: np.ndarray) -> np.ndarray:
         """The parameters at each position, as one vector."""
-        return _over(functools.partial(_parameters, self.target.prior), positions, 256)
+        return on_device(functools.partial(_parameters, self.target.prior), positions, 256)
 
     def positions(self, parameters: np.ndarray) -> np.ndarray:
         """Undo ``parameters``. Those outside the prior end up somewhere inside it."""
-        return _over(functools.partial(_positions, self.target.prior), parameters, 256)
+        return on_device(functools.partial(_positions, self.target.prior), parameters, 256)
 
 
 def log_prior(positions: np.ndarray) -> np.ndarray:
     return -0.5 * (np.sum(positions**2, -1) + positions.shape[-1] * np.log(2 * np.pi))
+
+
+def rounding() -> float:
+    """The share by which two values of ln L may differ, and yet be the same but for rounding."""
+    return float(np.finfo(float_type()).eps) ** 0.7
 
 
 def joined(*parts: Any) -> Any:
@@ -91,15 +97,17 @@ def joined(*parts: Any) -> Any:
     return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
 
-def _over(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> Any:
+def on_device(function: Callable[[Any], Any], rows: np.ndarray, size: int) -> Any:
+    """A compiled function of so many rows at a time."""
     results = map_chunks(function, (rows.astype(float_type()),), size)
     return jax.tree.map(lambda result: result.astype(float), results)
 
 
-_climb: Any = compiled(climb)
+_climb: Any = compiled(with_quick_sines(climb))
 
 
 @compiled
+@with_quick_sines
 def _log_likelihoods(target: Target, positions: Array) -> Array:
     return target.map(target.log_likelihood, positions)
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from moped_jax.comparison.survey.catalogue import Catalogue
-from moped_jax.comparison.survey.landscape import Landscape, joined
+from moped_jax.comparison.survey.landscape import joined
 from moped_jax.comparison.survey.proposal import Proposal
 from moped_jax.integrators.importance.mixture import tempering
 from moped_jax.integrators.modes.missing_mass import shares, typical_height
@@ -18,14 +18,14 @@ _LACKING = 30
 class Seeding:
     """A proposal that starts from the heaviest modes, and adds those that still lack draws."""
 
-    def __init__(self, landscape: Landscape, catalogue: Catalogue, rng: np.random.Generator):
+    def __init__(self, proposal: Proposal, catalogue: Catalogue):
         images = catalogue.fold.neighbours(catalogue.peaks.take(slice(256)))
         plain = joined(catalogue.peaks, *images)
         peaks = catalogue.folded(plain)
-        self.proposal = proposal = Proposal(landscape, catalogue.fold, rng)
+        self.proposal, heights = proposal, proposal.linear.averaged(peaks).log_density
         proposal.log_evidence = logsumexp(peaks.log_mass)
         # Even a well-drawn peak has a high weight, as the proposal is wider than the posterior.
-        limit = np.log(_LACKING / tempering(landscape.dimension) ** (landscape.dimension / 2))
+        limit = np.log(_LACKING / tempering(proposal.dimension) ** (proposal.dimension / 2))
         seeded, lacking = np.zeros(len(peaks.position), bool), np.ones(len(peaks.position), bool)
         for most in 4 ** np.arange(2, 7):
             share = shares(peaks, proposal.log_evidence) * (lacking & ~seeded)
@@ -36,7 +36,7 @@ class Seeding:
             proposal.seed(plain.take(chosen), share[chosen])
             proposal.adapt(2 if seeded.any() else 6)
             seeded[chosen] = True
-            log_weights = peaks.log_density - proposal.log_density(peaks.position)
+            log_weights = heights - proposal.log_density(peaks.position)
             lacking = ~(log_weights - proposal.log_evidence < limit)
 
         order = np.argsort(-peaks.log_density[: len(catalogue.hits)])

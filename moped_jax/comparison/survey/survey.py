@@ -9,11 +9,14 @@ from scipy.special import logsumexp
 
 from moped_jax.backend.floats import float_type
 from moped_jax.comparison.survey.catalogue import Catalogue
+from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.comparison.survey.explorer import Explorer
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
-from moped_jax.comparison.survey.proposal import BLOCK
+from moped_jax.comparison.survey.linear import LinearPart, find_linear_part
+from moped_jax.comparison.survey.proposal import BLOCK, Proposal
 from moped_jax.comparison.survey.sampling import LEAST_BLOCKS, Sampled, sample
 from moped_jax.comparison.survey.seeding import Seeding
+from moped_jax.comparison.survey.sweep import Sweep
 from moped_jax.comparison.survey.symmetry import Symmetry, agree, find_symmetry
 from moped_jax.integrators.base import Evidence, Integrator, Target
 from moped_jax.integrators.importance.mixture import PRIOR_SHARE
@@ -24,6 +27,7 @@ from moped_jax.status import Status
 
 _SEARCH_COST = 2**23
 """A round costs about the size of the model's Jacobian. This sets how many are allowed."""
+_MOST_SWEEPS = 48
 _MOST_SAMPLINGS = 4
 
 
@@ -40,18 +44,26 @@ class Surveyed(Integrator):
 
 
 def survey(
-    target: Target, key: Array, tolerance: float, leads: np.ndarray, settled: bool
+    target: Target,
+    key: Array,
+    tolerance: float,
+    leads: np.ndarray,
+    settled: bool,
+    cycles: Cycles | None = None,
 ) -> Surveyed | None:
     """Integrate, or give None if no point of any likelihood turns up.
 
     Args:
         leads: The heaviest points of an earlier attempt. Whatever mass they stand for is kept.
         settled: Whether that attempt had no doubt of its modes, so that a short search will do.
+        cycles: Those of a search for a period.
     """
     landscape, dimension = Landscape(target), target.dimension
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     with np.errstate(all="ignore"):
-        scan = rng.normal(size=(8 * BLOCK, dimension))
+        linear = find_linear_part(landscape, rng)
+        sweep = cycles and Sweep(linear, cycles, rng)
+        scan = sweep.scan(CLIMBS) if sweep else rng.normal(size=(8 * BLOCK, dimension))
         best = np.argsort(-landscape.log_likelihood(scan))[: CLIMBS - len(leads)]
         first = landscape.climb(np.concatenate([leads, scan[best]]))
         first = first.take(np.isfinite(first.log_mass))
@@ -61,8 +73,8 @@ def survey(
         draws = top.position + rng.normal(size=(8, dimension)) @ np.linalg.inv(top.root)
 
         def under(symmetry: Symmetry) -> Surveyed | None:
-            rounds = 2 if settled else 8 + dimension
-            return _Survey(landscape, symmetry, first, tolerance, rng).run(leads, rounds)
+            rounds = 2 if settled or (sweep and sweep.is_exhaustive) else 8 + dimension
+            return _Survey(linear, sweep, symmetry, first, tolerance, rng).run(leads, rounds)
 
         return under(find_symmetry(landscape, draws, rng)) or under(Symmetry.none(dimension))
 
@@ -70,17 +82,19 @@ def survey(
 class _Survey:
     def __init__(
         self,
-        landscape: Landscape,
+        linear: LinearPart,
+        sweep: Sweep | None,
         symmetry: Symmetry,
         first: Peaks,
         tolerance: float,
         rng: np.random.Generator,
     ):
-        self.landscape, self.tolerance, self.rng = landscape, tolerance, rng
-        self.catalogue = Catalogue(symmetry, first)
-        self.explorer = Explorer(landscape, self.catalogue, rng)
+        self.landscape = landscape = linear.landscape
+        self.linear, self.sweep, self.tolerance, self.rng = linear, sweep, tolerance, rng
+        self.catalogue = Catalogue(symmetry, first, sweep is not None)
+        self.explorer = Explorer(landscape, sweep, self.catalogue, rng)
         cost = landscape.target.footprint * (landscape.dimension + 1)
-        self.most_rounds = int(np.clip(_SEARCH_COST // cost, 16, 256))
+        self.most_rounds = int(np.clip(_SEARCH_COST // cost, 16, _MOST_SWEEPS if sweep else 256))
 
     def run(self, leads: np.ndarray, least_rounds: int) -> Surveyed | None:
         """None if the symmetry proves false at a mode."""
@@ -90,13 +104,18 @@ class _Survey:
             if not self._is_symmetric():
                 return None
             last = self.catalogue.round >= self.most_rounds
-            seeding = Seeding(self.landscape, self.catalogue, self.rng)
-            proposal = seeding.proposal
+            proposal = Proposal(self.linear, self.sweep, self.catalogue.fold, self.rng)
+            seeding = Seeding(proposal, self.catalogue)
             if last or self._missing_mass(proposal.log_evidence, seeding).is_within(
                 self.tolerance / 2
             ):
                 proposal.grow(proposal.fold.align(leads), np.full(len(leads), 5e-4))
                 sampled = sample(proposal, self.tolerance)
+                # Among many amplitudes that press on their bounds, a joint fit can be the better.
+                rough = not (self.sweep or sampled.error <= self.tolerance / 2)
+                if self.linear.size and (rough or not self.linear.holds):
+                    self.linear = LinearPart(self.landscape)
+                    continue
                 # Heavy samples may lie on modes that no climb has met.
                 heaviest = self.landscape.climb(sampled.heaviest(CLIMBS).positions)
                 self.catalogue.add(heaviest, refold=False)
@@ -142,9 +161,11 @@ class _Survey:
             sightings = sightings + seeding.sightings(peaks.log_density)
             if drawn:
                 log_drawn = np.log(drawn) + seeding.proposal.log_density(peaks.position)
-        log_blind = np.log(PRIOR_SHARE * (drawn or LEAST_BLOCKS * BLOCK)) + log_prior(
-            peaks.position
-        )
+        log_blind = np.log(PRIOR_SHARE * (drawn or LEAST_BLOCKS * BLOCK))
+        if self.sweep is not None and self.sweep.linear is self.linear:
+            log_blind = self.sweep.log_count(peaks.position)
+        peaks = self.linear.averaged(peaks)
+        log_blind = log_blind + log_prior(peaks.position)
         missing = missing_mass(peaks, sightings, log_evidence, log_blind, log_drawn)
         spilled = np.exp(self.catalogue.spilled + self.catalogue.fold.log_order - log_evidence)
         return missing._replace(undrawn=missing.undrawn + spilled)

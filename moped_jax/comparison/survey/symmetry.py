@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moped_jax.backend.floats import float_type
-from moped_jax.comparison.survey.landscape import Landscape
+from moped_jax.comparison.survey.landscape import Landscape, rounding
 
 _MOST_SIGN_PATTERNS = 5000
 _MOST_COMPONENTS = 10
@@ -61,17 +60,13 @@ def find_symmetry(landscape: Landscape, draws: np.ndarray, rng: np.random.Genera
 
 def agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Whether two values of ln L are the same, but for rounding and what no evidence would show."""
-    return np.isclose(first, second, rtol=_rounding(), atol=0.01)
+    return np.isclose(first, second, rtol=rounding(), atol=0.01)
 
 
 def exchanged(points: np.ndarray, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     moved = points.copy()
     moved[:, rows] = points[:, rows[order]]
     return moved
-
-
-def _rounding() -> float:
-    return float(np.finfo(float_type()).eps) ** 0.7
 
 
 def _generators(count: int) -> list[np.ndarray]:
@@ -98,7 +93,7 @@ def _alike_coordinates(landscape: Landscape) -> list[np.ndarray]:
     dimension = landscape.dimension
     points = _LEVELS[:, None, None] - 0.41 * np.eye(dimension)
     effects = landscape.log_likelihood(points.reshape(-1, dimension)).reshape(-1, dimension)
-    alike = np.isclose(effects[:, None], effects[..., None], rtol=_rounding(), atol=0).all(0)
+    alike = np.isclose(effects[:, None], effects[..., None], rtol=rounding(), atol=0).all(0)
     first = alike.argmax(1)
     classes = [np.flatnonzero(first == index) for index in np.unique(first)]
     return [members for members in classes if 2 <= len(members) <= _MOST_COMPONENTS]
@@ -122,7 +117,7 @@ def _components(landscape: Landscape, members: np.ndarray, classes: list[np.ndar
             table = effects[contrast.argmax()]
             own = table[0, np.abs(table[0] - np.median(table[0])).argmax()]
             mates = np.abs(table - own).argmin(1)
-            if contrast.max() > _rounding() and len(set(mates)) == count:
+            if contrast.max() > rounding() and len(set(mates)) == count:
                 columns.append(other[mates])
             else:
                 unpaired.append(other)

@@ -1,0 +1,118 @@
+"""Sines and cosines that a CPU computes many at a time, which are most of a period search.
+
+XLA calls the C library for each one. A ratio of polynomials is several times quicker, and as
+accurate: to the rounding of a number of order one, or of the angle if that is over a million.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import mlir
+
+from moped_jax.backend.programs.interpreting import (
+    all_equations,
+    among,
+    bodies,
+    downstream,
+    parts_of,
+    rewritten,
+)
+from moped_jax.backend.programs.snapshots import Snapshot
+
+_TURN = 6.2831853069365025, 2.430840202602477e-10
+"""2 pi in two parts. The first has few digits, so that its multiples are exact."""
+_TERMS = 11
+_PERIODIC = {"sin", "cos", "tan", "rem", "floor", "round"}
+
+
+def has_waves(function: Snapshot) -> bool:
+    """Whether a periodic function is taken of anything that varies with the arguments."""
+    jaxpr = function.program.inlined
+    varying = downstream(jaxpr.eqns, jaxpr.invars)
+    moving = [equation for equation in jaxpr.eqns if among(equation.invars, varying)]
+    inner = [e for own in moving for body in bodies(own) for e in all_equations(body)]
+    return any(map(_is_wave, moving + inner))
+
+
+def _is_wave(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name not in _PERIODIC and name != "exp":
+        return False
+    result: Any = equation.outvars[0]
+    return bool(result.aval.dtype.kind == ("c" if name == "exp" else "f"))
+
+
+def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that is about to be compiled. The result has no derivative and no ``vmap``."""
+
+    @functools.wraps(function)
+    def quick(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Snapshot))
+        waves = any(has_waves(leaf) for leaf in leaves if isinstance(leaf, Snapshot))
+        if not waves or jax.default_backend() != "cpu":
+            return function(*arguments)
+        closed, results = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+        outputs = jax.core.eval_jaxpr(rewritten(parts_of(closed)[0], _swapped), closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(results), outputs)
+
+    return quick
+
+
+def _swapped(equation: JaxprEqn) -> JaxprEqn | None:
+    operands: list[Any] = equation.invars
+    if equation.primitive.name not in _QUICK or operands[0].aval.dtype != np.float64:
+        return None
+    return equation.replace(primitive=_QUICK[equation.primitive.name], params={})
+
+
+@functools.cache
+def _coefficients() -> tuple[np.ndarray, np.ndarray]:
+    """tan(x / 2) = x p(x^2) / q(x^2), from Lambert's continued fraction."""
+    one, quarter = np.polynomial.Polynomial([1.0]), np.polynomial.Polynomial([0, 0.25])
+    before, last = (0 * one, one), (one / 2, one)
+    for odd in range(3, 2 * _TERMS, 2):
+        before, last = (
+            last,
+            (odd * last[0] - quarter * before[0], odd * last[1] - quarter * before[1]),
+        )
+    return last[0].coef / last[1].coef[0], last[1].coef / last[1].coef[0]
+
+
+def _half_angle(x: Array) -> tuple[Array, Array]:
+    """Its sine and cosine, both times some factor."""
+    turns = jnp.floor(x * (0.5 / math.pi) + 0.5)
+    x = jnp.clip(x - turns * _TURN[0] - turns * _TURN[1], -4, 4)
+    p, q = (
+        functools.reduce(lambda total, term: total * (x * x) + term, own[::-1].tolist())
+        for own in _coefficients()
+    )
+    return x * p, q
+
+
+# Each ends in a division, which keeps XLA from copying it into all that use it.
+def _sine(x: Array) -> Array:
+    p, q = _half_angle(x)
+    return 2 * p * q / (p * p + q * q)
+
+
+def _cosine(x: Array) -> Array:
+    p, q = _half_angle(x)
+    return (q * q - p * p) / (p * p + q * q)
+
+
+def _as_primitive(function: Callable[[Array], Array]) -> Primitive:
+    primitive = Primitive(f"quick{function.__name__}")
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return primitive
+
+
+_QUICK = {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}
