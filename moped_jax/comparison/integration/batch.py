@@ -17,6 +17,8 @@ from moped_jax.comparison.integration.single import first_estimate, improved
 _MOSTLY = 0.9
 _MOST_CELLS = 200
 """A bank serves a batch whose posteriors together fill no more than so many times one of them."""
+_MOST_CYCLES = 1024
+"""Among more, a bank would have too few points in each."""
 
 
 class BatchIntegrator:
@@ -37,7 +39,7 @@ class BatchIntegrator:
         if rows.settings.method is not None:
             return [self.banks, ByMethod(rows)]
         if rows.cycles is not None:
-            return [self.banks]
+            return [self.banks] * bool(rows.cycles.counts.sum() <= _MOST_CYCLES)
         # For a rare row, a second quick way would take longer to set up than it could save.
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
             peaks = ByPeaks(rows)
@@ -53,12 +55,9 @@ class BatchIntegrator:
             if len(pending) and way.serves:
                 everything = len(pending) == len(observed)
                 own, left = way(observed if everything else observed[pending], indices[pending])
-                rows.overwrite(pending, own)
-                if np.isnan(rows.invalid_share):
-                    rows = dataclasses.replace(rows, invalid_share=own.invalid_share)
-                pending = pending[left]
+                rows, pending = _filled(rows, pending, own), pending[left]
         for row in self._rows.tracker("surveying modes")(list(pending)):
-            rows.overwrite(row, self._alone(observed[row], indices[row]))
+            rows = _filled(rows, row, self._alone(observed[row], indices[row]))
         return rows
 
     def _alone(self, observed: np.ndarray, index: int) -> Estimate:
@@ -70,6 +69,12 @@ class BatchIntegrator:
         estimate = improved(first, own.model, key, own.settings)
         lost, missed = np.sqrt(np.mean(np.asarray(losses_at(own.losses, estimate.draws)), 0))
         return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)
+
+
+def _filled(rows: Estimate, which: Any, own: Estimate) -> Estimate:
+    rows.overwrite(which, own)
+    is_known = not np.isnan(rows.invalid_share)
+    return rows if is_known else dataclasses.replace(rows, invalid_share=own.invalid_share)
 
 
 def lie_apart(pilots: Any, dimension: int, pooled: float = 1.0) -> bool:

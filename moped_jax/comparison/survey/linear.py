@@ -55,7 +55,9 @@ class Scale(NamedTuple):
         slope = (self.x[i + 1] - self.x[i]) / (self.z[i + 1] - self.z[i])
         z = self.z[i] + (x - self.x[i]) / slope
         cut = log_prior(((x - mean) / width)[:, None]) + np.log(slope / width) - log_mass
-        return x, z, np.logaddexp(np.log1p(-share) + cut, np.log(share) + log_prior(z[:, None]))
+        if np.any(share):
+            cut = np.logaddexp(np.log1p(-share) + cut, np.log(share) + log_prior(z[:, None]))
+        return x, z, cut
 
     def _from_prior(self, mean: np.ndarray, width: np.ndarray) -> Any:
         """Where the Gaussian holds much of a prior, the prior's own shape matters more."""
