@@ -73,7 +73,7 @@ def survey(
         draws = top.position + rng.normal(size=(8, dimension)) @ np.linalg.inv(top.root)
 
         def under(symmetry: Symmetry) -> Surveyed | None:
-            rounds = 2 if settled or (sweep and sweep.is_exhaustive) else 8 + dimension
+            rounds = 2 if settled else len(cycles.counts) * 3 if cycles else 8 + dimension
             return _Survey(linear, sweep, symmetry, first, tolerance, rng).run(leads, rounds)
 
         return under(find_symmetry(landscape, draws, rng)) or under(Symmetry.none(dimension))
