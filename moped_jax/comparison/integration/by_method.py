@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 
 import jax
 import numpy as np
@@ -25,15 +26,15 @@ _LEAST_FOOTPRINT = 2048
 class ByMethod:
     serves = True
 
-    def __init__(self, rows: Rows):
-        self._rows = rows
+    def __init__(self, rows: Rows, method: Integrator | None = None, most_rows: int = sys.maxsize):
+        self._rows, self._method, self._most_rows = rows, method or rows.method, most_rows
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
         """The figures, and which rows a stronger method should have."""
-        own, method, settings = self._rows, self._rows.method, self._rows.settings
+        own, method, settings = self._rows, self._method, self._rows.settings
         one = dataclasses.replace(own.pilots, observed=observed[0])
         cost = method.footprint(one) if one.dimension else one.footprint
-        size = max(1, working_size() // max(cost, _LEAST_FOOTPRINT))
+        size = min(max(1, working_size() // max(cost, _LEAST_FOOTPRINT)), self._most_rows)
         step = functools.partial(_integrate_rows, method, own.pilots, own.losses, own.key)
         name = method_name(method, one)
         *figures, invalid, lost = map_chunks(step, (observed, indices), size, own.tracker(name))

@@ -14,6 +14,7 @@ from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.integration.by_method import ByMethod
 from moped_jax.comparison.integration.rows import PILOTS, Losses, Rows, blank, losses_at, set_losses
 from moped_jax.integrators.importance import peaks
+from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.integrators.importance.tally import FEWEST_EFFECTIVE
 
 _SEARCHES = (2, 12), (15, 40)
@@ -23,8 +24,8 @@ _BLOCKS = 1, 4, 16
 _MOST_BEND, _IN_THE_TAILS = 0.25, 0.2
 """Beyond the first, a ridge may leave the peak unseen. The second times the square of the bend is
 about what ridges short of that hold."""
-_WITNESSES = 2
-"""So many pilots are also integrated with the whole search for modes."""
+_WITNESSES, _WITNESS_SAMPLES = 2, 2048
+"""So many pilots are also integrated with the whole search for modes, though with few draws."""
 _MOST_ROWS = 32
 """On a CPU, larger chunks only wait longer for their slowest climb."""
 _AIM = 0.6
@@ -49,7 +50,7 @@ class ByPeaks:
         if pending.mean() > 0.9:
             return 0.0
         rows = np.flatnonzero(~pending)[:_WITNESSES]
-        long, _ = ByMethod(self._rows)(pilots[rows], rows)
+        long, _ = ByMethod(self._rows, Importance(_WITNESS_SAMPLES), 1)(pilots[rows], rows)
         self._invalid_share = long.invalid_share
         allowed = 4 * np.hypot(long.error, quick.error[rows]) + self._rows.tolerance
         misses = np.abs(long.log_integral - quick.log_integral[rows])
