@@ -38,8 +38,11 @@ def _votable(text: str, choice: Choice, option: str) -> Columns:
         )
     # The text is decoded already, so the encoding that it declares no longer holds.
     content = re.sub(r"\A\s*(<\?xml.*?\?>)?", '<?xml version="1.0"?>', text, count=1).encode()
-    with parsing("VOTable"):
-        tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
+    with parsing("VOTable"), warnings.catch_warnings():
+        # Few files keep every rule. The one lapse that matters is a number read as missing.
+        warnings.simplefilter("ignore", votable.exceptions.VOWarning)
+        warnings.simplefilter("default", votable.exceptions.W30)
+        tables = list(votable.parse(io.BytesIO(content), verify="warn").iter_tables())
     names = {number: table.name or table.ID or "" for number, table in enumerate(tables)}
     number = choose(names, choice, "table", option)
     if re.search(r"""<(\w+:)?INFO\b[^>]*\bvalue\s*=\s*["']OVERFLOW""", text):
@@ -75,6 +78,8 @@ def _ascii(kind: str, text: str, readme: str | None = None, name: str = "") -> C
         _check_last_row(text)
     if kind == "IPAC" and (line := row_off_bars(text)):
         raise ValueError(f"line {line} has a cell outside the bars of the header. Align them.")
+    if kind == "RDB":  # astropy takes a cell of spaces for a bad number
+        text = re.sub(r"(?m) +(?=\t|$)", "", text)
     readers = {"ECSV": ascii.Ecsv, "IPAC": ascii.Ipac, "MRT": ascii.Cds, "RDB": ascii.Rdb}
     reader = ascii.get_reader(readers[kind], fill_values=[("", "0")])
     if readme:

@@ -138,19 +138,20 @@ def _from_columns(
     arrays: dict[str, np.ndarray], columns: Sequence[Choice] | None
 ) -> tuple[Grid, Sequence[Choice] | None, str]:
     """A table's numbers, what is left to choose among them, and the names of those used."""
-    names = list(arrays)
+    names, asked = list(arrays), columns or [None]
     numeric = {n: name for n, name in enumerate(names) if arrays[name].dtype.kind in "fiu"}
     vectors = {n: name for n, name in numeric.items() if arrays[name].ndim > 1}
     if len(numeric) > 1 and not vectors:
         labels = list(numeric.values())
         grid = Grid.of(np.column_stack([arrays[name] for name in labels]), labels)
-        if columns is None:
-            return grid, None, labels[2] if len(labels) == 3 and could_be_list(grid) else ""
-        if could_be_list(grid):
-            used = [names[choose(numeric, each, "column", "columns")] for each in columns]
+        if could_be_list(grid) and (columns or len(grid.widths) != len(labels)):
+            values = {n: name for n, name in numeric.items() if name in labels[2:]}
+            used = [names[choose(values, each, "value column", "columns")] for each in asked]
             return grid, used, " ".join(used)
+        if columns is None:
+            return grid, None, ""
     offered = numeric if columns else vectors or numeric
-    used = [names[choose(offered, each, "column", "columns")] for each in columns or [None]]
+    used = [names[choose(offered, each, "column", "columns")] for each in asked]
     if len({arrays[name].shape for name in used}) > 1:
         raise ValueError(f"the columns {used} differ in shape, so they cannot be added.")
     return Grid.of(np.sum([arrays[name] for name in used], axis=0)), None, " ".join(used)

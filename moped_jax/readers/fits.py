@@ -62,13 +62,22 @@ def extensions(content: bytes) -> Iterator[dict[int, Any]]:
 
 
 def _columns(extension: Any) -> Columns:
-    from astropy.table import Table
+    from astropy.table import MaskedColumn, Table
 
     with parsing("FITS"):
-        table = Table.read(extension, format="fits", unit_parse_strict="silent")
+        # TNULL marks a stored value. astropy looks for it after scaling, and fails on that of an
+        # ASCII table, such as VizieR's, in which it also reads a blank integer as zero.
+        stored, masks = np.asarray(extension.data), {}
         for column in extension.columns:
-            # TNULL marks a stored integer, but astropy looks for it among the scaled values.
-            if isinstance(column.null, int) and column.bscale not in (None, "", 1):
-                stored = np.asarray(extension.data)[column.name]
-                table[column.name].mask = stored == column.null
+            cells = stored[column.name]
+            if cells.dtype.kind == "S" and extension.data[column.name].dtype.kind in "fiu":
+                nulls = [b"", str(column.null).strip().encode()]
+                masks[column.name] = np.isin(np.char.strip(cells), nulls)
+            elif isinstance(column.null, int) and column.bscale not in (None, "", 1):
+                masks[column.name] = cells == column.null
+            if column.name in masks or isinstance(column.null, str):
+                column.null = None
+        table = Table.read(extension, format="fits", unit_parse_strict="silent")
+        for name, mask in masks.items():
+            table[name] = MaskedColumn(table[name], mask=mask)
         return from_astropy(table, extension.name)

@@ -1,6 +1,7 @@
 """The DataFrame that ``read_table`` returns. Importing this module imports pandas."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Table(pd.DataFrame):
     def _spelled(self, name: Any) -> Any:
         if not isinstance(name, str) or name in self.columns:
             return name
-        matches = [column for column in self.columns if str(column).casefold() == name.casefold()]
+        matches = [column for column in self.columns if _folded(column) == _folded(name)]
         if len(matches) == 1:
             return matches[0]
         element = re.compile(re.escape(name) + r"\[[\d,]+\]", re.IGNORECASE)
@@ -40,6 +41,11 @@ class Table(pd.DataFrame):
         if matches := matches or elements:
             raise KeyError(f"{name!r} could be any of the columns {matches}. Match its case.")
         raise KeyError(f"There is no column {name!r}. The columns are {list(self.columns)}.")
+
+
+def _folded(name: Any) -> str:
+    """Without case, and with accents spelt one way: macOS stores them apart from their letters."""
+    return unicodedata.normalize("NFD", str(name)).casefold()
 
 
 def as_table(columns: Columns) -> Table:

@@ -63,7 +63,8 @@ def read_grid(text: str, decimal: str | None, separator: str | None = None) -> G
     rows = (_row(line, separator) for line in _content(text))
     titles: list[str] = []
     for first in rows:
-        if not _is_title(first.cells) or (len(first.cells) > 1 and first.cells[0] in titles[:2]):
+        is_label = len(first.cells) > 1 and first.cells[0].casefold() in _folded(titles[:2])
+        if is_label or not _is_title(first.cells):
             break
         titles = first.cells
     else:
@@ -73,24 +74,19 @@ def read_grid(text: str, decimal: str | None, separator: str | None = None) -> G
     body = chain([first], rows) if size is None else rows
     if (top := next(body, None)) is None:
         raise ValueError(f"line {first.line} states a size, but no values follow. Copy it again.")
-    labels = titles[1 - len(top.cells) :]
-    labelled = size is None and len(top.cells) > 1 and labels[:1] == top.cells[:1]
-    if size is None and len(top.cells) == 2 and not labelled and top.cells[0] in titles[:2]:
-        # The first row of a lower triangle has one value, so it does not count the labels.
-        labelled = not (titles[0] and is_number(top.cells[0]))
-        labels = titles[titles.index(top.cells[0]) :]
+    labels = _labels(titles, top.cells) if size is None else None
     names = titles if len(titles) == len(top.cells) else []
-    alike = first.cells[0].isdigit() <= all(cell.lstrip("-").isdigit() for cell in top.cells)
+    alike = not first.cells[0].isdigit() or all(cell.lstrip("-").isdigit() for cell in top.cells)
 
     def grid(values: np.ndarray, widths: np.ndarray) -> Grid:
         return Grid(size, values, widths, text, top.line, names, size is not None and alike)
 
-    if decimal != "," and not labelled and (block := _read_fast(text, top, separator)) is not None:
+    if decimal != "," and not labels and (block := _read_fast(text, top, separator)) is not None:
         return grid(block.ravel(), np.full(len(block), block.shape[1]))
 
     every = [top, *body]
-    if labelled:
-        if [row.cells[0] for row in every] != labels:
+    if labels:
+        if _folded([row.cells[0] for row in every]) != labels:
             raise ValueError(
                 f"the labels of the rows from line {top.line} on differ from those of the "
                 "columns. Put both in the same order, or remove them."
@@ -102,6 +98,21 @@ def read_grid(text: str, decimal: str | None, separator: str | None = None) -> G
     pairs = zip(numbers, flat, strict=True)
     decimal = decimal or find_decimal(pair for pair in pairs if is_number(pair[1]))
     return grid(to_floats(flat, numbers, decimal), widths)
+
+
+def _labels(titles: list[str], top: list[str]) -> list[str] | None:
+    """The labels of the columns, if the top row starts with the first of them."""
+    folded, label = _folded(titles), top[0].casefold()
+    if len(top) > 1 and folded[1 - len(top) :][:1] == [label]:
+        return folded[1 - len(top) :]
+    # The top row of a lower triangle has one value, so it does not count the labels.
+    if len(top) == 2 and label in folded[:2] and not (folded[0] and is_number(label)):
+        return folded[folded.index(label) :]
+    return None
+
+
+def _folded(words: list[str]) -> list[str]:
+    return [word.casefold() for word in words]
 
 
 def _has_several_numbers(text: str) -> bool:

@@ -14,6 +14,8 @@ from moped_jax.readers.header import split_plain, split_snana
 from moped_jax.readers.numerals import MISSING, find_decimal, is_number, to_floats
 from moped_jax.readers.ruled import split_ruled
 
+_MISSING_UPPER = {mark.upper() for mark in MISSING}
+
 
 def read_plain(
     text: str,
@@ -61,7 +63,7 @@ def _columns(names: list[str], source: str, rows: list[Row], decimal: str | None
     _check_are_data(rows)
     numbers = [row.line for row in rows]
     columns = {
-        name or f"unnamed_{index}": cells
+        name or f"unnamed_{index}": _with_gaps(cells)
         for index, name in enumerate(names)
         if any(cells := [row.cells[index] for row in rows]) or name
     }
@@ -104,13 +106,25 @@ def _check_are_data(rows: list[Row]) -> None:
 
 def _check_is_text(name: str, cells: list[str], numbers: list[int]) -> None:
     """IDs mix words with whole numbers, but a word among fractions is a slip."""
-    fractions = sum(is_number(cell) and not cell.isdigit() for cell in cells)
+    is_fractions = _are_mostly_fractions(cells)
     for line, cell in zip(numbers, cells, strict=True):
-        if 2 * fractions >= len(cells) and not (is_number(cell) or cell in MISSING):
+        if is_fractions and not (is_number(cell) or cell in MISSING):
             raise ValueError(
                 f"{cell!r} on line {line} is not a number, unlike the rest of column {name!r}. "
                 "Correct it, or write nan."
             )
+
+
+def _are_mostly_fractions(cells: list[str]) -> bool:
+    return 2 * sum(is_number(cell) and not cell.isdigit() for cell in cells) >= len(cells)
+
+
+def _with_gaps(cells: list[str]) -> list[str]:
+    """Among fractions, a mark for a missing value may have any case. Elsewhere, Na is sodium."""
+    marks = {cell for cell in set(cells) - MISSING if cell.upper() in _MISSING_UPPER}
+    if marks and _are_mostly_fractions(cells):
+        return ["" if cell in marks else cell for cell in cells]
+    return cells
 
 
 def _are_labels(cells: list[str]) -> bool:

@@ -9,7 +9,7 @@ from moped_jax.readers.cells import Line, Row, split, trimmed
 from moped_jax.readers.formats import Choice, choose
 from moped_jax.readers.numerals import is_number
 
-_RULE = re.compile(r"(?=.*---)[-\s;|,]+")
+_RULE = re.compile(r'(?=.*---)[-\s;|,"]+')
 _VIZIER = re.compile(r'\s*"?#(Column"?[\t;|,]|\s*VizieR)', re.IGNORECASE)
 _TABLE = re.compile(r"#Table\s+(\S+?):?\s*", re.IGNORECASE)
 _NAME = re.compile(r"#Name:\s*(\S+)\s*", re.IGNORECASE)

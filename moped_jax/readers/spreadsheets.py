@@ -8,6 +8,7 @@ from typing import Any
 
 from moped_jax.readers.files import check_bytes
 from moped_jax.readers.formats import Choice, choose, library, parsing
+from moped_jax.readers.numerals import is_number
 
 
 def read_sheet(content: bytes, choice: Choice, option: str, decimal: str | None) -> tuple[str, str]:
@@ -24,8 +25,8 @@ def read_sheet(content: bytes, choice: Choice, option: str, decimal: str | None)
         )
         for sheet in *typed, *computed:
             sheet.reset_dimensions()  # some programs state too small a size
-        names = {number: sheet.title for number, sheet in enumerate(typed) if _has_cells(sheet)}
-    number = choose(names, choice, "sheet", option)
+        names = {number: sheet.title for number, sheet in enumerate(typed) if _has_numbers(sheet)}
+    number = choose(names, choice, "numeric sheet", option)
     with parsing("xlsx"):
         pairs = zip(typed[number].rows, computed[number].rows, strict=True)
         cells = [list(zip(*pair, strict=True)) for pair in pairs]
@@ -39,8 +40,10 @@ def read_sheet(content: bytes, choice: Choice, option: str, decimal: str | None)
     return text.getvalue(), names[number]
 
 
-def _has_cells(sheet: Any) -> bool:
-    return any(value is not None for row in sheet.values for value in row)
+def _has_numbers(sheet: Any) -> bool:
+    """A sheet of notes alone is no rival to the one with the data."""
+    cells = (str(value).strip() for row in sheet.values for value in row)
+    return any(is_number(cell) or cell.startswith("=") for cell in cells)
 
 
 def _text(typed: Any, computed: Any, decimal: str | None) -> str:

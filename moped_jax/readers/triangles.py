@@ -97,6 +97,8 @@ def _ragged(grid: Grid, packed: str | None) -> tuple[str, np.ndarray] | None:
 def _packed(grid: Grid) -> np.ndarray | None:
     """The values, without their size, if there are as many as a triangle has."""
     values, size = grid.values, grid.size
+    if not grid.text and len(grid.widths) > 1:  # unlike lines of text, these rows are meant
+        return None
     if size is None and grid.text and values[0] == _side_length(len(values) - 1):
         return values[1:]  # the size shares its line with the values
     if (length := _side_length(len(values))) and size in (None, length):

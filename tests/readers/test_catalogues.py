@@ -91,7 +91,7 @@ def test_every_format_gives_native_columns_with_nan_where_masked(form, pack, wri
 
 @pytest.mark.parametrize("form", TEXT)
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-@pytest.mark.parametrize("ending", ["\r\n", "\r", "\n\n"])
+@pytest.mark.parametrize("ending", ["\r\n", "\r", "\n\n", " \n"])
 def test_the_encoding_and_the_line_ends_do_not_matter(form, encoding, ending, write):
     text = written(sample(), form).decode().replace("\n", ending)
     assert_is_sample(read_table(write(text.encode(encoding))))
@@ -158,6 +158,21 @@ def test_the_null_of_a_scaled_fits_column_is_nan(write):
     hdu.header["TSCAL1"] = 2.0
     hdu.writeto(stream := io.BytesIO())
     np.testing.assert_array_equal(read_table(write(stream.getvalue()))["x"], [4, np.nan, 12])
+
+
+def test_blank_and_null_cells_of_an_ascii_fits_table_are_nan(write):
+    columns = [
+        fits.Column("x", "F6.2", array=[1.25, 2.5, 3.5], null="*"),
+        fits.Column("n", "I4", array=[77, 88, 99], null="-9"),
+    ]
+    fits.TableHDU.from_columns(columns).writeto(stream := io.BytesIO())
+    content = stream.getvalue().replace(b"  2.50  88  3.50  99", b"        -9*         ")
+    np.testing.assert_array_equal(read_table(write(content)), [[1.25, 77], *[[np.nan] * 2] * 2])
+
+
+def test_a_bad_number_in_a_votable_does_not_vanish_in_silence(write):
+    with pytest.warns(Warning, match="38,3"):
+        read_table(write(written(sample(), "votable").replace(b"38.3", b"38,3")))
 
 
 def test_a_numeric_null_of_ipac_is_nan_with_given_names_too(write):
@@ -281,6 +296,7 @@ def test_what_plain_text_can_say_needs_no_astropy(write, without):
         ("Counts by side\nN\tS\n1\t2\n", ["N", "S"]),
         ("| z | mu |\n| 1 | 2 |\n", ["z", "mu"]),
         ("# Column 1: z\nResults\n-------\nz mu\n1 2\n", ["z", "mu"]),
+        ('"z","mu"\n"---","---"\n"1","2"\n', ["z", "mu"]),
         ("Two runs of ours\nz   mu\n--- ---\n1   2\n", ["z", "mu"]),
     ],
 )

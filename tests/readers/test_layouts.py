@@ -125,6 +125,7 @@ def test_the_awkward_files_hold_one_matrix(shared_data):
         ("4.5 1 0 0\n3 1 0\n2 1\n", {}, "truncated"),
         ("3\n4.5\n1\n3\n", {"packed": "lower"}, "triangle of the stated size 3"),
         ("6\n4.5\n1\n3\n1\n2\n", {"packed": "lower"}, "triangle of the stated size 6"),
+        (npy(np.ones((3, 2))), {"packed": "lower"}, "do not make a triangle"),
         ("4.5\n1 nan\n1 1 2\n", {}, "NaN"),
         ("4 1\n1 3\n", {"packed": "U"}, "`packed` must be"),
         ("4 1\n1 3\n", {"columns": 2}, "`columns` is for rows"),
@@ -133,6 +134,7 @@ def test_the_awkward_files_hold_one_matrix(shared_data):
         ("4 1\n1 3\n", {"array": "cov"}, "Leave out `array`"),
         ("1 2\n2 1\n", {"inverse": True}, "not positive definite"),
     ],
+    ids=lambda value: "npy" if isinstance(value, bytes) else None,
 )
 def test_options_that_the_file_contradicts_are_refused(content, options, message, write):
     with pytest.raises(ValueError, match=message):

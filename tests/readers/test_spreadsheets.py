@@ -40,6 +40,10 @@ def test_several_sheets_need_a_choice(write):
     assert read_covariance(path, array="noise").tolist() == [[4, 0.5], [0.5, 2]]
 
 
+def test_a_sheet_of_notes_needs_no_choice(write):
+    assert len(read_table(write(workbook(notes=[["Read me first"]], data=ROWS)))) == 3
+
+
 def test_a_triangle_with_blank_cells_is_mirrored(write):
     path = write(workbook(noise=[[4, 1, 0.5], [None, 3, 0.25], [None, None, 2]]))
     assert read_covariance(path).tolist() == [[4, 1, 0.5], [1, 3, 0.25], [0.5, 0.25, 2]]

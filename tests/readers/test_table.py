@@ -113,6 +113,16 @@ def test_missing_cells_are_nan_and_keep_their_rows(write):
     np.testing.assert_array_equal(table.to_numpy(), expected)
 
 
+def test_the_case_of_a_missing_mark_matters_only_where_it_could_be_a_word(write):
+    table = read_table(write("n line flux\n1 Na 0.5\n2 Na NONE\n3 Na 1.5\n4 Na Null\n"))
+    assert table["line"].tolist() == ["Na"] * 4
+    np.testing.assert_array_equal(table["flux"], [0.5, np.nan, 1.5, np.nan])
+
+
+def test_look_up_finds_an_accent_however_it_is_stored(write):
+    assert read_table(write("z dure\u0301e\n1 2\n"))["dur\xe9e"][0] == 2
+
+
 def test_identifiers_keep_their_spelling(write):
     table = read_table(write(f"a b c z\n007 2011fe {2**64} 1\n12 1234 5 2\n13 5678 6 3\n"))
     assert table.iloc[0].tolist() == ["007", "2011fe", str(2**64), 1]
