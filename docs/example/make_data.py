@@ -1,4 +1,4 @@
-"""Write the made-up light curve and its covariance into the current folder."""
+"""Write the made-up light curves and the covariance into the current folder."""
 
 import numpy as np
 import pandas as pd
@@ -22,3 +22,9 @@ table = {
 }
 pd.DataFrame(table).to_csv("data.csv", index=False)
 np.savetxt("covariance.txt", covariance, fmt="%.3e")
+
+# A second telescope, with one band, independent errors and a zero point that is slightly off.
+day = np.arange(3.0, 30, 3)
+magnitude = 15.25 + 0.06 * day - 0.0008 * day**2 + rng.normal(0, 0.04, len(day))
+south = {"day": day, "magnitude": magnitude.round(3), "error": 0.04}
+pd.DataFrame(south).to_csv("south.csv", index=False)

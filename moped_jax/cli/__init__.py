@@ -8,7 +8,7 @@ import jax
 
 from moped_jax.backend.disk_cache import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
-from moped_jax.cli.arguments import parser
+from moped_jax.cli.arguments import parse
 from moped_jax.cli.errors import explain, show_warning
 
 __all__ = ["main"]
@@ -16,7 +16,7 @@ __all__ = ["main"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    options = parser().parse_args(arguments)
+    options = parse(arguments)
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings():
         warnings.showwarning = show_warning

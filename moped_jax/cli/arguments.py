@@ -1,12 +1,12 @@
 """The commands, their flags and their help."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import moped_jax as mj
 from moped_jax.cli import compare_command, compress_command, demo_command
+from moped_jax.cli.data_sets import NOISE_FLAGS, TABLE_FLAGS, as_flag, data_sets
 
 _MODELS_FILE = """\
 The models file is Python. Its table has the columns as NumPy arrays, after any cut:
@@ -24,10 +24,24 @@ The models file is Python. Its table has the columns as NumPy arrays, after any 
             "line": mj.Model(lambda p: p["a"] + p["b"] * x, {"a": wide, "b": wide}),
         }
 
+For several data sets, give each table as NAME=FILE, and write NAME= before the
+value of any flag that is for that one alone. The two functions then take a dict
+of tables, and keep and each mean return a dict with the same names.
+
 """
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    options = _parser().parse_args(arguments)
+    if "data" in options:
+        try:
+            options.sets = data_sets(options)
+        except argparse.ArgumentTypeError as error:
+            options.command.error(str(error))
+    return options
+
+
+def _parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "moped-jax",
         description="Bayesian model comparison on extremely compressed data.",
@@ -66,7 +80,7 @@ def parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        command.set_defaults(run=run)
+        command.set_defaults(run=run, command=command)
         add_flags(command)
         add = command.add_argument
         add("--seed", type=_whole(0), default=0, metavar="N", help="random seed (default: 0)")
@@ -90,7 +104,7 @@ def _demo(command: argparse.ArgumentParser) -> None:
 
 
 def _compare_options(command: argparse.ArgumentParser) -> None:
-    _inputs(command, "data table, or a saved compression in place of table and noise")
+    _inputs(command, "data tables, or a saved compression in place of tables and noise")
     add = command.add_argument_group("the method").add_argument
     add(
         "--compression",
@@ -107,12 +121,13 @@ def _compare_options(command: argparse.ArgumentParser) -> None:
     add("--memory", type=float, metavar="GB", help="budget for the evaluations of a model")
     add = command.add_argument_group("what to save").add_argument
     add("--json", type=Path, metavar="FILE", help="the results, for other programs")
+    add("--save", type=Path, metavar="FILE", help="the whole result, as an .npz file for mj.load")
     add("--chains", type=Path, metavar="DIR", help="each model's weighted samples, as CSV")
     _figure_options(add, None)
 
 
 def _compress_options(command: argparse.ArgumentParser) -> None:
-    _inputs(command, "data table")
+    _inputs(command, "data tables")
     add = command.add_argument
     add("-o", "--output", type=Path, required=True, metavar="FILE", help="the .npz file to write")
     add("--no-check", action="store_true", help="skip the check against the full data")
@@ -120,29 +135,17 @@ def _compress_options(command: argparse.ArgumentParser) -> None:
 
 def _inputs(command: argparse.ArgumentParser, data: str) -> None:
     command.add_argument("models", type=Path, metavar="MODELS", help="Python file: see below")
-    command.add_argument("data", type=Path, metavar="DATA", help=data)
-    marks: dict[str, Any] = {"choices": (".", ","), "metavar": "MARK"}
-    add = command.add_argument_group("the table").add_argument
-    add("--column", metavar="NAME", help="the column that the models predict")
-    add("--names", type=_names, metavar="A,B,...", help="supply or replace the header")
-    add("--decimal", **marks, help="decimal mark, '.' or ',', where the file leaves it in doubt")
-    noise = command.add_argument_group("the noise")
-    add = noise.add_mutually_exclusive_group().add_argument
-    add("--covariance", type=Path, metavar="FILE", help="covariance matrix: text, .npy or .npz")
-    add("--error-column", metavar="NAME", help="column of independent standard deviations")
-    add = noise.add_argument
-    add("--array", metavar="NAME", help="which array of an .npz is the covariance")
-    add("--covariance-decimal", **marks, help="as --decimal, for the covariance")
+    command.add_argument("data", nargs="+", metavar="DATA", help=data)
+    for title, flags in (("the table", TABLE_FLAGS), ("the noise", NOISE_FLAGS)):
+        add = command.add_argument_group(title).add_argument
+        for option, flag in flags.items():
+            add(as_flag(option), action="append", metavar=flag.metavar, help=flag.help)
 
 
 def _figure_options(add: Callable[..., object], default: Path | None) -> None:
     where = "folder for the figures" + (f" (default: {default})" if default else "")
     add("--figures", type=Path, default=default, metavar="DIR", help=where)
     add("--format", choices=("png", "pdf", "svg"), default="png", help="of figures (default: png)")
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
 
 
 def _whole(least: int) -> Callable[[str], int]:

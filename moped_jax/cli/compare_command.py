@@ -28,8 +28,10 @@ _MOST_PLOTTED = 8  # parameters in a corner plot, and weight vectors, that fit o
 def run(options: Namespace) -> None:
     mj.set_memory_budget(options.memory)
     inputs = load_inputs(options)
-    if options.json:
-        check_output(options.json, options)
+    for path in filter(None, (options.json, options.save)):
+        check_output(path, options)
+    if options.json and options.save and options.json.resolve() == options.save.resolve():
+        raise ValueError(f"--json and --save both name {options.save}. Give each its own file.")
     for folder in filter(None, (options.chains, options.figures)):
         folder.mkdir(parents=True, exist_ok=True)
     print(*filter(None, [*inputs.notes, inputs.credit]), "", sep="\n", flush=True)
@@ -39,6 +41,9 @@ def run(options: Namespace) -> None:
     print(result, flush=True)
     if options.json:
         record.write_record(options.json, result, inputs, options)
+    if options.save:
+        result.save(options.save)
+        print(f"Saved {options.save}")
     # A model with no parameters, or with no likelihood anywhere, has no posterior to save.
     stems = file_stems([name for name in result.names if record.has_samples(result, name)])
     if options.chains:

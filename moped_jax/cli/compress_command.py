@@ -15,11 +15,11 @@ from moped_jax.core.problem import as_problem
 def run(options: Namespace) -> None:
     inputs = load_inputs(options)
     if inputs.saved:
-        raise ValueError(f"{options.data} is compressed already. Give the data table.")
+        raise ValueError(f"{options.data[0]} is compressed already. Give the data table.")
     if not all(isinstance(model, mj.Model) for model in inputs.models.values()):
         raise ValueError("A saved compression needs means, but there is a LikelihoodModel.")
     check_output(options.output, options)
-    print(*inputs.notes, flush=True)
+    print(*inputs.notes, sep="\n", flush=True)
 
     key = jax.random.key(options.seed)
     problem = as_problem(inputs.models, inputs.data, inputs.noise)
@@ -31,11 +31,12 @@ def run(options: Namespace) -> None:
     # Whoever gets the file cannot check it, so what this check finds goes with it.
     warning = "" if options.no_check else _check_and_tell(compression, inputs, key)
     text = {k: v for k, v in {"credit": inputs.credit, "warning": warning}.items() if v}
-    if clash := text.keys() & inputs.table.used.keys():
+    columns = inputs.columns_used
+    if clash := text.keys() & columns.keys():
         raise ValueError(f"A saved compression cannot carry a column named {clash.pop()!r}.")
-    compression.save(options.output, metadata={**inputs.table.used, **text})
+    compression.save(options.output, metadata={**columns, **text})
     size = options.output.stat().st_size / 1000
-    print(f"Saved {options.output} ({size:,.0f} kB), with the columns {list(inputs.table.used)}")
+    print(f"Saved {options.output} ({size:,.0f} kB), with the columns {list(columns)}")
 
 
 def _check_and_tell(compression: mj.Compression, inputs: Inputs, key: Any) -> str:

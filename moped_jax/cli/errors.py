@@ -1,6 +1,7 @@
 """Exceptions and warnings as short messages that speak of files and flags."""
 
 import linecache
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -8,13 +9,15 @@ from typing import Any
 
 _FLAGS = {
     "names=[...]": "--names",
-    "`names`": "--names",
     "array=.": "--array.",
-    "`array`": "--array",
+    "table=.": "--table.",
+    "columns=.": "--covariance-columns.",
+    "`columns`": "--covariance-columns",
+    "inverse=True": "--inverse yes",
+    "inverse=False": "--inverse no",
     'decimal=","': "--decimal ','",
     'decimal="."': "--decimal '.'",
     "download=True": "--download",
-    "`tolerance`": "--tolerance",
 }
 
 
@@ -38,11 +41,12 @@ def with_flags(message: str) -> str:
     """The library's advice, with its arguments as the flags that set them."""
     for argument, flag in _FLAGS.items():
         message = message.replace(argument, flag)
-    return message
+    message = re.sub(r'\b(packed|encoding)="([\w-]+)"', r"--\1 \2", message)
+    return re.sub(r"`(names|array|table|encoding|packed|tolerance)`", r"--\1", message)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"moped-jax: warning: {message}", file=sys.stderr)
+    print(f"moped-jax: warning: {with_flags(str(message))}", file=sys.stderr)
 
 
 def _last_line(error: BaseException | None, file: Path | None) -> int | None:

@@ -1,56 +1,113 @@
 """From the files named on the command line to models, data and noise."""
 
+import contextlib
 import dataclasses
 import zipfile
 from argparse import Namespace
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import moped_jax as mj
+from moped_jax.cli.data_sets import FLAGS, TABLE_FLAGS, as_flag
 from moped_jax.cli.errors import with_flags
-from moped_jax.cli.models_file import Columns, ModelsFile
+from moped_jax.cli.models_file import Columns, ModelsFile, Tables, as_given
 from moped_jax.models.model import AnyModel
 
-_TABLE_OPTIONS = "column covariance error_column names decimal covariance_decimal array"
+_COVARIANCE_FLAGS = ("array", "covariance_decimal", "covariance_columns", "packed", "inverse")
 
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
     models: dict[str, AnyModel]
-    table: Columns
+    tables: Tables
     credit: str
     notes: list[str]
-    data: np.ndarray | None = None
-    noise: mj.Noise | None = None
+    data: Any = None
+    noise: Any = None
+    """Like the data, a dict if there are several data sets."""
     saved: mj.Compression | None = None
     """In place of the data and the noise."""
+
+    @property
+    def columns_used(self) -> dict[str, np.ndarray]:
+        """Under the names that they have in a saved compression."""
+        return {
+            _prefix(name) + column: values
+            for name, table in self.tables.items()
+            for column, values in table.used.items()
+        }
+
+
+def _prefix(data_set: str | None) -> str:
+    return "" if data_set is None else f"{data_set}/"
 
 
 def load_inputs(options: Namespace) -> Inputs:
     file = ModelsFile(options.models)
-    return (_from_saved if zipfile.is_zipfile(options.data) else _from_table)(options, file)
+    saved = [own.data for own in options.sets.values() if _is_archive(own.data)]
+    if saved and None not in options.sets:
+        raise ValueError(
+            f"{saved[0]} is a saved compression, which stands for all the data. Give it alone and "
+            "with no name, or give the tables."
+        )
+    return _from_saved(saved[0], options, file) if saved else _from_tables(options, file)
 
 
-def _from_table(options: Namespace, file: ModelsFile) -> Inputs:
-    frame = mj.read_table(options.data, names=options.names, decimal=options.decimal)
-    if options.column is None:
-        raise ValueError(f"Say which column holds the data with --column: one of {list(frame)}.")
-    whole = Columns(dict(frame.items()), len(frame), options.data)
+def _is_archive(path: Path) -> bool:
+    """A workbook is a zip too, but holds no NumPy arrays."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return any(member.endswith(".npy") for member in archive.namelist())
+    return True  # `load` says how it is damaged
+
+
+def _from_tables(options: Namespace, file: ModelsFile) -> Inputs:
+    whole = {name: _read_table(name, own) for name, own in options.sets.items()}
     rows = file.rows(whole)
-    data = _column_values(whole, options.column, rows)
-    table = whole.select(rows)
-    models = file.models(table)
-    noise = _read_noise(options, whole, rows)
-    if noise is None and any(isinstance(model, mj.Model) for model in models.values()):
-        raise ValueError("Give the noise, with --covariance FILE or --error-column NAME.")
-    note = f"Using {len(rows):,} of the {len(whole):,} rows of {options.data}."
-    return Inputs(models, table, file.credit, [note], data, noise)
+    data, noise, notes = {}, {}, []
+    for name, own in options.sets.items():
+        with _naming(name):
+            data[name] = _column_values(whole[name], own.column, rows[name])
+            noise[name] = _read_noise(own, whole[name], rows[name])
+        notes.append(f"Using {len(rows[name]):,} of the {len(whole[name]):,} rows of {own.data}.")
+    tables = {name: table.select(rows[name]) for name, table in whole.items()}
+    models = file.models(tables)
+    missing = [name for name, own in noise.items() if own is None]
+    needs_noise = any(isinstance(model, mj.Model) for model in models.values())
+    if missing and (needs_noise or len(missing) < len(noise)):
+        with _naming(missing[0]):
+            raise ValueError("Give the noise, with --covariance FILE or --error-column NAME.")
+    noises = None if missing else as_given(noise)
+    return Inputs(models, tables, file.credit, notes, as_given(data), noises)
+
+
+@contextlib.contextmanager
+def _naming(data_set: str | None) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if data_set is None:
+            raise
+        raise ValueError(f"In the data set {data_set!r}: {error}") from error
+
+
+def _read_table(name: str | None, options: Namespace) -> Columns:
+    with _naming(name):
+        reading = {flag: getattr(options, flag) for flag in TABLE_FLAGS if flag != "column"}
+        frame = mj.read_table(options.data, **reading)
+        if options.column is None:
+            names = list(frame)
+            raise ValueError(f"Say which column holds the data with --column: one of {names}.")
+    return Columns(dict(frame.items()), len(frame), options.data)
 
 
 def _read_noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Noise | None:
     if options.covariance is None:
-        _refuse(options, "array covariance_decimal", "without --covariance")
+        _refuse(options, _COVARIANCE_FLAGS, "without --covariance")
         if options.error_column is None:
             return None
         sigma = _column_values(table, options.error_column, rows)
@@ -61,9 +118,8 @@ def _read_noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Nois
             )
         return mj.DiagonalNoise(sigma=sigma)
     try:
-        covariance = mj.read_covariance(
-            options.covariance, array=options.array, decimal=options.covariance_decimal
-        )
+        reading = {k.removeprefix("covariance_"): getattr(options, k) for k in _COVARIANCE_FLAGS}
+        covariance = mj.read_covariance(options.covariance, **reading)
     except ValueError as error:
         message = with_flags(str(error)).replace("--decimal", "--covariance-decimal")
         raise ValueError(message) from None
@@ -87,32 +143,39 @@ def _column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
     return values.astype(float)
 
 
-def _from_saved(options: Namespace, file: ModelsFile) -> Inputs:
-    saved = mj.load(options.data)
-    _refuse(options, f"{_TABLE_OPTIONS} compression", "with a saved compression")
+def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> Inputs:
+    if not isinstance(saved := mj.load(path), mj.Compression):
+        raise ValueError(f"{path} is a saved result, not data. Read it in Python, with mj.load.")
+    _refuse(options, [*FLAGS, "compression"], "with a saved compression")
     if saved.observed is None:
-        raise ValueError(f"{options.data} carries no data. Call `with_data` before `save`.")
-    size = saved.weights.shape[1]
-    columns = {k: v for k, v in saved.metadata.items() if np.shape(v) == (size,)}
-    table = Columns(columns, size, options.data)
-    models = file.models(table)
-    notes = [f"Using {saved.size} summaries of {size:,} points from {options.data}."]
+        raise ValueError(f"{path} carries no data. Call `with_data` before `save`.")
+    tables = {}
+    for part in saved.layout.parts:
+        columns = {
+            label.removeprefix(_prefix(part.name)): values
+            for label, values in saved.metadata.items()
+            if label.startswith(_prefix(part.name)) and np.shape(values) == (part.size,)
+        }
+        tables[part.name] = Columns(columns, part.size, path)
+    models = file.models(tables)
+    notes = [f"Using {saved.size} summaries of {saved.layout.size:,} points from {path}."]
     if file.cuts_rows:
         notes.append("Its rows were chosen when it was made, so keep(table) is not applied.")
     text = {k: v for k, v in saved.metadata.items() if isinstance(v, str)}
     credit = text.get("credit", file.credit)
-    return Inputs(models, table, credit, notes, saved=saved)
+    return Inputs(models, tables, credit, notes, saved=saved)
 
 
-def _refuse(options: Namespace, names: str, when: str) -> None:
-    for name in names.split():
+def _refuse(options: Namespace, names: Iterable[str], when: str) -> None:
+    for name in names:
         if getattr(options, name, None) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} would be ignored {when}. Leave it out.")
+            raise ValueError(f"{as_flag(name)} would be ignored {when}. Leave it out.")
 
 
 def check_output(path: Path, options: Namespace) -> None:
     """Fail before the work rather than after it, and never write over an input."""
-    inputs = (options.models, options.data, options.covariance)
+    files = [file for own in options.sets.values() for file in (own.data, own.covariance)]
+    inputs = [options.models, *files]
     if path.exists() and any(given and path.samefile(given) for given in inputs):
         raise ValueError(f"{path} is one of the inputs. Choose another name for the output.")
     if path.is_dir():

@@ -53,6 +53,15 @@ class Columns:
         return Columns({k: v[rows] for k, v in self._arrays.items()}, len(rows), self._source)
 
 
+Tables = dict[Any, Columns]
+"""By the name of their data set. A lone table has the name None."""
+
+
+def as_given(by_name: Mapping[Any, Any]) -> Any:
+    """The dict of several data sets, or the one entry of a lone table."""
+    return by_name.get(None, by_name)
+
+
 class ModelsFile:
     """A file that defines ``models(table)`` and, if it likes, ``keep(table)`` and ``credit``."""
 
@@ -75,33 +84,45 @@ class ModelsFile:
         self.credit = str(self._names.get("credit", ""))
         self.cuts_rows = "keep" in self._names
 
-    def rows(self, table: Columns) -> np.ndarray:
-        """The indices of the rows to use."""
+    def rows(self, tables: Tables) -> dict[Any, np.ndarray]:
+        """The indices of the rows to use in each table."""
+        rows = {name: np.arange(len(table)) for name, table in tables.items()}
         if not self.cuts_rows:
-            return np.arange(len(table))
-        mask = np.asarray(unwrapped(self._call("keep", table), "keep(table)", _FILL)[0])
-        if mask.dtype != bool or mask.shape != (len(table),):
+            return rows
+        masks = self._call("keep", tables)
+        if None in tables:
+            masks = {None: masks}
+        elif not (isinstance(masks, Mapping) and masks.keys() <= tables.keys()):
             raise ValueError(
-                f"{self.path}: keep(table) must return True or False for each of the {len(table)} "
+                f"{self.path}: keep(tables) must return a dict of cuts for any of {list(tables)}."
+            )
+        return rows | {k: self._kept(mask, len(tables[k]), k) for k, mask in masks.items()}
+
+    def _kept(self, mask: Any, count: int, name: str | None) -> np.ndarray:
+        call = "keep(table)" if name is None else f"keep(tables)[{name!r}]"
+        mask = np.asarray(unwrapped(mask, call, _FILL)[0])
+        if mask.dtype != bool or mask.shape != (count,):
+            raise ValueError(
+                f"{self.path}: {call} must return True or False for each of the {count} "
                 f"rows, like table['z'] > 0.01; it returned {mask.dtype} of shape {mask.shape}."
             )
         if not mask.any():
-            raise ValueError(f"{self.path}: keep(table) keeps no rows. Loosen the cut.")
+            raise ValueError(f"{self.path}: {call} keeps no rows. Loosen the cut.")
         return np.flatnonzero(mask)
 
-    def models(self, table: Columns) -> dict[str, AnyModel]:
+    def models(self, tables: Tables) -> dict[str, AnyModel]:
         models = self._names["models"]
         if not isinstance(models, Mapping | AnyModel):
-            models = self._call("models", table)
+            models = self._call("models", tables)
         try:
             return as_named(models)
         except TypeError as error:
             raise TypeError(f"{self.path}: {error} It gave {type(models).__name__}.") from None
 
-    def _call(self, name: str, table: Columns) -> Any:
+    def _call(self, name: str, tables: Tables) -> Any:
         function = self._names[name]
         try:
-            return function(table)
+            return function(as_given(dict(tables)))
         except TypeError as error:
             if error.__traceback__ and error.__traceback__.tb_next:  # the call itself was right
                 raise

@@ -15,9 +15,11 @@ _VERSION = 1
 
 
 def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace) -> None:
-    files = {name: getattr(options, name) for name in ("models", "data", "covariance")}
-    settings = ("column", "error_column", "seed", "method", "tolerance")
     compression = result.compression
+    data_sets = {
+        name: _source(options.sets.get(name)) | {"points": len(table)}
+        for name, table in inputs.tables.items()
+    }
     record = {
         "format": "moped-jax comparison",
         "version": _VERSION,
@@ -27,10 +29,12 @@ def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Nam
         "warnings": result.doubts,
         "remarks": result.remarks,
         "inputs": {
-            **{name: file and str(file) for name, file in files.items()},
-            **{name: getattr(options, name) for name in settings},
+            "models": str(options.models),
+            **_source(options.sets.get(None)),
+            "data_sets": None if None in inputs.tables else data_sets,
+            **{name: getattr(options, name) for name in ("seed", "method", "tolerance")},
             "compression": "saved" if inputs.saved else options.compression or "auto",
-            "points": len(inputs.table),
+            "points": sum(map(len, inputs.tables.values())),
             "credit": inputs.credit or None,
         },
         "summaries": None if compression is None else compression.size,
@@ -50,6 +54,12 @@ def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Nam
     }
     path.write_text(json.dumps(_plain(record), indent=2, allow_nan=False) + "\n")
     print(f"Saved {path}")
+
+
+def _source(flags: Namespace | None) -> dict[str, str | None]:
+    names = ("data", "covariance", "column", "error_column")
+    values = {name: getattr(flags, name, None) for name in names}
+    return {name: None if value is None else str(value) for name, value in values.items()}
 
 
 def has_samples(result: mj.Comparison, name: str) -> bool:

@@ -32,7 +32,8 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture(scope="session")
 def manual():
-    """The manual's shell commands: compare, compress, compare again, demo, compress Pantheon+."""
+    """The manual's shell commands, in their order."""
     blocks = re.findall(r"```sh\n(.*?)```", (DOCS / "command-line.md").read_text(), re.DOTALL)
     commands = "".join(blocks).replace("\\\n", "").splitlines()
-    return dict(zip(["compare", "compress", "again", "demo", "pantheon"], commands, strict=True))
+    names = ["compare", "several", "compress", "again", "demo", "pantheon"]
+    return dict(zip(names, commands, strict=True))

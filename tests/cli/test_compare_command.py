@@ -99,6 +99,37 @@ def test_the_readers_options_have_flags(run):
     assert record()["models"]["bending"]["log_evidence"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("case", ["triangle", "inverse", "list", "workbook", "encoding"])
+def test_a_file_that_needs_an_option_names_the_flag_that_settles_it(run, case):
+    table, covariance = pd.read_csv(DATA), np.loadtxt(COVARIANCE)
+    data, noise = DATA, COVARIANCE
+    if case == "triangle":
+        np.savetxt(noise := "half.txt", covariance[np.triu_indices(24)])
+        flag = "--packed upper"
+    elif case == "inverse":
+        np.savetxt(noise := "inverse.txt", np.linalg.inv(covariance))
+        flag = "--inverse yes"
+    elif case == "list":
+        i, j = np.triu_indices(24)
+        rows = np.column_stack([i, j, 0.25 * covariance[i, j], 0.75 * covariance[i, j]])
+        np.savetxt(noise := "list.txt", rows, ["%d", "%d", "%.8e", "%.8e"])
+        flag = "--covariance-columns 2,3"
+    elif case == "workbook":
+        pytest.importorskip("openpyxl")
+        with pd.ExcelWriter(data := "book.xlsx") as book:
+            table[:5].to_excel(book, sheet_name="draft", index=False)
+            table.to_excel(book, sheet_name="final", index=False)
+        flag = "--table final"
+    else:
+        table.assign(durée=1).to_csv(data := "old.csv", index=False, encoding="cp1252")
+        flag = "--encoding cp1252"
+    command = f"compare {MODELS} {data} --column magnitude --covariance {noise} --json result.json"
+    assert flag.split()[0] in run(command)[1]
+    assert run(f"{command} {flag}")[0] == 0
+    expected = exact_log_evidence(covariance)
+    assert record()["models"]["bending"]["log_evidence"] == pytest.approx(expected)
+
+
 def test_a_poor_fit_is_plain_in_the_output_and_the_json(run):
     np.savetxt(COVARIANCE, np.loadtxt(COVARIANCE) / 100)
     status, output = run(f"compare {MODELS} {DATA} {NOISE} --json result.json")
@@ -183,6 +214,9 @@ def test_a_models_file_that_breaks_the_convention_is_told_how(run, old, new, cau
         (f"compare {MODELS} {DATA} {NOISE} --tolerance 0", "--tolerance must be a positive"),
         (f"compare {MODELS} {DATA} {NOISE} --seed -1", "whole number"),
         (f"compare {MODELS} {DATA} {NOISE} --json {DATA}", "one of the inputs"),
+        (f"compare {MODELS} {DATA} {NOISE} --save {COVARIANCE}", "one of the inputs"),
+        (f"compare {MODELS} {DATA} {NOISE} --save out --json ./out", "its own file"),
+        (f"compare {MODELS} {DATA} {NOISE} --decimal x", "invalid choice"),
         (f"compress {MODELS} {DATA} {NOISE} --output docs", "is a folder"),
         ("demo --data-dir docs", "pass --download"),
     ],
@@ -204,6 +238,7 @@ def test_models_get_safe_and_distinct_file_names():
 def test_the_examples_data_are_what_its_script_makes(run):
     runpy.run_path("docs/example/make_data.py")
     pd.testing.assert_frame_equal(pd.read_csv("data.csv"), pd.read_csv(DATA))
+    pd.testing.assert_frame_equal(pd.read_csv("south.csv"), pd.read_csv("docs/example/south.csv"))
     np.testing.assert_allclose(np.loadtxt("covariance.txt"), np.loadtxt(COVARIANCE))
 
 
