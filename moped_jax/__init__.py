@@ -1,6 +1,8 @@
 """Bayesian model comparison on extremely compressed data."""
 
 from moped_jax import plots
+from moped_jax.analysis.result import Tension
+from moped_jax.analysis.tension import tension
 from moped_jax.backend.disk_cache import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.base.memory import set_memory_budget
@@ -74,6 +76,7 @@ __all__ = [
     "Status",
     "Study",
     "Target",
+    "Tension",
     "check_compression",
     "compare",
     "emulate",
@@ -93,6 +96,7 @@ __all__ = [
     "score",
     "set_memory_budget",
     "study",
+    "tension",
     "to_anesthetic",
     "to_arviz",
     "to_getdist",

@@ -1,6 +1,8 @@
 """The calls of one function in one run: none is made twice, and all are counted."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +10,18 @@ from moped_jax.codes.cache import Origin
 from moped_jax.codes.calls import Failure, Inputs, Signature
 from moped_jax.codes.code import Code
 from moped_jax.codes.fingerprint import fingerprint
+
+_EARLIER: contextvars.ContextVar[list["Ledger"]] = contextvars.ContextVar("ledgers")
+
+
+@contextlib.contextmanager
+def sharing_calls() -> Iterator[None]:
+    """Runs within this start from the calls of those before them, and have one budget."""
+    token = _EARLIER.set([])
+    try:
+        yield
+    finally:
+        _EARLIER.reset(token)
 
 
 class Ledger:
@@ -28,10 +42,19 @@ class Ledger:
             for inputs, origin in origins.items()
             if origin.generation < self._origin.generation
         }
-        self.inherited = len(self._known)
+        self.inherited: int = len(self._known)
+        for earlier in (ledgers := _EARLIER.get([])):
+            if earlier.code.is_like(code):
+                self._known, self.inherited = self._known | earlier.known, earlier.inherited
+        ledgers.append(self)
         self.made = 0 if self._cache is None else self._cache.repeated
         """How often the function was called."""
         self.failures: dict[Inputs, Failure] = {}
+
+    @property
+    def known(self) -> dict[Inputs, np.ndarray]:
+        """The output of each call."""
+        return self._known
 
     @property
     def spent(self) -> int:

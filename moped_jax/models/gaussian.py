@@ -56,7 +56,7 @@ def gaussian_model(
     form = Static((shape,))
     sized = shape != () or shape_returned(functions[1], entries) != ()
     return LikelihoodModel(
-        Partial(_gaussian_log_likelihood, *functions),
+        Partial(gaussian_log_likelihood, *functions),
         prior,
         fiducial,
         constraint=constraint,
@@ -138,7 +138,7 @@ def _gaussian_noise(
     )
 
 
-def _gaussian_log_likelihood(
+def gaussian_log_likelihood(
     mean: OfParameters, covariance: OfParameters, parameters: Parameters, data: Any
 ) -> Array:
     layout = Layout.of({name: jnp.asarray(x) for name, x in by_name(data).items()})

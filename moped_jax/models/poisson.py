@@ -34,7 +34,7 @@ def poisson_model(
     """
     mean, entries = as_pytree(mean, "mean"), as_entries(prior)
     return LikelihoodModel(
-        Partial(_poisson_log_likelihood, mean),
+        Partial(poisson_log_likelihood, mean),
         prior,
         fiducial,
         constraint=constraint,
@@ -51,7 +51,7 @@ def _flat(value: Any) -> Array:
     return jnp.concatenate([jnp.ravel(jnp.asarray(x)) for x in by_name(value).values()])
 
 
-def _poisson_log_likelihood(mean: OfParameters, parameters: Parameters, data: Any) -> Array:
+def poisson_log_likelihood(mean: OfParameters, parameters: Parameters, data: Any) -> Array:
     layout = Layout.of({name: jnp.asarray(x) for name, x in by_name(data).items()})
     expected = layout.flat(mean(parameters), "`mean`", "one expected value for each count")
     counts = layout.flat(data, "`data`")

@@ -1,0 +1,1 @@
+"""Questions that take several comparisons to answer: whether data sets agree."""
