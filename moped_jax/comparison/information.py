@@ -104,8 +104,8 @@ def _figures(outcome: Outcome, name: str, report: EmulationReport | None) -> tup
     if not model.prior.dimension:
         return 0 * estimate.log_integral, estimate.total_error, 0.0, 0.0
     miss = np.maximum(estimate.emulation_error, report.miss if report else 0.0)
-    target = problem.target(name, view, problem.data.row(0).observe(view))
-    if model.is_linear and Linear.applies(target):
+    target = model.is_linear and problem.target(name, view, problem.data.row(0).observe(view))
+    if target and Linear.applies(target):
         mean, variance = _closed_form(target, problem.data.observe(view))
         error = variance_error = 0.0
     elif problem.is_batch:

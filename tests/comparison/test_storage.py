@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import json
 import pickle
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import moped_jax as mj
+from moped_jax.comparison import storage
 from tests import slow_codes
 from tests.problems import TIMES, decay, decay_data, polynomials, unit_noise
 
@@ -163,3 +165,22 @@ def test_a_later_or_altered_file_is_refused(change, message, saved, tmp_path):
     np.savez(tmp_path / "other.npz", header=json.dumps(header), **arrays)
     with pytest.raises(ValueError, match=message):
         mj.load(tmp_path / "other.npz")
+
+
+def test_the_fields_of_version_1_stand():
+    """A file names them. To change one, raise the version, and go on reading the old names."""
+    fields = {
+        "Findings": "shape log_integral error status method invalid_share verdict data_doubts "
+        "has_full_scale checked compression_note stride emulation calls versions prior_changes "
+        "shows_check posteriors lacking run",
+        "CompressionCheck": "size shift shift_error fisher_kept missed_fit",
+        "EmulationReport": "calls reused failed checks miss correction error scanned unsearched "
+        "exception",
+        "GoodnessOfFit": "chi_squared degrees_of_freedom p_value poor too_low",
+        "Information": "mean_log_likelihood mean_log_likelihood_error gain gain_error "
+        "effective_parameters effective_parameters_error",
+        "Posterior": "samples log_weights positions names",
+        "Verdict": "unfit too_low sample",
+    }
+    for kind, names in fields.items():
+        assert {f.name for f in dataclasses.fields(getattr(storage, kind))} == set(names.split())

@@ -68,7 +68,7 @@ def carried_over(emulated: Emulated, model: TracedModel, fixed: Parameters) -> E
         emulated,
         function=of_free(emulated.function),
         best=None if model.prior.dimension else {},
-        tangent=of_free(emulated.tangent) if emulated.tangent and model.fiducial else None,
+        tangent=emulated.tangent and of_free(emulated.tangent),
         report=report and dataclasses.replace(report, correction=0.0),
         corrects=False,
         inputs=inputs,

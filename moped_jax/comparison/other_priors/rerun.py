@@ -10,7 +10,6 @@ from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.emulation.one_model import Emulated
 from moped_jax.comparison.emulation.reuse import carried_over, unchanged
 from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.other_priors.changes import Change, as_changes, with_changes
 from moped_jax.comparison.other_priors.reweighting import Unsafe, reweighted
 from moped_jax.comparison.outcome import Outcome, is_checked
@@ -24,13 +23,13 @@ from moped_jax.status import Status
 
 def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
     changes, old = as_changes(run, priors), run.outcome
-    asked, sources, reasons = with_changes(run.asked, changes), {}, {}
+    asked = with_changes(run.asked, changes)
+    # Where the figures of each model come from, or why it must be integrated again.
+    sources, reasons = {name: old for name in old.estimates if name not in changes}, {}
     clock.stage = "reweighting"
-    for name in old.estimates:
+    for name, change in changes.items():
         try:
-            sources[name] = (
-                reweighted(old.origin(name), name, changes[name]) if name in changes else old
-            )
+            sources[name] = reweighted(old.origin(name), name, change)
         except Unsafe as reason:
             reasons[name] = str(reason)
 
@@ -58,11 +57,11 @@ def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
         # Figures that depend on the summaries can be compared only within the same ones.
         anew = {name: "the summaries were made anew" for name in changes if name in sources}
         reasons, sources = reasons | anew, {}
-    notes = {name: _note(name, own, reasons.get(name)) for name, own in changes.items()}
+    notes = [_note(name, own, reasons.get(name)) for name, own in changes.items()]
     outcome = _joined(summaries, {name: sources.get(name, new) for name in old.estimates})
     for name in changes.keys() & sources.keys():
         outcome.estimates[name] = dataclasses.replace(outcome.estimates[name], method="Reweighted")
-    return Run(run.written, asked, outcome, emulation, [*run.notes, *notes.values()])
+    return Run(run.written, asked, outcome, emulation, run.notes + notes)
 
 
 def _emulators(
@@ -71,6 +70,8 @@ def _emulators(
     """Those that may still serve."""
     found = {}
     for name, own in old.items():
+        if name in changes and changes[name].new.fiducial is None:
+            own = dataclasses.replace(own, tangent=None)  # it is at a point outside the new prior
         if name not in integrated:
             found[name] = unchanged(own)
         elif not (change := changes[name]).moves_fixed and (
@@ -95,12 +96,9 @@ def _in_old_summaries(
     old: Outcome, problem: Problem, names: Collection[str]
 ) -> tuple[Outcome, Summaries]:
     """The outcome of these models alone, and summaries for all: the old ones, or more."""
-    before, problem = (
-        old.summaries,
-        dataclasses.replace(problem, compression=old.problem.compression),
-    )
+    problem = dataclasses.replace(problem, compression=old.problem.compression)
     own = before = dataclasses.replace(
-        before, problem=problem, estimates=None, errors={}, pilots=None, proposals={}
+        old.summaries, problem=problem, estimates=None, errors={}, pilots=None, proposals={}
     )
     if not names:
         return Outcome(before, old.settings, {}), before
@@ -124,7 +122,7 @@ def _joined(summaries: Summaries, sources: Mapping[str, Outcome]) -> Outcome:
     settings = next(iter(sources.values())).settings
     joined = Outcome(summaries, settings, {}, {k: own.origin(k) for k, own in sources.items()})
     for name, source in sources.items():
-        estimate: Estimate = source.estimates[name]
+        estimate = source.estimates[name]
         if source.summaries.compression is not summaries.compression:
             assert source.constant is not None and joined.constant is not None
             shift = (source.constant - joined.constant)[()]

@@ -227,7 +227,11 @@ def test_a_slow_code_is_called_only_for_a_prior_that_its_calls_do_not_cover(tmp_
 @pytest.mark.slow
 def test_a_slow_code_with_no_cache_starts_from_the_calls_it_has_made():
     code, data = slow_codes.Logged(), slow_codes.mock()
-    result = mj.compare(code.model([(0.0, 4.0), (1.0, 4.0)]), data, slow_codes.NOISE, key=KEY)
+    model = code.model([(0.0, 4.0), (1.0, 4.0)], {"u": 3.5, "v": 1.5})
+    result = mj.compare(model, data, slow_codes.NOISE, key=KEY)
+    without_fiducial = [(1.0, 3.0), (1.0, 4.0)]
+    new = result.with_priors({"model": slow_codes.prior(without_fiducial)})
+    assert_right(new, "model", slow_codes.exact(data, box=without_fiducial), "reweighted")
     new = result.with_priors({"model": slow_codes.prior()})
     assert_right(new, "model", slow_codes.exact(data), "reaches beyond")
     assert new.emulation["model"].reused == result.calls == len(set(code.points)) - new.calls
