@@ -17,11 +17,12 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
 from moped_jax.backend.programs.interpreting import (
-    all_equations,
     among,
     bodies,
+    calls,
     downstream,
     parts_of,
+    pruned,
     rewritten,
 )
 from moped_jax.backend.programs.snapshots import Snapshot
@@ -29,21 +30,44 @@ from moped_jax.backend.programs.snapshots import Snapshot
 _TURN = 6.2831853069365025, 2.430840202602477e-10
 """2 pi in two parts. The first has few digits, so that its multiples are exact."""
 _TERMS = 11
-_PERIODIC = {"sin", "cos", "tan", "rem", "floor", "round"}
+_PERIODS: dict[str, Any] = {"floor": 1, "round": 1, "rem": None, "exp": 2j * math.pi}
+_PERIODS |= dict.fromkeys(["sin", "cos", "tan"], 2 * math.pi)
 
 
 def has_waves(function: Snapshot) -> bool:
     """Whether a periodic function is taken of anything that varies with the arguments."""
+    return bool(_waves(function))
+
+
+def turns(function: Snapshot, *arguments: Any) -> Array:
+    """The operands of those, in periods. They are infinite where a loop hides them."""
+    jaxpr, waves = function.program.inlined, _waves(function)
+    if any(map(bodies, waves)):
+        return jnp.full(1, jnp.inf)
+    operands = pruned(jaxpr.replace(outvars=[v for wave in waves for v in wave.invars]))
+    values, found = iter(function.run(operands, function.inputs(*arguments))), []
+    for wave in waves:
+        name, operand = wave.primitive.name, next(values)
+        period = next(values) if name == "rem" else _PERIODS[name]
+        found.append(jnp.ravel(jnp.real(operand / period)))
+    return jnp.concatenate(found)
+
+
+def _waves(function: Snapshot) -> list[JaxprEqn]:
+    """The steps that are periodic, or that hold such a step."""
     jaxpr = function.program.inlined
     varying = downstream(jaxpr.eqns, jaxpr.invars)
-    moving = [equation for equation in jaxpr.eqns if among(equation.invars, varying)]
-    inner = [e for own in moving for body in bodies(own) for e in all_equations(body)]
-    return any(map(_is_wave, moving + inner))
+    return [
+        equation
+        for equation in jaxpr.eqns
+        if among(equation.invars, varying)
+        and any(map(_is_wave, [equation, *(e for _, body in calls([equation]) for e in body.eqns)]))
+    ]
 
 
 def _is_wave(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    if name not in _PERIODIC and name != "exp":
+    if name not in _PERIODS:
         return False
     result: Any = equation.outvars[0]
     return bool(result.aval.dtype.kind == ("c" if name == "exp" else "f"))

@@ -2,14 +2,13 @@
 
 import dataclasses
 
-from moped_jax.backend.programs.sines import has_waves
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
 from moped_jax.comparison.choosing.scattered import for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
-from moped_jax.comparison.survey.cycles import Cycles, count_cycles
+from moped_jax.comparison.survey.cycles import Cycles, count_cycles, may_have_cycles
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.lost_signal import spans
 from moped_jax.core.problem import Problem
@@ -17,7 +16,8 @@ from moped_jax.core.problem import Problem
 
 def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
-    if problem.mode in ("auto", "none") and (cycles := _period_searches(problem, settings)):
+    is_free = problem.mode in ("auto", "none") and settings.method is None
+    if is_free and (cycles := _period_searches(problem)):
         reason = "no few summaries hold a search among so many cycles"
         full = Summaries.full(problem, *(reason, True) if problem.mode == "auto" else ())
         return dataclasses.replace(full, cycles=cycles)
@@ -47,9 +47,10 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     return refined or Summaries.full(problem, "no small set of summaries holds these models", True)
 
 
-def _period_searches(problem: Problem, settings: Settings) -> dict[str, Cycles]:
-    names = [name for name, model in problem.models.items() if has_waves(model.function)]
-    if settings.method is not None or not names:
+def _period_searches(problem: Problem) -> dict[str, Cycles]:
+    data = () if problem.has_means else (problem.data.first,)
+    names = [name for name, model in problem.models.items() if may_have_cycles(model, *data)]
+    if not names:
         return {}
     view = problem.full_view()
     observed = problem.data.row(0).observe(view)

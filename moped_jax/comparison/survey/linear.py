@@ -14,15 +14,12 @@ from jax import Array
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.comparison.survey.landscape import Landscape, log_prior, on_device, rounding
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes.climbing import Peaks
-from moped_jax.priors.maps.base import quantile_reach
 
-_KNOTS = 2**14
 _CHUNK = 4096
 _FROM_PRIOR = 0.03, 0.9
 """The least and the most of a parameter's draws that come from its prior, unless that is flat."""
@@ -161,7 +158,7 @@ class LinearPart:
         is_valid = np.isfinite(parabola.gradient.sum(1) + parabola.precision.sum((1, 2)))
         gradient = np.where(is_valid[:, None], parabola.gradient, 0)
         precision = np.where(is_valid[:, None, None], parabola.precision, 0) + np.diag(least)
-        found = []
+        found: list[tuple[np.ndarray, ...]] = []
         for i in reversed(range(self.size)):
             pivot = np.maximum(precision[:, i, i], least[i])
             centre, pull = gradient[:, i] / pivot, precision[:, i, :i] / pivot[:, None]
@@ -208,55 +205,3 @@ def _parabolas(target: Target, axes: tuple, names: tuple, positions: Array) -> t
         return both[0], both[1:], -slopes[1:]
 
     return target.map(one, positions, len(axes) + 1)
-
-
-def find_linear_part(landscape: Landscape, rng: np.random.Generator) -> LinearPart:
-    """A set of coordinates whose curvatures of ln L do not change when any of them moves."""
-    prior, dimension = landscape.target.prior, landscape.dimension
-    if prior.is_weighted or len(prior.labels) != dimension:
-        return LinearPart(landscape)
-    identity = np.eye(dimension)
-    # From each of some points: itself and a move of each coordinate; from those, steps either way.
-    starts = rng.normal(size=(3, 1, dimension)) + np.r_[np.zeros((1, dimension)), 0.83 * identity]
-    points = starts[:, :, None, None] + np.array([-1.0, 0, 1])[:, None] * identity[:, None]
-    values = landscape.log_likelihood(points.reshape(-1, dimension)).reshape(points.shape[:-1])
-    parameters = landscape.parameters(points.reshape(-1, dimension)).reshape(points.shape)
-
-    strides = np.diff(parameters, axis=3)  # [start, move, axis, side, parameter]
-    moves = (strides != 0).any((0, 1, 3))
-    slack = rounding() * np.abs(parameters).max(3)
-    is_gaussian = (np.abs(np.diff(strides, axis=3))[..., 0, :] <= slack).all((0, 1, 3))
-    is_alone = (moves == identity).all(0) & (moves == identity).all(1)
-    steps = np.where(is_gaussian[:, None], 1, np.moveaxis(np.diagonal(strides, 0, 2, 4), 2, 3))
-    curvature = np.diff(np.diff(values) / steps)[..., 0] / steps.sum(-1)
-    blur = rounding() * np.abs(values).max(-1) / np.abs(steps.prod(-1))
-    changes = np.abs(curvature[:, 1:] - curvature[:, :1]) > blur[:, 1:] + blur[:, :1]
-    clashes = changes.any(0) | changes.any(0).T
-    is_curved = (np.abs(curvature) > 10 * blur).any((0, 1)) & np.isfinite(curvature).all(1).any(0)
-
-    chosen: list[int] = []
-    for axis in np.argsort(clashes.sum(1), kind="stable").tolist():
-        is_known = is_gaussian[axis] or is_alone[axis]
-        if is_known and is_curved[axis] and not clashes[axis, [axis, *chosen]].any():
-            chosen.append(axis)
-    if not 0 < len(chosen) < dimension:
-        return LinearPart(landscape)
-    owners = np.repeat(prior.names, [int(np.prod(shape)) for shape in prior.shapes])
-    names = tuple(sorted(set(owners[moves[chosen].any(0)].tolist())))
-    tables = _scales(landscape, [axis for axis in chosen if not is_gaussian[axis]])
-    return LinearPart(landscape, {axis: tables.get(axis) for axis in sorted(chosen)}, names)
-
-
-def _scales(landscape: Landscape, axes: list[int]) -> dict[int, Scale]:
-    if not axes:
-        return {}
-    z = np.linspace(-1, 1, _KNOTS).astype(float_type()).astype(float) * quantile_reach()
-    table = landscape.parameters(np.r_[0, 1, z][:, None] * np.ones(landscape.dimension))
-    scales = {}
-    for axis in axes:
-        zero, one, values = table[0, axis], table[1, axis], table[2:, axis]
-        x = (values - zero) / (one - zero)
-        # Towards a bound, rounding gives many z the same value.
-        rises = np.isfinite(x) & (x > np.fmax.accumulate(np.r_[-np.inf, x[:-1]]))
-        scales[axis] = Scale(z[rises], x[rises])
-    return scales

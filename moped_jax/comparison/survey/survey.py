@@ -12,7 +12,8 @@ from moped_jax.comparison.survey.catalogue import Catalogue
 from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.comparison.survey.explorer import Explorer
 from moped_jax.comparison.survey.landscape import CLIMBS, Landscape, log_prior
-from moped_jax.comparison.survey.linear import LinearPart, find_linear_part
+from moped_jax.comparison.survey.linear import LinearPart
+from moped_jax.comparison.survey.linearity import find_linear_part
 from moped_jax.comparison.survey.proposal import BLOCK, Proposal
 from moped_jax.comparison.survey.sampling import LEAST_BLOCKS, Sampled, sample
 from moped_jax.comparison.survey.seeding import Seeding

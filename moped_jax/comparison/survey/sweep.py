@@ -5,7 +5,6 @@ for the thousands of faint peaks that could not each have a component.
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtr, ndtri
 
 from moped_jax.comparison.survey.catalogue import SCANNABLE
@@ -86,13 +85,10 @@ class Sweep:
         """The best point that differs from this in one period and the rest of its component."""
         index = self._rng.integers(len(self._cycles))
         axis = self._even.coordinates[index]
-        redrawn = (
-            self._rng.choice(components[components[:, axis]])
-            if components[:, axis].any()
-            else False
-        )
+        own = components[components[:, axis]]
+        redrawn = self._rng.choice(own) if len(own) else np.arange(len(position)) == axis
         trials = self._spread(int(np.clip(_HOP * self._cycles[index], _PIECE / 8, _PIECE)))
-        points = np.where(redrawn | (np.arange(len(position)) == axis), trials, position)
+        points = np.where(redrawn, trials, position)
         fitted, values = self.linear.fitted(points)
         return fitted[np.argmax(values)]
 
@@ -105,14 +101,14 @@ class Sweep:
         masses = []
         for heights in self._heights:
             # A peak may straddle two cells.
-            near = np.logaddexp(heights, maximum_filter1d(heights, 3) - 1)
+            near = np.logaddexp(heights, np.maximum(np.roll(heights, 1), np.roll(heights, -1)) - 1)
             mass = np.nan_to_num(np.exp(near - near.max()), nan=1)
             masses.append((1 - _FLOOR) * mass + _FLOOR * mass.mean())
         return Comb(self._even.coordinates, self._even.edges, masses)
 
     def _spread(self, size: int) -> np.ndarray:
         """Quasi-random points, which are evenly spaced in the cycles of each period."""
-        from scipy.stats import qmc
+        from scipy.stats import qmc  # slow to import
 
         axes = self._even.coordinates
         axes = np.r_[self._rng.permutation(axes), np.setdiff1d(self.linear.others, axes)]

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import moped_jax as mj
 from moped_jax.comparison.survey.landscape import Landscape
-from moped_jax.comparison.survey.linear import find_linear_part
+from moped_jax.comparison.survey.linearity import find_linear_part
 from moped_jax.core.problem import as_problem
 
 T = np.linspace(0, 1, 40)

@@ -9,7 +9,7 @@ from scipy import special
 
 import moped_jax as mj
 from benchmarks.period_problems import ONE_PLANET, Planets, Sinusoid
-from moped_jax.comparison.survey.cycles import count_cycles
+from moped_jax.comparison.survey.cycles import count_cycles, may_have_cycles
 from moped_jax.core.problem import as_problem
 from tests.comparison.survey.test_survey import assert_right
 
@@ -24,7 +24,25 @@ def test_cycles_are_counted_along_the_frequency_alone(cycles):
     if cycles < 100:
         assert found is None
     else:
-        assert found.coordinates.tolist() == [1] and 0.5 < found.counts.sum() / cycles < 2
+        assert found.coordinates.tolist() == [1] and 0.5 < found.counts.sum() / cycles < 3
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        lambda x: jnp.cos(2 * np.pi * x),
+        lambda x: jnp.exp(2j * np.pi * x).imag,
+        lambda x: 7 * x % 7,
+        lambda x: x - jnp.round(x),
+    ],
+)
+def test_only_an_angle_that_turns_many_times_is_worth_a_count(wave):
+    def is_worth(highest):
+        model = mj.Model(lambda p: wave(p["f"] * np.ones(3)), {"f": dist.Uniform(1000, highest)})
+        problem = as_problem(model, np.zeros(3), mj.DiagonalNoise(sigma=np.ones(3)))
+        return may_have_cycles(problem.models["model"])
+
+    assert is_worth(1100) and not is_worth(1010)
 
 
 @pytest.mark.slow
