@@ -50,8 +50,9 @@ class Samples:
             return mean, _CORRELATED * error
         # Its points are quasi-random, and lie by replicate. Those scatter less than chance would.
         sums = [part.sum() for part in np.array_split(terms, REPLICATES)]
-        scatter = np.std(sums, ddof=3) * REPLICATES**0.5
-        return mean, min(error, np.hypot(scatter, np.abs(terms).max()))
+        scatter = np.hypot(np.std(sums, ddof=3) * REPLICATES**0.5, np.abs(terms).max())
+        # So few replicates can agree by luck, so only a clear gain is believed.
+        return mean, scatter if scatter < error / 2 else error
 
 
 def _over_gaussian(target: Target, positions: Array) -> np.ndarray:
