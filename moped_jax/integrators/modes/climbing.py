@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from moped_jax.base.derivatives import second_order, value_and_jacobian
 from moped_jax.integrators.base import Target
+from moped_jax.integrators.modes.sliding import along_the_edge
 from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.priors.normal import normal_log_density
 
@@ -74,6 +75,8 @@ def climb(
         limit = jnp.maximum(1.0, 0.5 * jnp.max(jnp.abs(position), 1))
         gain = jnp.sum(move * gradient, 1)
         move = move * jnp.minimum(1, limit / (jnp.max(jnp.abs(move), 1) + 1e-30))[:, None]
+        if target.prior.constraint is not None:
+            move, gain = along_the_edge(target.prior, position, move, gain, root, index)
         resolution = _ARRIVED + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
         # A climb that creeps along far below the summit will never matter.
         below = jnp.maximum(summit, value.max()) - value
