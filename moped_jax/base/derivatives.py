@@ -21,8 +21,8 @@ from moped_jax.base.memory import working_size
 _STEPS = 10.0 ** -np.arange(1, 11)
 """The steps that are tried, as shares of a parameter whose scale is unknown."""
 _MANY_OUTPUTS = 8
-"""Reverse mode costs a pass for each output. With so many for each input, a search takes
-differences instead: they only steer it, and no evidence depends on their last digits."""
+"""Reverse mode costs a pass for each output. With so many for each input, differences in standard
+coordinates are taken instead. They steer a search, or are those of a linear mean and so exact."""
 
 
 def value_and_jacobian(

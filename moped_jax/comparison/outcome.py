@@ -65,7 +65,7 @@ class Outcome:
         if not self.problem.is_batch or self.summaries.view.rank is None:
             return 1
         count = len(self.problem.data.values)
-        work = count * sum(np.size(leaf) for leaf in jax.tree.leaves(self.problem.noise))
+        work = count * self.problem.whitening_cost
         return 1 if work <= _CHEAP_WORK else math.ceil(count / _SAMPLED_ROWS)
 
     def sampled_constant(self) -> np.ndarray:

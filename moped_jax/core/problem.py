@@ -49,6 +49,11 @@ class Problem:
     def is_batch(self) -> bool:
         return self.data.indices is not None
 
+    @property
+    def whitening_cost(self) -> int:
+        """About how many multiplications it takes for one data set: the numbers in the noise."""
+        return sum(jnp.size(leaf) for leaf in jax.tree.leaves(self.noise))
+
     def frozen(self) -> "Problem":
         """Safe from later changes to the user's functions."""
         given = {name: model.frozen(self.models[name]) for name, model in self.given.items()}

@@ -81,7 +81,7 @@ def refine_for_batch(
     observed = np.asarray(over_rows(padded(compression.projection).observe, sample))
     centre, pilots = _centre_and_rows(sample, choose_pilots(observed))
     bending = [k for k, m in problem.models.items() if m.prior.dimension and not m.is_linear]
-    allowed = (min(map(settings.tolerance_for, problem.models.values())) / 8) ** 2
+    allowed = allowed_loss(problem, settings)
 
     for _ in range(_ROUNDS):
         summaries = with_residual(problem, compression, centre)
@@ -101,6 +101,11 @@ def refine_for_batch(
             final = with_residual(problem, compression, centre)
             return dataclasses.replace(final, pilots=pilots, proposals=proposals)
     return None
+
+
+def allowed_loss(problem: Problem, settings: Settings) -> float:
+    """The mean |r|^2 that a batch may lose. Its root is about the error in ln Z."""
+    return (min(map(settings.tolerance_for, problem.models.values())) / 8) ** 2
 
 
 def _room(compression: Compression) -> int:

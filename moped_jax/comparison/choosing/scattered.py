@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from moped_jax.backend.programs.affine import AffineSplit
-from moped_jax.comparison.choosing.refinement import with_residual
+from moped_jax.comparison.choosing.refinement import allowed_loss, with_residual
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.integration.batch import lie_apart
 from moped_jax.comparison.integration.rows import PILOTS
@@ -32,7 +32,7 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
     dimension = max(model.prior.dimension for model in bending)
     if not lie_apart(sample.observe(problem.full_view()), dimension):
         return None
-    is_dear = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.noise)) > _DEAR_NOISE * points
+    is_dear = problem.whitening_cost > _DEAR_NOISE * points
     folds = all(m.rewrite and _DEAR_NOISE * AffineSplit(m.function).size < points for m in bending)
     if not (is_dear or folds):
         return Summaries.full(problem, "for rows so far apart, summaries would save no time", True)
@@ -48,7 +48,7 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
         )
         for model in problem.models.values()
     ]
-    allowed = (min(map(settings.tolerance_for, problem.models.values())) / 8) ** 2
+    allowed = allowed_loss(problem, settings)
     room = min(points // 4, _MOST_SUMMARIES) - compression.size
     directions, left = leading_directions(np.concatenate(rows), allowed, room)
     if left > allowed:

@@ -8,7 +8,7 @@ from jax import Array
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.inputs import as_count
 from moped_jax.comparison.doubts import warn
-from moped_jax.comparison.emulation.landscape import Landscape
+from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.run import Emulation, cannot_split, pilots_of
 from moped_jax.comparison.emulation.split import split
 from moped_jax.comparison.emulation.training import Aim
@@ -62,7 +62,7 @@ def emulate(
         if (parts := split(traced.written, emulation.ledger_of)) is None:
             raise ValueError(cannot_split("model"))
         aim = Aim(settings.tolerance_for(traced), False, _WIDTH)
-        landscape = Landscape("model", traced, parts, view, pilots_of(problem, view))
+        landscape = EmulatedPosterior("model", traced, parts, view, pilots_of(problem, view))
         emulated = emulation.learn(landscape, aim)
     status = emulated.status
     if emulated.report and not emulated.report.error <= aim.tolerance:

@@ -46,7 +46,7 @@ class Draws(NamedTuple):
         return Draws(*(field[chosen] for field in self))
 
 
-class Landscape:
+class EmulatedPosterior:
     """One slow model and its data, in the ``view`` whose likelihood is wanted."""
 
     def __init__(self, name: str, model: TracedModel, split: Split, view: View, observed: Any):
@@ -54,7 +54,7 @@ class Landscape:
         self.observed = np.atleast_2d(np.asarray(observed))
         self._tail = self._likelihood(view, split.tail, rewrite=False)
 
-    def without_fixed_sites(self, key: Array) -> "Landscape":
+    def without_fixed_sites(self, key: Array) -> "EmulatedPosterior":
         """A code whose inputs are the same throughout the prior needs one call, and no emulator."""
         pairs = zip(self.split.sites, self.inputs(self.prior_draws(key).positions), strict=True)
         known = {
@@ -64,7 +64,9 @@ class Landscape:
         }
         if not known:
             return self
-        return Landscape(self.name, self.model, self.split.settled(known), self.view, self.observed)
+        return EmulatedPosterior(
+            self.name, self.model, self.split.settled(known), self.view, self.observed
+        )
 
     def parameters(self, position: np.ndarray) -> Parameters:
         return _parameters(self.model.prior, position)

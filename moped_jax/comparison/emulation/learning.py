@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.comparison.emulation.landscape import DRAWS, Draws, Landscape
+from moped_jax.comparison.emulation.landscape import DRAWS, Draws, EmulatedPosterior
 from moped_jax.comparison.emulation.surrogate import Surrogate
 from moped_jax.models.emulated import ungated
 
@@ -35,7 +35,7 @@ class Learner:
     function: Any = None
     """The model's function with the emulators in it."""
 
-    def __init__(self, landscape: Landscape, key: Array, room: Callable[[], int]):
+    def __init__(self, landscape: EmulatedPosterior, key: Array, room: Callable[[], int]):
         """``room`` tells at how many more points the codes may be called."""
         self.landscape, self.room, self._key = landscape, room, key
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))

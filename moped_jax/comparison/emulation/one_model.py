@@ -9,7 +9,7 @@ from jax import Array
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import Parameters
 from moped_jax.comparison.emulation.budget import Budget
-from moped_jax.comparison.emulation.landscape import Landscape
+from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.learning import Learner
 from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.emulation.split import Split
@@ -57,7 +57,11 @@ class Emulated:
 
 
 def emulate_one(
-    landscape: Landscape, aim: Aim, later: Sequence[Split], key: Array, say: Callable[[str], object]
+    landscape: EmulatedPosterior,
+    aim: Aim,
+    later: Sequence[Split],
+    key: Array,
+    say: Callable[[str], object],
 ) -> Emulated:
     """``later`` are the models that will want their share of the calls."""
     inputs, searched = landscape.split.inputs, _range_of_inputs(landscape, key)
@@ -103,7 +107,7 @@ def emulate_one(
     return Emulated(function, inputs, searched, parameters, linear, report, status, aim.corrects)
 
 
-def _range_of_inputs(landscape: Landscape, key: Array) -> tuple[np.ndarray, np.ndarray]:
+def _range_of_inputs(landscape: EmulatedPosterior, key: Array) -> tuple[np.ndarray, np.ndarray]:
     """Over the prior. Draws fall short of its ends by less than a few of their own gaps."""
     drawn = np.sort(np.hstack(landscape.inputs(landscape.prior_draws(key).positions)), 0)
     return 2 * drawn[0] - drawn[3], 2 * drawn[-1] - drawn[-4]

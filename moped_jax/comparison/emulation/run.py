@@ -12,7 +12,7 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.codes.code import Code
 from moped_jax.codes.ledger import Ledger
 from moped_jax.comparison.doubts import warn
-from moped_jax.comparison.emulation.landscape import Landscape
+from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.one_model import Emulated, emulate_one
 from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.emulation.reuse import LastingLedger
@@ -118,11 +118,13 @@ class Emulation:
         for index, (name, own) in enumerate(splits.items()):
             model = problem.models[name]
             aim = Aim(self._settings.tolerance_for(model), corrects, width, wants_tangent)
-            landscape = Landscape(name, model, own, view, observed)
+            landscape = EmulatedPosterior(name, model, own, view, observed)
             self.models[name] = self.learn(landscape, aim, [*splits.values()][index + 1 :])
         return self._applied(problem)
 
-    def learn(self, landscape: Landscape, aim: Aim, later: Sequence[Split] = ()) -> Emulated:
+    def learn(
+        self, landscape: EmulatedPosterior, aim: Aim, later: Sequence[Split] = ()
+    ) -> Emulated:
         def say(stage: str) -> None:
             self._clock.stage = f"emulating {landscape.name}: {stage}"
 

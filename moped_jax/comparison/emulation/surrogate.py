@@ -79,14 +79,11 @@ class Surrogate:
         self._ceiling = max(self._ceiling, _BLOWN_UP * max(usual, reach))
         changes = changes * np.minimum(self._ceiling / lengths, 1)[:, None]
         values = changes @ to_sigma
-        squares = np.sum((_less(expected, origin) @ to_sigma) ** 2, 1)
-        typical, high = np.quantile(squares, [0.5, 0.95]) + 1e-20
         distance = np.linalg.norm(values, axis=1)
         if not is_first:  # a call also matters if the emulator takes it for a good fit
             believed = _less(self.emulator.predict(inputs), origin) @ to_sigma
             distance = np.fmin(distance, np.linalg.norm(believed, axis=1))
-        enough = np.sort(distance)[min(len(distance), self.dimension + 3) - 1]
-        radius = max(np.sqrt(np.clip(high, 3 * typical, 30 * typical)), enough)
+        radius = self._radius(_less(expected, origin) @ to_sigma, distance)
         rows = np.argsort(distance, kind="stable")[:_MOST_POINTS]
         rows = rows[np.linalg.norm(values[rows], axis=1) < _TOO_FAR * radius]
         training = Training(self.axes(inputs), values, distance, radius, spread).take(rows)
@@ -94,6 +91,12 @@ class Surrogate:
         self._settings = self.regression.settings
         boundary = None if works.all() else fit_boundary(self.axes(everywhere), works, spread)
         self.emulator = self._packed(changes[rows], origin, rng)._replace(boundary=boundary)
+
+    def _radius(self, region: np.ndarray, distance: np.ndarray) -> float:
+        """In sigma: enough for most of the region's values, and for the calls that fix a plane."""
+        typical, high = np.quantile(np.sum(region**2, 1), [0.5, 0.95]) + 1e-20
+        enough = np.sort(distance)[min(len(distance), self.dimension + 3) - 1]
+        return max(np.sqrt(np.clip(high, 3 * typical, 30 * typical)), enough)
 
     def covariance(self, inputs: np.ndarray) -> np.ndarray:
         """Of the emulator's errors at these points, in sigma."""

@@ -13,14 +13,14 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.comparison.emulation.landscape import Draws, Landscape
+from moped_jax.comparison.emulation.landscape import Draws, EmulatedPosterior
 from moped_jax.priors.joint import Prior
 
 _STEP, _LONGEST_STEP = 0.25, 0.05
 """In widths of the posterior, and of the prior."""
 
 
-def tangent(landscape: Landscape, posterior: Draws) -> Snapshot:
+def tangent(landscape: EmulatedPosterior, posterior: Draws) -> Snapshot:
     """By central differences where the prior is normal, so that no call leaves the prior."""
     steps = np.minimum(_STEP * posterior.positions.std(0), _LONGEST_STEP)
     offsets = np.concatenate([0 * steps[None], np.diag(steps), -np.diag(steps)])
