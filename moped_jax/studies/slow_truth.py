@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.comparison.emulation.landscape import Landscape
+from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.emulation.split import is_slow, split
 from moped_jax.comparison.emulation.training import Aim
@@ -40,7 +40,7 @@ def quick_truth(truth: Truth, model: AnyModel, emulation: Emulation) -> tuple[Tr
             model.traced("truth", truth.layout),
         )
         traced = dataclasses.replace(traced, fiducial=None)
-        landscape = Landscape("truth", traced, parts, view, np.zeros(truth.size, view.origin.dtype))
+        landscape = EmulatedPosterior("truth", traced, parts, view, np.zeros(truth.size, view.origin.dtype))
         emulated = emulation.learn(landscape, Aim(_AIM, False, np.inf), [parts])
         turned = ungated(emulated.function)[0]
         if emulated.report and not emulated.report.error <= _HARMLESS:
