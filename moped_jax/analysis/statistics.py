@@ -23,16 +23,17 @@ def figures_of(comparison: Comparison) -> list[tuple[Any, Any]]:
     ]
 
 
+@np.errstate(invalid="ignore")
 def excess(figures: Sequence[Any]) -> Any:
     """The figure of all the data, which comes first, less the sum of those of each data set."""
-    with np.errstate(invalid="ignore"):
-        return figures[0] - sum(figures[1:])
+    return figures[0] - sum(figures[1:])
 
 
 def in_quadrature(errors: Sequence[Any]) -> Any:
     return np.sqrt(sum(np.square(error) for error in errors))
 
 
+@np.errstate(invalid="ignore")  # a flagged evidence may have an infinite error
 def chi_squared_tail(
     suspiciousness: Any, suspiciousness_error: Any, dimensionality: Any, dimensionality_error: Any
 ) -> tuple[Any, Any]:

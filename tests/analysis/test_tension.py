@@ -123,7 +123,8 @@ def test_data_sets_that_share_no_parameter_cannot_disagree():
     assert found.reliable and found.p_value == 1 and "share no parameter" in found.remarks[0]
 
 
-@pytest.mark.parametrize(("count", "error"), [(-0.3, 0.01), (0.0, 0.0), (0.1, 0.06)])
+@pytest.mark.parametrize(("count", "error"), [(-0.3, 0.01), (0.0, 0.0), (0.1, 0.06), (2.0, np.inf)])
+@pytest.mark.filterwarnings("error")
 def test_there_is_no_p_value_unless_the_dimensionality_is_clearly_positive(count, error):
     assert np.isnan(chi_squared_tail(-1.0, 0.01, count, error)).all()
 
