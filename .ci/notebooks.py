@@ -1,6 +1,7 @@
 """Execute the notebooks with this interpreter, and fail on any error."""
 
 import argparse
+import os
 import re
 import sys
 import tempfile
@@ -18,9 +19,21 @@ METADATA = {
     "kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"},
     "language_info": {"name": "python"},
 }
-LONG = {"7-planck-with-camb.ipynb"}
+LONG = {"7-planck-with-camb.ipynb", "8-desi-and-pantheon.ipynb"}
 """These take minutes and need a download, so they run only when they are named."""
+REFERENCE = ROOT.parent / "shared" / "data"
+RELEASES = ("desi_dr2_bao", "pantheon_plus", "planck_plik_lite")
 MACHINE_PATH = re.compile(r"(?<![\w:/.<])/[\w.-]+/[\w.-]+|\b[A-Z]:\\\w")
+
+
+def with_releases(folder: Path) -> dict[str, str]:
+    """An environment whose cache holds the reference data, so that nothing need be downloaded."""
+    if sys.platform != "linux" or not REFERENCE.is_dir():
+        return dict(os.environ)
+    (cache := folder / "moped-jax").mkdir(parents=True)
+    for path in (path for release in RELEASES for path in REFERENCE.glob(f"{release}/*")):
+        (cache / path.name.replace("desi_dr2_", "desi_")).symlink_to(path)  # its published name
+    return os.environ | {"XDG_CACHE_HOME": str(folder)}
 
 
 def execute(path: Path) -> nbformat.NotebookNode:
@@ -33,7 +46,7 @@ def execute(path: Path) -> nbformat.NotebookNode:
         client = NotebookClient(
             notebook, kernel, timeout=900, record_timing=False, coalesce_streams=True
         )
-        client.execute(cwd=folder, cleanup_kc=True)
+        client.execute(cwd=folder, env=with_releases(Path(folder, "cache")), cleanup_kc=True)
     return notebook
 
 
