@@ -22,6 +22,7 @@ class Posterior(eqx.Module):
     positions: Float[Array, "*batch samples dimension"]
     """The samples in the coordinates in which the prior is a standard normal."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The free parameters, and then the derived ones."""
 
     def __getitem__(self, name: str) -> Float[Array, "samples ..."]:
         if name not in self.samples:
@@ -30,6 +31,7 @@ class Posterior(eqx.Module):
 
     @property
     def weights(self) -> Float[Array, "*batch samples"]:
+        """One for each sample. They sum to one."""
         return jnp.exp(self.log_weights)
 
     @property
@@ -38,9 +40,11 @@ class Posterior(eqx.Module):
         return 1 / jnp.sum(self.weights**2, -1)
 
     def mean(self) -> Parameters:
+        """Each parameter's posterior mean, by name."""
         return {name: self._average(self[name]) for name in self.names}
 
     def std(self) -> Parameters:
+        """Each parameter's posterior standard deviation, by name."""
         axis = self.log_weights.ndim - 1
         return {
             name: jnp.sqrt(self._average((self[name] - jnp.expand_dims(mean, axis)) ** 2))

@@ -7,7 +7,16 @@ from jax import Array
 
 
 class Status(enum.IntFlag):
-    """Zero where every diagnostic passed. ``Status(int(flags)).message`` says what to try."""
+    """The tests that an integral failed, as flags that combine. It is zero if there are none.
+
+    A result holds its statuses as integers, which ``Status(int(flags))`` turns into these.
+
+    Examples:
+        >>> mj.Status(12)
+        <Status.FEW_SAMPLES|MODES_UNCERTAIN: 12>
+        >>> mj.Status(2).message
+        'the integrator ran out of steps: raise its `max_steps`'
+    """
 
     OK = 0
     NOT_FINITE = 1
@@ -24,6 +33,7 @@ class Status(enum.IntFlag):
 
     @property
     def message(self) -> str:
+        """What the flags mean, and what to try."""
         return "; ".join(_MESSAGES[flag] for flag in self) or "ok"
 
     def where(self, condition: Array | bool) -> Array:

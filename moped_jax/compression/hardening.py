@@ -27,6 +27,7 @@ class HardenedScore(eqx.Module):
     fisher_matrix: Array
     """Of the parameters of interest, with the nuisance parameters marginalised."""
     names: tuple[str, ...] = eqx.field(static=True)
+    """The parameters of interest."""
     layout: Layout = eqx.field(static=True)
 
     def __call__(self, data: Any) -> Array:

@@ -27,6 +27,14 @@ def moped(models: Models, noise: Noise | Mapping[str, Noise]) -> Compression:
     The summaries span every model's Jacobian and the differences of the fiducial means, so the
     Bayes factors of linear models are kept exactly. Directions that repeat are dropped. Under
     ``jit`` or ``grad``, where shapes cannot depend on values, they stay as summaries of zero.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)}, fiducial={"b": 0.0})
+        >>> compression = mj.moped(slope, noise)
+        >>> print(compression(0.5 * x).round(2))
+        [4.36]
     """
     for name, model in (given := as_named(models)).items():
         if not model.has_mean:

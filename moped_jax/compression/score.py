@@ -37,6 +37,7 @@ class ScoreCompression(BaseCompression):
     """The data set that it was made with."""
     kept: tuple[int, ...] = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True)
+    """What each summary is, such as ``"model: parameter"``."""
     form: Layout | None = eqx.field(static=True, default=None)
     needs_means: ClassVar[bool] = False
 
@@ -53,6 +54,7 @@ class ScoreCompression(BaseCompression):
 
     @property
     def size(self) -> int:
+        """The number of summaries, k."""
         return len(self.kept)
 
     @property

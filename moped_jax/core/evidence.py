@@ -41,14 +41,21 @@ def evidence(
 ) -> Evidence:
     """One model's evidence for one data set, on the scale of the full data.
 
-    It makes no choice that depends on values, so it neither checks the compression nor moves to
-    a stronger integrator: read ``status``. ln Z is differentiable in the data, the noise, the
-    prior's parameters and the arrays that the model holds.
+    Unlike ``compare``, it works under ``jit``, ``vmap`` and ``grad``. ln Z is differentiable in
+    the data, the noise, the prior's parameters and the arrays that the model holds. In return, it
+    neither checks the compression nor moves to a stronger integrator, so read its ``reliable``.
 
     Args:
         compression: None for the full data; ``"moped"`` or ``"score"`` to compress at the
             model's fiducial; or a compression, which must be the same for all models compared.
         method: An integrator. ``"auto"`` is ``Linear()`` where exact, else ``Importance()``.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)})
+        >>> print(f"{mj.evidence(slope, 0.5 * x, noise, key=key).log_evidence:.2f}")
+        2.42
     """
     problem, view, target = one_target(model, data, noise, compression)
     ((name, traced),) = problem.models.items()

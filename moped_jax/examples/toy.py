@@ -28,4 +28,5 @@ def models(times: Any = TIMES) -> dict[str, Model]:
 
 
 def noise(size: int = len(TIMES)) -> DiagonalNoise:
+    """Independent noise of unit variance."""
     return DiagonalNoise(sigma=np.ones(size))

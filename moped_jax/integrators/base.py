@@ -32,11 +32,13 @@ class Evidence(eqx.Module):
     """One model's evidence. A pytree, so under ``vmap`` each field gains the batch's axes."""
 
     log_evidence: Float[Array, "*batch"]
+    """ln Z, on the ``scale`` below."""
     error: Float[Array, "*batch"]
     """The standard error of ``log_evidence``."""
     status: Int[Array, "*batch"]
     """``Status`` flags."""
     posterior: Posterior
+    """Weighted samples of the parameters."""
     invalid_share: Float[Array, "*batch"] | None = None
     """The share of the prior where the likelihood is zero, or NaN, which counts as zero."""
     scale: str = eqx.field(static=True, default="full data")
@@ -44,6 +46,7 @@ class Evidence(eqx.Module):
 
     @property
     def reliable(self) -> Bool[Array, "*batch"]:
+        """Whether there is no ``status``."""
         return self.status == 0
 
 
@@ -61,6 +64,7 @@ class Target(eqx.Module):
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates in z."""
         return self.prior.dimension
 
     @property

@@ -53,6 +53,13 @@ def external_mean(
         step: The absolute step of the differences, for all parameters or by name. For any other
             parameter it is searched for, starting at a thousandth of the parameter's value. A step
             that has not converged gives one ``ReliabilityWarning`` for each parameter.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 3)
+        >>> code = mj.external_mean(lambda p: np.exp(-p["rate"] * x), size=3)
+        >>> model = mj.Model(code, {"rate": dist.Uniform(0, 4)})
+        >>> print(model.mean({"rate": 2.0}).round(2))
+        [1.   0.37 0.14]
     """
     if not callable(function) or not (jacobian is None or callable(jacobian)):
         raise TypeError("`function` and `jacobian` must be functions of a dict of parameters.")

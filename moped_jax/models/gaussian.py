@@ -41,6 +41,13 @@ def gaussian_model(
     each; a matrix ``(n, n)``; a ``Noise``; or a dict of these for a dict of data sets. A matrix
     such as ``s**2 * C`` or ``C + j**2 * jnp.eye(n)`` is factored once, not at every evaluation.
     The other arguments are those of ``LikelihoodModel``.
+
+    Examples:
+        >>> model = mj.gaussian_model(
+        ...     mean=lambda p: p["level"] * np.ones(3),
+        ...     covariance=lambda p: 0.1**2 + p["scatter"] ** 2,
+        ...     prior={"level": dist.Normal(0, 1), "scatter": dist.Uniform(0, 1)},
+        ... )
     """
     if not callable(covariance):
         covariance = Partial(_constant, _as_covariances(covariance))

@@ -31,6 +31,11 @@ def poisson_model(
 
     Where an expected value or a count is negative, the likelihood is NaN. The other arguments are
     those of ``LikelihoodModel``.
+
+    Examples:
+        >>> model = mj.poisson_model(lambda p: p["rate"] * np.ones(3), {"rate": dist.Uniform(0, 9)})
+        >>> print(f"{model.log_likelihood({'rate': 2.0}, np.array([1, 0, 3])):.2f}")
+        -5.02
     """
     mean, entries = as_pytree(mean, "mean"), as_entries(prior)
     return LikelihoodModel(

@@ -18,6 +18,11 @@ class DenseNoise(Noise):
 
     Asymmetry from rounding is averaged out. Nothing is ever added to make C positive definite:
     one that is not raises an error, or gives NaN under ``jit``, ``vmap`` and ``grad``.
+
+    Examples:
+        >>> noise = mj.DenseNoise([[2.0, 1.0], [1.0, 3.0]])
+        >>> noise.size, noise.select([True, False]).size
+        (2, 1)
     """
 
     # L^T in XLA's row-major order is L in LAPACK's column-major order, so solves need no copy.

@@ -14,7 +14,13 @@ from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
 
 class DiagonalNoise(Noise):
-    """Independent Gaussian noise, from either ``sigma`` or ``variance``, with the data's shape."""
+    """Independent Gaussian noise, from either ``sigma`` or ``variance``, with the data's shape.
+
+    Examples:
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> noise.sample(jax.random.key(0), (5,)).shape
+        (5, 20)
+    """
 
     sigma: Array
     given_shape: Shape | None = eqx.field(static=True, default=None)

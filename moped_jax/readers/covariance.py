@@ -66,6 +66,12 @@ def read_covariance(
     Raises:
         ValueError: The file is damaged or ambiguous. The message gives the line and the fix.
         ImportError: The format needs an extra. The message gives the command that installs it.
+
+    Examples:
+        >>> np.savetxt("triangle.txt", [4.0, 1.0, 9.0])
+        >>> mj.read_covariance("triangle.txt", packed="upper")
+        array([[4., 1.],
+               [1., 9.]])
     """
     check_decimal(decimal)
     if packed not in (None, "upper", "lower"):

@@ -59,6 +59,11 @@ def read_table(
     Raises:
         ValueError: The file is damaged or ambiguous. The message gives the line and the fix.
         ImportError: The format needs an extra. The message gives the command that installs it.
+
+    Examples:
+        >>> np.savetxt("distances.txt", [[0.1, 38.3], [0.5, 42.3]], header="z mu")
+        >>> mj.read_table("distances.txt")["mu"].to_numpy()
+        array([38.3, 42.3])
     """
     from moped_jax.readers.frame import as_table
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """Sampling distributions. Each dict has, for each model, one value for each realisation.
+    """What ``study`` returns. Each figure has one value for each realisation, in a dict by model.
 
     Methods use the full data's evidences, or the paper's ln Z(Y) with ``compressed=True``.
     """
@@ -30,22 +30,28 @@ class Study:
     parameters: dict[str, np.ndarray]
     """The true parameters of each realisation."""
     log_evidence: dict[str, Float[np.ndarray, " realisations"]]
+    """ln Z of the full data."""
     log_evidence_error: dict[str, Float[np.ndarray, " realisations"]]
+    """The standard error of ln Z."""
     log_evidence_compressed: dict[str, Float[np.ndarray, " realisations"]]
+    """The paper's ln Z(Y), from plain compression with no check."""
     status: dict[str, Int[np.ndarray, " realisations"]]
+    """``Status`` flags, zero where all is well."""
     checked: bool
     """False if ``log_evidence`` was only restored from a compression that nothing checked."""
     invalid_share: dict[str, float] = dataclasses.field(default_factory=dict)
     """The share of each prior where the likelihood is zero or NaN, for a typical realisation."""
     emulation: dict[str, EmulationReport] = dataclasses.field(default_factory=dict)
+    """For each model whose slow code was emulated, what that cost and how good it is."""
     calls: int | None = None
-    """Like ``emulation``, as in a ``Comparison``."""
+    """How often slow codes were called in all. None if none was emulated."""
     fit: GoodnessOfFit | None = None
     """The best model's whole chi-squared, over its posterior. None unless the noise is Gaussian."""
     verdict: Verdict = dataclasses.field(default_factory=Verdict)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the models."""
         return tuple(self.log_evidence)
 
     @property
@@ -59,6 +65,7 @@ class Study:
 
     @property
     def doubts(self) -> list[str]:
+        """Why some realisations are not ``reliable``, in sentences."""
         return status_doubts(self.status) + fit_doubts(self.verdict)
 
     def _evidences(self, compressed: bool) -> dict[str, np.ndarray]:
@@ -76,7 +83,7 @@ class Study:
         levels: Sequence[float] = (0.025, 0.16, 0.5, 0.84, 0.975),
         compressed: bool = False,
     ) -> np.ndarray:
-        """Of ln Z for one model, or of ln B for two."""
+        """Quantiles of ln Z for the model ``a``, or of ln B for ``a`` over ``b``."""
         if b is None:
             return np.quantile(named(self._evidences(compressed), a), levels)
         return np.quantile(self.log_bayes_factor(a, b, compressed=compressed), levels)

@@ -40,14 +40,16 @@ def study(
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
 ) -> Study:
-    """The sampling distributions of ln Z and ln B, from the full data and from the compressed.
+    """Simulate many data sets from a true model, and compare the models on each.
 
     Realisation i is the same for any ``realisations``, ``chunk_size`` and number of devices. The
     work spreads over all local devices, and over all processes after
     ``jax.distributed.initialize()``; each process makes the same call and gets the whole result.
 
     Args:
+        models: A dict from names to the models to compare.
         truth: The name of the model that makes the data, or a model of its own.
+        realisations: How many data sets to simulate.
         parameters: The true parameters. Without them, each realisation draws from the prior.
         compression: How to get the evidences of the full data, as in ``compare``. ``"moped"`` and
             ``"score"`` halve the work by restoring them from the compressed ones, unchecked.
@@ -55,6 +57,15 @@ def study(
         checkpoint: A folder for finished chunks. The same call resumes from it, or extends it.
 
     The other arguments are those of ``compare``.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)})
+        >>> models = {"slope": slope, "nothing": mj.Model(lambda p: 0 * x, {})}
+        >>> null = mj.study(models, "nothing", noise, realisations=1000, key=key)
+        >>> null.false_positive_rate("slope", threshold=2.5) < 0.01
+        True
     """
     models = as_named(models)
     if not isinstance(truth, str | AnyModel):
