@@ -40,7 +40,6 @@ plugins:
             docstring_section_style: list
             inherited_members: true
             members: false
-            members_order: source
             merge_init_into_class: true
             separate_signature: true
             line_length: 80
@@ -71,6 +70,7 @@ nav:
       - numpyro.md
       - scores.md
       - several-data-sets.md
+      - tension.md
       - modes.md
       - studies.md
       - gradients.md
@@ -96,6 +96,7 @@ nav:
       - reference/integrators.md
       - reference/plots.md
       - reference/examples.md
+      - file-formats.md
       - glossary.md
   - Project:
       - changelog.md

@@ -119,6 +119,10 @@ def with_error(value: Any, error: Any) -> str:
     return f"{value:.3f} ± {error:.3f}"
 
 
+def as_summaries(count: int) -> str:
+    return f"{count} {'summary' if count == 1 else 'summaries'}"
+
+
 def as_percent(share: float) -> str:
     """Never rounded to none or to all."""
     if 0 < share < 0.001 or 0.999 < share < 1:

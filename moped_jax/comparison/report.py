@@ -10,6 +10,7 @@ import numpy as np
 from moped_jax.base.display import (
     DisplayTable,
     as_percent,
+    as_summaries,
     bayes_factor_in_words,
     frame_by_model,
     with_error,
@@ -111,11 +112,12 @@ def compression_note(summaries: Summaries) -> str:
     )
     if compression is None or start is None:
         return f"Compression: none. The full likelihood was used{': ' + reason if reason else ''}."
+    size = as_summaries(compression.size)
     if not summaries.checked:
-        return f"Compression: {compression.size} summaries, not checked against the full data."
+        return f"Compression: {size}, not checked against the full data."
     added = compression.size - start.size
     grown = f" ({start.size} at the fiducials, {added} added)" if added else ""
-    return f"Compression: {compression.size} summaries{grown}, checked against the full data."
+    return f"Compression: {size}{grown}, checked against the full data."
 
 
 def fit_notes(fit: GoodnessOfFit | None, stride: int) -> list[str]:

@@ -85,7 +85,7 @@ def study(
                 lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []
             )
             plan = make_plan(models, true_model, source, noise, compression, settings, emulation)
-            clock.stage = "fitting the pilots"
+            clock.stage = "tuning on the first realisations"
 
             # The first process alone keeps the checkpoint, so no file system need be shared.
             @functools.cache

@@ -74,7 +74,7 @@ def refine_for_batch(
 ) -> Summaries | None:
     """The fewest summaries in which the posteriors of a batch lose next to nothing."""
     if problem.data.points <= _FEW_POINTS:
-        reason = "a bank handles so few points as fast as their summaries"
+        reason = "so few points are as quick to use as their summaries"
         return Summaries.full(problem, reason, checked=True)
     sample = problem.data.values
     sample = sample if len(sample) <= _SAMPLED_ROWS else _evenly_sampled(sample)
