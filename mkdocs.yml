@@ -38,6 +38,7 @@ plugins:
           options:
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
+            group_by_category: false
             inherited_members: true
             members: false
             merge_init_into_class: true
@@ -87,7 +88,7 @@ nav:
       - benchmarks.md
   - Method: method.md
   - Reference:
-      - api.md
+      - All names: api.md
       - reference/models.md
       - reference/noise.md
       - reference/evidences.md

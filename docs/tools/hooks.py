@@ -64,7 +64,9 @@ def on_page_markdown(markdown, page, **_):
 def on_page_content(content, **_):
     def as_mathml(found):
         display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        mathml = convert(html.unescape(found[2]), display=display)
+        # Browsers set a function's name tight against its neighbours.
+        return re.sub(r"<mi>(ln|exp)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
 
     pattern = r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>'
     return re.sub(pattern, as_mathml, content, flags=re.DOTALL)
