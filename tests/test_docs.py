@@ -67,7 +67,7 @@ def test_the_examples_in_docstrings_print_what_they_show(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_on_a_page_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", TEXT[page])
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub("`[^`]+`", "", TEXT[page]))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 

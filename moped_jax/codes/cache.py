@@ -1,4 +1,4 @@
-"""A folder with a file for each call of one function. The format is in ``docs/saved-files.md``."""
+"""A folder with a file for each call of one function. The format is in ``docs/file-formats.md``."""
 
 import hashlib
 import os

@@ -36,7 +36,8 @@ def compare(
     """Evidences and Bayes factors of several models, for one data set or a batch.
 
     Args:
-        models: A dict from names to ``Model`` or ``LikelihoodModel``.
+        models: A dict from names to ``Model`` or ``LikelihoodModel``. One model alone is
+            named ``"model"``.
         data: One data set in the form of the models' mean, or a batch with further axes in front.
             Leave it out if ``compression`` carries its own.
         noise: The noise of any ``Model``, or a dict of them for a dict of data sets.
@@ -50,6 +51,15 @@ def compare(
         tolerance: The error wanted in each ln Z. The default is 0.02 for up to four parameters,
             and grows as the root of their number.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)})
+        >>> models = {"slope": slope, "nothing": mj.Model(lambda p: 0 * x, {})}
+        >>> result = mj.compare(models, 0.5 * x, noise, key=key)
+        >>> print(f"{result.log_bayes_factor('slope', 'nothing'):.2f}", result.reliable)
+        6.22 True
     """
     settings = as_settings(key, method, tolerance, progress)
     with settings.clock() as clock:

@@ -35,7 +35,10 @@ class Split(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Information:
-    """ln Z = ``mean_log_likelihood`` - ``gain``. Each dict has an entry for each model."""
+    """ln Z = ``mean_log_likelihood`` - ``gain``.
+
+    Each dict has an entry for each model, and a twin whose name ends in ``_error``.
+    """
 
     mean_log_likelihood: dict[str, Any]
     """The posterior mean of ln L, on the scale of ``log_evidence``. Where the full data have no

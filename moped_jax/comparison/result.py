@@ -41,7 +41,7 @@ ByModel = dict[str, ForEachRow]
 
 
 class Comparison:
-    """Evidences and Bayes factors. Each figure is a scalar, or has the shape of the batch.
+    """What ``compare`` returns. Each figure is a scalar, or has the shape of the batch.
 
     Bayes factors are ready at once. ``log_evidence``, ``log_evidence_compressed``, ``check``,
     ``fit`` and ``information`` may need more work, which is done when they are first read.
@@ -61,6 +61,7 @@ class Comparison:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the models."""
         return tuple(self._findings.status)
 
     @property
@@ -100,6 +101,7 @@ class Comparison:
         return named(integrals, a) - named(integrals, b)
 
     def log_bayes_factor_error(self, a: str, b: str) -> ForEachRow:
+        """The standard error of ``log_bayes_factor(a, b)``."""
         errors = self.log_evidence_error
         return np.hypot(named(errors, a), named(errors, b)) * (a != b)
 
@@ -283,7 +285,16 @@ class Comparison:
 
 
 def load(path: str | os.PathLike) -> Any:
-    """Read what ``Comparison.save`` or ``Compression.save`` wrote. No models are needed."""
+    """Read what ``Comparison.save`` or ``Compression.save`` wrote. No models are needed.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)})
+        >>> mj.compare(slope, 0.5 * x, noise, key=key).save("result.npz")
+        >>> print(f"{mj.load('result.npz').log_evidence['model']:.2f}")
+        2.42
+    """
     newest = {"compression": compressions.VERSION, storage.KIND: storage.VERSION}
     kind, header, arrays = read_any(path, newest)
     if kind == storage.KIND:

@@ -1,4 +1,4 @@
-"""Findings as a header and arrays, for a file or a pickle. See ``docs/saved-files.md``."""
+"""Findings as a header and arrays, for a file or a pickle. See ``docs/file-formats.md``."""
 
 import dataclasses
 import math

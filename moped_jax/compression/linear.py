@@ -46,6 +46,7 @@ class Compression(BaseCompression):
     constant: Any = None
     """What puts the evidences of ``observed`` on the scale of the full data."""
     metadata: Metadata = eqx.field(static=True, default_factory=Metadata)
+    """The text and arrays that were given to ``save``."""
     simulated: bool = eqx.field(static=True, default=False)
     """Whether the covariance of the summaries came from ``with_simulations``."""
     form: Layout | None = eqx.field(static=True, default=None)
@@ -62,6 +63,7 @@ class Compression(BaseCompression):
 
     @property
     def size(self) -> int:
+        """The number of summaries, k."""
         return len(self.labels)
 
     @property

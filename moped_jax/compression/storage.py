@@ -1,4 +1,4 @@
-"""Save and load a compression. The format is described in ``docs/saved-files.md``."""
+"""Save and load a compression. The format is described in ``docs/file-formats.md``."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -30,9 +30,14 @@ def from_numpyro(
     sites derived parameters. The data are the values of the one observed site, or a dict of them by
     site. Other data may be passed in their place, but the arguments stay as they are given here.
 
-    Example:
-        ``model, data = from_numpyro(eight_schools, sigma, y=y)``, and then
-        ``compare(model, data, key=key)``.
+    Examples:
+        >>> import numpyro
+        >>> def constant(y):
+        ...     level = numpyro.sample("level", dist.Normal(0, 1))
+        ...     numpyro.sample("y", dist.Normal(level, 0.3), obs=y)
+        >>> model, data = mj.from_numpyro(constant, y=np.array([0.2, 0.5, 0.4]))
+        >>> list(model.prior), data.shape
+        (['level'], (3,))
     """
     if not callable(function):
         raise TypeError(f"`function` must be a NumPyro model, got {type(function).__name__}.")

@@ -86,7 +86,9 @@ class SamplerFunctions:
     """From the unit cube to the parameters. Where a constraint ties values together, as in a
     simplex, the last coordinates of the cube go unused."""
     log_prior: Callable[[Any], Array]
+    """The logarithm of the prior's density, before any constraint."""
     labels: tuple[str, ...]
+    """The name of each entry of the vector."""
 
 
 def sampler_functions(

@@ -131,6 +131,12 @@ class Model(_Parametrised):
         derived: Functions of the parameters by name, whose values join the posterior.
         rewrite: Whether the library may recognise a linear mean, and multiply a mean's last
             linear step into the compression. With False it evaluates the mean as written.
+
+    Examples:
+        >>> x = np.linspace(0, 1, 3)
+        >>> line = mj.Model(lambda p: p["a"] + p["b"] * x, {"a": 1.0, "b": dist.Normal(0, 3)})
+        >>> print(line.mean({"a": 1.0, "b": 2.0}))
+        [1. 2. 3.]
     """
 
     mean: OfParameters
@@ -219,6 +225,11 @@ class LikelihoodModel(_Parametrised):
             shapes. Without it, a vector is one data set, and data with two axes are a batch.
 
     The other arguments are those of ``Model``.
+
+    Examples:
+        >>> def log_likelihood(p, data):
+        ...     return dist.StudentT(3, p["level"], 0.3).log_prob(data).sum()
+        >>> robust = mj.LikelihoodModel(log_likelihood, {"level": dist.Normal(0, 1)})
     """
 
     log_likelihood: Callable[[Parameters, Any], Array]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from moped_jax.base.display import as_summaries
 from moped_jax.comparison.checking.compression_check import ALLOWED_SHIFT, CompressionCheck
 from moped_jax.compression.linear import Compression
 from moped_jax.plots.style import COLOURS, as_text, new_figure
@@ -71,5 +72,6 @@ def compression_check(check: CompressionCheck) -> "Figure":
     kept.set(xlim=(0, 130), xticks=(0, 50, 100))
     missed.set_xlim(0, max(3, 1.25 * missed.get_xlim()[1]))
     verdict = "passed" if np.all(check.passed) else "failed"
-    figure.suptitle(f"{check.size} summaries against the full data: {verdict}", fontsize="medium")
+    title = f"{as_summaries(check.size)} against the full data: {verdict}"
+    figure.suptitle(title, fontsize="medium")
     return figure

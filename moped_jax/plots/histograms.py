@@ -27,7 +27,8 @@ def sampling_distributions(
     """Histograms over the realisations of a study, or of a comparison of a batch.
 
     Args:
-        a, b: The Bayes factor is that of ``a`` over ``b``; by default, of the first two models.
+        a: The Bayes factor is that of this model over ``b``. The default is the first model.
+        b: The default is the second.
         panels: Any of ``"full"`` and ``"compressed"``, for each model's ln Z, and
             ``"bayes_factor"``, for ln B from both overlaid.
     """

@@ -1,4 +1,4 @@
-"""A folder that holds a study's finished chunks. The format is in ``docs/saved-files.md``."""
+"""A folder that holds a study's finished chunks. The format is in ``docs/file-formats.md``."""
 
 import os
 from pathlib import Path

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.base.display import as_summaries
 from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import View
@@ -32,6 +33,7 @@ class CompressionCheck:
     shift: dict[str, Any]
     """ln Z from the full data, less ln Z from the summaries on the same scale."""
     shift_error: dict[str, Any]
+    """The standard error of ``shift``."""
     fisher_kept: dict[str, float]
     """The least share of the Fisher information, in any direction, kept at the best fit."""
     missed_fit: dict[str, float]
@@ -60,7 +62,7 @@ class CompressionCheck:
         parts += [f"ln B {_typical(pairs)}"] if pairs else []
         better = f"missing a fit better by {max(self.missed_fit.values()):.1f} in ln L"
         return (
-            f"The {self.size} summaries alone shift {' and '.join(parts)}, keeping "
+            f"Plain compression to {as_summaries(self.size)} shifts {' and '.join(parts)}, keeping "
             f"{min(self.fisher_kept.values()):.1%} of the Fisher information and "
             f"{better if self.better_fit_exists else 'missing no better fit'}."
         )

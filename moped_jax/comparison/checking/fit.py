@@ -34,8 +34,11 @@ class GoodnessOfFit:
     """
 
     chi_squared: Any
+    """One value, or one for each row of a batch."""
     degrees_of_freedom: int
+    """The number of values that were tested."""
     p_value: Any
+    """The chance that the noise alone gives so high a chi-squared."""
     poor: Any
     """Whether no model fits: p is below 0.001, or every model misses the summaries themselves."""
     too_low: Any = False

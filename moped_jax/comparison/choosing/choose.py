@@ -18,7 +18,7 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
     is_free = problem.mode in ("auto", "none") and settings.method is None
     if is_free and (cycles := _period_searches(problem)):
-        reason = "no few summaries hold a search among so many cycles"
+        reason = "no small set of summaries holds a search among so many cycles"
         full = Summaries.full(problem, *(reason, True) if problem.mode == "auto" else ())
         return dataclasses.replace(full, cycles=cycles)
     if problem.mode == "none":

@@ -49,9 +49,7 @@ class ByBanks:
         rows = blank(len(observed), float(self.proposal.invalid_share), "Importance")
         tolerance, active = self._rows.tolerance, np.arange(len(observed))
         for block in range(MAX_BLOCKS):
-            sums, mean, values = self._sum(
-                block, observed[active], self._rows.tracker("shared samples")
-            )
+            sums, mean, values = self._sum(block, observed[active], self._rows.tracker("sampling"))
             if block == 0:
                 totals = sums.astype(float)
                 rows.mean_log_likelihood[:] = mean
