@@ -62,6 +62,7 @@ nav:
       - notebooks/5-score-compression.md
       - notebooks/6-gradients-and-design.md
       - notebooks/7-planck-with-camb.md
+      - notebooks/8-desi-and-pantheon.md
   - Guides:
       - models.md
       - priors.md
@@ -88,7 +89,7 @@ nav:
       - benchmarks.md
   - Method: method.md
   - Reference:
-      - All names: api.md
+      - All names: reference/index.md
       - reference/models.md
       - reference/noise.md
       - reference/evidences.md

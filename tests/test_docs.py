@@ -58,7 +58,7 @@ def test_the_code_on_a_page_runs_and_prints_what_is_shown(page, tmp_path, monkey
 def test_the_examples_in_docstrings_print_what_they_show(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     parser, runner = doctest.DocTestParser(), doctest.DocTestRunner()
-    imports = CODE.search(TEXT[ROOT / "docs" / "api.md"])[1]
+    imports = CODE.search(TEXT[ROOT / "docs" / "reference" / "index.md"])[1]
     for name in REFERENCE:
         exec(imports, namespace := {})
         runner.run(parser.get_doctest(inspect.getdoc(found(name)), namespace, name, None, None))
@@ -67,12 +67,13 @@ def test_the_examples_in_docstrings_print_what_they_show(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_on_a_page_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", re.sub("`[^`]+`", "", TEXT[page]))
+    prose = re.sub(r"(?s)```.*?```|`[^`]+`", "", TEXT[page])
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 def test_everything_public_is_in_the_reference_and_its_index():
-    index = TEXT[ROOT / "docs" / "api.md"]
+    index = TEXT[ROOT / "docs" / "reference" / "index.md"]
     assert [name for name in PUBLIC if name not in REFERENCE or f"`{name}`" not in index] == []
 
 

@@ -40,7 +40,9 @@ def quick_truth(truth: Truth, model: AnyModel, emulation: Emulation) -> tuple[Tr
             model.traced("truth", truth.layout),
         )
         traced = dataclasses.replace(traced, fiducial=None)
-        landscape = EmulatedPosterior("truth", traced, parts, view, np.zeros(truth.size, view.origin.dtype))
+        landscape = EmulatedPosterior(
+            "truth", traced, parts, view, np.zeros(truth.size, view.origin.dtype)
+        )
         emulated = emulation.learn(landscape, Aim(_AIM, False, np.inf), [parts])
         turned = ungated(emulated.function)[0]
         if emulated.report and not emulated.report.error <= _HARMLESS:
