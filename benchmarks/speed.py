@@ -59,12 +59,14 @@ def single():
     ours, rival = runs["moped-jax", "auto"], runs["nautilus", "full"]
     cold = [rival["cold"] / run["cold"] for run in (ours, cached)]
     ratios = f"{cold[0]:.1f} ({cold[1]:.1f} with the disk cache)"
-    target("Pantheon+, cold, against nautilus", "10 times faster", ratios)
+    target("Pantheon+, cold, against nautilus", "20 (40) times faster", ratios)
     target(
         "Pantheon+, warm, against nautilus",
         "300 times faster",
         f"{rival['warm'] / ours['warm']:,.0f}",
     )
+    printed = runs["moped-jax, printed", "auto"]["warm"] / ours["warm"]
+    target("`compare` and `print` over `compare`", "at most 1.1", f"{printed:.2f}")
     toy = [in_new_process("ours.single", "toy", kind, 31)["warm"] for kind in ("auto", "moped")]
     checking = f"{ours['warm'] / runs['moped-jax', 'moped']['warm']:.2f} and {toy[0] / toy[1]:.2f}"
     target("`auto` over `moped`, Pantheon+ and the toy", "at most 2", checking)
@@ -105,7 +107,7 @@ def plot(runs, errors):
 def batches():
     """50,000 realisations under two models."""
     rows = []
-    for problem, wanted in (("pantheon", "300,000"), ("toy", "20,000")):
+    for problem, wanted in (("pantheon", "1,000,000"), ("toy", "20,000")):
         truth = np.array(reference(problem))
         runs = {
             kind: in_new_process("ours.batch", problem, 50_000, kind) for kind in ("auto", "moped")
@@ -130,7 +132,7 @@ def batches():
             floor = 2 * in_new_process("ours.bare_bank", 50_000, 8)["warm"]
             target(
                 "pantheon, 50,000 rows, over the bare product and log-sum-exp",
-                "at most 3",
+                "at most 1.5",
                 f"{ours['warm'] / floor:.2f}",
             )
     return markdown(["problem", *HEADER[1:]], rows)

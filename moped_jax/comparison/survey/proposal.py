@@ -62,7 +62,8 @@ class Proposal:
     ):
         self.landscape, self.linear, self.fold, self.rng = linear.landscape, linear, fold, rng
         self.dimension = len(linear.others)
-        self._comb, self._comb_share = (sweep.comb(), 0.5) if sweep else (None, 0.0)
+        self._comb = sweep.comb() if sweep else None
+        self._comb_share = 0.5 if sweep else 0.0
         guards = np.tile(np.eye(self.dimension), (2, 1, 1))
         self.mixture = Mixture(np.zeros(2), np.zeros(guards.shape[:2]), guards, guards)
         self.log_evidence = -np.inf

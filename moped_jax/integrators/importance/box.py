@@ -130,21 +130,21 @@ class CutGaussian(NamedTuple):
         """Points x for standard normals ``(d, m)``, and ln of their density over the normals'."""
         has_edge = box.has_edge[self.order]
 
-        def step(means: Array, own: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            index, normal, column, is_cut = own
-            mean, width = means[index], column[index]
+        def step(moves: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+            index, normal, row, is_cut = own
+            mean, width = self.centre[index] + row @ moves, row[index]
             ends = (-mean / width).astype(jnp.float32), ((1 - mean) / width).astype(jnp.float32)
             cut, shift, log_mass = _cut_normal(normal.astype(jnp.float32), *ends)
             drawn = jnp.where(is_cut, cut.astype(normal.dtype), normal)
             moved = drawn + jnp.where(is_cut, shift, 0)
             log_density = 0.5 * (normal**2 - drawn**2) - jnp.where(is_cut, log_mass, 0)
-            return means + column[:, None] * moved, (mean + width * moved, log_density)
+            return moves.at[index].set(moved), log_density
 
-        start = jnp.broadcast_to(self.centre[:, None], normals.shape)
-        rows = jnp.arange(len(normals)), normals, self.factor.T, has_edge
-        x, log_densities = jax.lax.scan(step, start, rows)[1]
+        rows = jnp.arange(len(normals)), normals, self.factor, has_edge
+        moves, log_densities = jax.lax.scan(step, jnp.zeros_like(normals), rows)
+        back = jnp.argsort(self.order)
         log_ratio = log_densities.sum(0) - jnp.log(jnp.diagonal(self.factor)).sum()
-        return x[jnp.argsort(self.order)].T, log_ratio
+        return self.centre[back] + moves.T @ self.factor[back].T, log_ratio
 
 
 def _cut_normal(normal: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
