@@ -1,5 +1,6 @@
 """The data sets named on the command line, each with the flags that apply to it."""
 
+import os
 import re
 from argparse import ArgumentTypeError, Namespace
 from collections.abc import Callable
@@ -18,6 +19,11 @@ class Flag(NamedTuple):
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _path(text: str) -> Path:
+    """A shell may leave the tilde in NAME=~/file as it is."""
+    return Path(os.path.expanduser(text))
 
 
 def _one_of(*choices: str) -> Callable[[str], str]:
@@ -42,7 +48,7 @@ TABLE_FLAGS = {
     "encoding": Flag("NAME", "that of text which is not Unicode, such as cp1252"),
 }
 NOISE_FLAGS = {
-    "covariance": Flag("FILE", "covariance matrix, with a row for each row of the table", Path),
+    "covariance": Flag("FILE", "covariance matrix, with a row for each row of the table", _path),
     "error_column": Flag("NAME", "or else a column of independent standard deviations"),
     "array": Flag("NAME", "which array, extension, sheet or record is the covariance"),
     "covariance_decimal": Flag("MARK", "as --decimal, for the covariance", _MARK),
@@ -94,7 +100,7 @@ def _files(given: list[str]) -> dict[str | None, Path]:
     for text in given:
         name, path = Path(text).stem if len(given) > 1 else None, Path(text)
         if not path.exists() and (match := re.fullmatch(r"([\w.+-]+)=(.+)", text)):
-            name, path = match[1], Path(match[2]).expanduser()
+            name, path = match[1], _path(match[2])
         if name in files:
             raise ArgumentTypeError(f"two data sets are called {name!r}: write each as NAME=FILE")
         files[name] = path
