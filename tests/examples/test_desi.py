@@ -65,6 +65,7 @@ def test_nothing_is_fetched_unasked(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_desi_with_pantheon_has_the_reference_tension_and_bayes_factor(shared_data, bao):
     sn = pantheon.load(shared_data / "pantheon_plus")
     data = {"bao": bao.distance, "sn": sn.distance_modulus}
