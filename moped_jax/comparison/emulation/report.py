@@ -37,7 +37,7 @@ class EmulationReport:
         search = (
             f"ran out of calls {self.unsearched:.2g} sigma from the best fit"
             if self.unsearched
-            else "followed every sign of a good fit that their vectors gave"
+            else "followed every lead"
         )
         return (
             f"{self.calls:,} calls{reused}{failed}. {self.checks} fresh ones lay "
