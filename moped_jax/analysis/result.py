@@ -39,12 +39,15 @@ class Tension:
         self.log_ratio = excess(evidences[0])
         """ln R: ln Z of all the data, less that of each data set. A wider prior raises it."""
         self.log_ratio_error = in_quadrature(evidences[1])
+        """The standard error of ``log_ratio``."""
         self.suspiciousness = excess(fits[0])
         """ln S: the same of the posterior mean of ln L. A wider prior hardly changes it."""
         self.suspiciousness_error = in_quadrature(fits[1])
+        """The standard error of ``suspiciousness``."""
         self.dimensionality = -excess(counts[0])
         """d: the effective number of parameters that the data sets constrain in common."""
         self.dimensionality_error = in_quadrature(counts[1])
+        """The standard error of ``dimensionality``."""
 
     @property
     def p_value(self) -> Any:
@@ -53,6 +56,7 @@ class Tension:
 
     @property
     def p_value_error(self) -> Any:
+        """The standard error of ``p_value``, from the integration."""
         return self._tail[1]
 
     @property
@@ -62,6 +66,7 @@ class Tension:
 
     @property
     def realisations(self) -> int:
+        """How many times the data sets were simulated."""
         return 0 if self._concordance is None else len(self._concordance.log_ratio)
 
     @property
@@ -76,6 +81,7 @@ class Tension:
 
     @property
     def simulated_p_value_error(self) -> Any:
+        """Its standard error, from the number of realisations and the errors of the evidences."""
         return self._place[1]
 
     def posteriors(self, index: int | tuple[int, ...] | None = None) -> dict[str, Posterior]:

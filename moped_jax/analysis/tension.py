@@ -44,6 +44,16 @@ def tension(
             gives the distribution of ln R where they agree, and the place of the real data in it.
 
     The other arguments are those of ``compare``, and hold for each evidence.
+
+    Examples:
+        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
+        >>> model = mj.Model(lambda p: {"A": p["b"] * x, "B": p["b"] * x}, {"b": dist.Normal(0, 3)})
+        >>> errors = noise.sample(key)
+        >>> data = {"A": 0.5 * x + errors, "B": x + errors}
+        >>> found = mj.tension(model, data, {"A": noise, "B": noise}, key=key)
+        >>> print(f"{found.sigma:.1f} sigma")
+        3.1 sigma
     """
     _check(model, data, noise)
     settings = as_settings(key, method, tolerance, progress)

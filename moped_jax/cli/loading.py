@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import moped_jax as mj
+from moped_jax.base.display import as_summaries
 from moped_jax.cli.data_sets import FLAGS, TABLE_FLAGS, as_flag
 from moped_jax.cli.errors import with_flags
 from moped_jax.cli.models_file import Columns, ModelsFile, Tables, as_given
@@ -158,7 +159,7 @@ def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> Inputs:
         }
         tables[part.name] = Columns(columns, part.size, path)
     models = file.models(tables)
-    notes = [f"Using {saved.size} summaries of {saved.layout.size:,} points from {path}."]
+    notes = [f"Using {as_summaries(saved.size)} of {saved.layout.size:,} points from {path}."]
     if file.cuts_rows:
         notes.append("Its rows were chosen when it was made, so keep(table) is not applied.")
     text = {k: v for k, v in saved.metadata.items() if isinstance(v, str)}

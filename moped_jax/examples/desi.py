@@ -33,7 +33,10 @@ _QUANTITIES = ("DM_over_rs", "DH_over_rs", "DV_over_rs")
 
 @dataclass(frozen=True, eq=False)
 class Desi:
-    """The 13 distances from all tracers, in the order of the release."""
+    """The 13 distances from all tracers, in the order of the release.
+
+    Its fields are ``redshift``, ``quantity`` (as in ``mean``), ``distance`` and ``covariance``.
+    """
 
     redshift: np.ndarray
     quantity: np.ndarray  # which distance each is, as in `mean`

@@ -27,7 +27,11 @@ _LEAST_REDSHIFT = 0.01  # nearer than this, peculiar velocities swamp the expans
 
 @dataclass(frozen=True, eq=False)
 class Pantheon:
-    """The 1,590 light curves with zHD > 0.01, in the order of the release."""
+    """The 1,590 light curves with zHD > 0.01, in the order of the release.
+
+    Its fields are ``redshift`` (zHD), ``heliocentric_redshift`` (zHEL), ``distance_modulus`` and
+    the symmetrised ``covariance``, statistical and systematic.
+    """
 
     redshift: np.ndarray  # zHD
     heliocentric_redshift: np.ndarray  # zHEL
@@ -39,7 +43,8 @@ def load(folder: str | os.PathLike[str] | None = None, *, download: bool = False
     """Read the release's table and covariance, each checked against its SHA-256.
 
     Args:
-        folder: Where the two files are. By default, pooch's cache.
+        folder: Where ``Pantheon+SH0ES.dat`` and ``Pantheon+SH0ES_STAT+SYS.cov`` are. By default,
+            pooch's cache.
         download: Whether to fetch files that are not there (34 MB). Nothing else uses the network.
     """
     table_file, covariance_file = official_files("Pantheon+", BASE_URL, _SHA256, folder, download)

@@ -52,7 +52,10 @@ _PRIOR = {
 
 @dataclass(frozen=True, eq=False)
 class Planck:
-    """The band powers of TT, then TE, then EE, as C_l in microkelvin squared."""
+    """The band powers of TT, then TE, then EE, as C_l in microkelvin squared.
+
+    Its fields are ``band_power``, ``covariance``, ``spectrum``, ``multipole`` and ``binning``.
+    """
 
     band_power: np.ndarray
     covariance: np.ndarray

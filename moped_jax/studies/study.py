@@ -59,11 +59,11 @@ def study(
     The other arguments are those of ``compare``.
 
     Examples:
-        >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
-        >>> noise = mj.DiagonalNoise(sigma=np.full(20, 0.3))
-        >>> slope = mj.Model(lambda p: p["b"] * x, {"b": dist.Normal(0, 3)})
-        >>> models = {"slope": slope, "nothing": mj.Model(lambda p: 0 * x, {})}
-        >>> null = mj.study(models, "nothing", noise, realisations=1000, key=key)
+        >>> x, key = np.linspace(0, 1, 40), jax.random.key(0)
+        >>> noise = mj.DiagonalNoise(sigma=np.ones(40))
+        >>> slope = mj.Model(lambda p: p["a"] * x, {"a": dist.Normal(0, 1)})
+        >>> models = {"nothing": mj.Model(lambda p: 0 * x, {}), "slope": slope}
+        >>> null = mj.study(models, "nothing", noise, realisations=10_000, key=key)
         >>> null.false_positive_rate("slope", threshold=2.5) < 0.01
         True
     """
