@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.display import DisplayTable
 from moped_jax.base.inputs import Parameters
 from moped_jax.priors.joint import labels
 
@@ -51,6 +53,18 @@ class Posterior(eqx.Module):
             for name, mean in self.mean().items()
         }
 
+    def quantiles(self, levels: Any) -> dict[str, np.ndarray]:
+        """For each parameter, the values below which these shares of the posterior lie.
+
+        The 68% interval is ``quantiles([0.16, 0.84])``.
+        """
+        weights = self._single_weights()
+        options: Any = {"axis": 0, "method": "inverted_cdf", "weights": weights[weights > 0]}
+        return {
+            name: np.quantile(np.asarray(self[name], float)[weights > 0], levels, **options)
+            for name in self.names
+        }
+
     def resample(self, key: Array, size: int) -> Parameters:
         """Equally weighted samples, drawn with replacement."""
         chosen = jax.random.choice(key, len(self.log_weights), (size,), p=self.weights)
@@ -58,15 +72,30 @@ class Posterior(eqx.Module):
 
     def columns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The samples of non-zero weight, one column for each number, and their weights."""
-        weights = np.exp(np.asarray(self.log_weights, float))
-        if weights.ndim != 1:
-            raise ValueError("This holds a batch of posteriors. Take one with jax.tree.map.")
+        weights = self._single_weights()
         columns: dict[str, Any] = {}
         for name in self.names:
             values = np.asarray(self[name])
             flat = values.reshape(len(weights), -1)[weights > 0]
             columns.update(zip(labels(name, values.shape[1:]), flat.T, strict=True))
         return columns, weights[weights > 0]
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.log_weights) != 1 or not (self.weights > 0).any():
+            return repr(self)
+        (columns, weights), rows = self.columns(), []
+        for label, values in columns.items():
+            values = values.astype(float)
+            mean = np.average(values, weights=weights)
+            spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+            ends = np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf", weights=weights)
+            rows.append([label, f"{mean:.6g}", f"{spread:.3g}", *(f"{x:.6g}" for x in ends)])
+        return DisplayTable(["parameter", "mean", "sd", "2.5%", "median", "97.5%"], rows).text()
+
+    def _single_weights(self) -> np.ndarray:
+        if np.ndim(self.log_weights) != 1:
+            raise ValueError("This holds a batch of posteriors. Take one with jax.tree.map.")
+        return np.exp(np.asarray(self.log_weights, float))
 
     def _average(self, values: Array) -> Array:
         weights = self.weights

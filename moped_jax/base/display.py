@@ -116,7 +116,8 @@ def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":
 
 
 def with_error(value: Any, error: Any) -> str:
-    return f"{value:.3f} ± {error:.3f}"
+    """An error that is too small to show is rounded up, unless it is only that of rounding."""
+    return f"{value:.3f} ± {max(error, 0.001) if error > 1e-6 else error:.3f}"
 
 
 def as_summaries(count: int) -> str:

@@ -37,7 +37,8 @@ def _explained(error: Exception, subject: str, names: list[str]) -> Exception | 
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return TypeError(
             f"{subject} has a Python `if`, `and`, `or` or `while` on a parameter. Use "
-            "jax.numpy.where, `&` or `|` instead."
+            "jax.numpy.where, `&` or `|` instead. A code that is not JAX does this too: wrap it in "
+            "moped_jax.external_mean, or for a derived quantity call it on `posterior.resample`."
         )
     if re.search(r"pandas\.|'(Series|DataFrame)'", str(error)) or (
         in_pandas and isinstance(error, _LEAVES_JAX)
@@ -48,7 +49,8 @@ def _explained(error: Exception, subject: str, names: list[str]) -> Exception | 
     if isinstance(error, _LEAVES_JAX):
         return TypeError(
             f"{subject} hands a parameter to NumPy or plain Python, which JAX cannot "
-            "differentiate. Write it with jax.numpy, or wrap it in moped_jax.external_mean. An "
-            "array with units does this too: convert it first, with `.to_value(unit)`."
+            "differentiate. Write it with jax.numpy, as in jax.numpy.exp for numpy.exp, or wrap "
+            "that part in moped_jax.external_mean. An array with units does this too: "
+            "convert it first, with `.to_value(unit)`."
         )
     return None

@@ -58,9 +58,9 @@ def attempt(function: Callable[..., Any], size: int, inputs: Inputs) -> np.ndarr
         raise
     except Exception as error:
         summary = f"{type(error).__name__}: {error}".strip().splitlines()[0]
-        return Failure(
-            f"{summary}, at {inputs}", traceback.format_exc(), isinstance(error, _MISTAKES)
-        )
+        # CAMB, for one, has a class of its own for a misspelt keyword.
+        is_mistake = isinstance(error, _MISTAKES) or "UnknownArgument" in type(error).__name__
+        return Failure(f"{summary}, at {inputs}", traceback.format_exc(), is_mistake)
     if isinstance(result, float) and math.isnan(result):
         return np.full(size, np.nan)
     return as_output(result, (size,), "`function`")

@@ -126,7 +126,7 @@ def fit_notes(fit: GoodnessOfFit | None, stride: int) -> list[str]:
     rows = f", in {np.size(fit.poor)} of the realisations" if stride > 1 else ""
     mean = "mean " if np.ndim(fit.poor) else ""
     return [
-        f"Fit: {mean}chi-squared {np.nanmean(fit.chi_squared):.1f} for "
-        f"{fit.degrees_of_freedom} degrees of freedom"
+        f"Test of fit (not a best-fit value): {mean}chi-squared "
+        f"{np.nanmean(fit.chi_squared):.1f} for {fit.degrees_of_freedom} degrees of freedom"
         + (f"{rows}." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
     ]

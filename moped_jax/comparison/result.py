@@ -263,7 +263,8 @@ class Comparison:
         found = self._findings
         notes = [*self.prior_changes, found.compression_note]
         if found.shows_check and found.check:
-            notes.append(f"Check: {found.check}")
+            unused = "" if self.compression else ", of summaries that were not used"
+            notes.append(f"Check{unused}: {found.check}")
         notes += emulation_notes(self.emulation)
         if not self.has_full_scale:
             notes.append(

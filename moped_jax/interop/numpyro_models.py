@@ -1,12 +1,14 @@
 """An existing NumPyro model, as a ``LikelihoodModel`` and its data."""
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
@@ -41,6 +43,8 @@ def from_numpyro(
     """
     if not callable(function):
         raise TypeError(f"`function` must be a NumPyro model, got {type(function).__name__}.")
+    if args and isinstance(args[0], Array) and jnp.issubdtype(args[0].dtype, jax.dtypes.prng_key):
+        raise TypeError("`from_numpyro` takes no random key. Give the key to `compare`.")
 
     def run(values: Mapping[str, Any], data: Mapping[str, Any]) -> Trace:
         def value_of(site: dict[str, Any]) -> Any:
@@ -128,7 +132,14 @@ def from_numpyro(
         simulate=simulate if can_simulate else None,
         data_shape=Layout.of(data).shape,
     )
-    return model, data
+    return model.having_observed(_digest(observed)), data
+
+
+def _digest(observed: Mapping[str, Array]) -> bytes | None:
+    if is_traced(observed):
+        return None
+    values = (np.asarray(observed[name], complex) + 0 for name in sorted(observed))
+    return hashlib.sha256(b"".join(value.tobytes() for value in values)).digest()
 
 
 def _first_trace(function: Callable[..., Any], args: Any, kwargs: Any) -> Trace:

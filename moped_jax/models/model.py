@@ -236,6 +236,8 @@ class LikelihoodModel(_Parametrised):
     fisher: OfParameters | None
     simulate: Callable[[Array, Parameters], Any] | None
     declared: Layout | None = eqx.field(static=True, default=None)
+    observations: bytes | None = eqx.field(static=True, default=None)
+    """For a model from NumPyro, a digest of the values that it observed."""
     has_mean: ClassVar[bool] = False
 
     def __init__(
@@ -255,6 +257,9 @@ class LikelihoodModel(_Parametrised):
         self.fisher = None if fisher is None else as_pytree(fisher, "fisher")
         self.simulate = None if simulate is None else as_pytree(simulate, "simulate")
         self.declared = None if data_shape is None else declared_layout(data_shape)
+
+    def having_observed(self, digest: bytes | None) -> Self:
+        return self._with(observations=digest)
 
     @property
     def data_shape(self) -> Any:
@@ -351,6 +356,25 @@ def as_named(models: Models) -> dict[str, AnyModel]:
         if not isinstance(name, str) or not isinstance(model, AnyModel):
             raise TypeError(
                 "`models` must map strings to Model or LikelihoodModel, but "
-                f"{name!r} maps to {type(model).__name__}."
+                f"{name!r} maps to {type(model).__name__}.{_hint(model)}"
             )
+    _check_same_observations(models)
     return dict(models)
+
+
+def _hint(model: Any) -> str:
+    if isinstance(model, tuple):
+        return " `from_numpyro` returns (model, data): give the model here, and the data next."
+    if callable(model):
+        return " Wrap a mean in Model(mean, prior), or convert a NumPyro model with `from_numpyro`."
+    return ""
+
+
+def _check_same_observations(models: Mapping[str, AnyModel]) -> None:
+    seen = {getattr(model, "observations", None): name for name, model in models.items()}
+    if len(names := [name for digest, name in seen.items() if digest]) > 1:
+        raise ValueError(
+            f"{names[0]!r} and {names[1]!r} observed different values, so their evidences cannot "
+            "be compared. Give `from_numpyro` the same data for each. If one transforms them, as "
+            "in obs=log(y), observe y itself with a transformed distribution, such as LogNormal."
+        )

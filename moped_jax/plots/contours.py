@@ -41,6 +41,8 @@ def posteriors(
         raise ValueError(f"Cannot plot the parameters {names}: these posteriors share {shared}.")
     if not all(len(mass) for _, mass in samples):
         raise ValueError("A posterior has no samples of any weight. See the result's `status`.")
+    if not isinstance(labels, Mapping | None):
+        raise TypeError(f"`labels` must be a dict from the names {names} to their labels.")
     ranges = [span([(columns[name], mass) for columns, mass in samples]) for name in names]
 
     side = max(3.8, 1.4 + 1.6 * len(names))

@@ -54,6 +54,7 @@ def prior_sensitivity(
     if widths[-1] >= 10 * widths[0]:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     axes.legend(frameon=False)
     return figure
 

@@ -138,3 +138,18 @@ def walk():
 def test_what_has_no_evidence_is_refused(function, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mj.from_numpyro(function)
+
+
+def test_models_that_observed_different_values_are_refused():
+    def regression(y, transform):
+        level = numpyro.sample("level", dist.Normal(0, 3))
+        numpyro.sample("y", dist.Normal(level, 1), obs=transform(y))
+
+    y = np.array([0.5, 2.0, 3.5])
+    (plain, data), (logged, _) = (mj.from_numpyro(regression, y, f) for f in (jnp.array, jnp.log))
+    with pytest.raises(ValueError, match="'plain' and 'logged' observed different values"):
+        mj.compare({"plain": plain, "logged": logged}, data, key=jax.random.key(0))
+    with pytest.raises(TypeError, match=r"returns \(model, data\)"):
+        mj.compare({"plain": (plain, data)}, data, key=jax.random.key(0))
+    with pytest.raises(TypeError, match="takes no random key"):
+        mj.from_numpyro(regression, jax.random.key(0), y, jnp.log)

@@ -26,7 +26,7 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.mode != "auto":
         return Summaries.as_made(with_compression(problem, settings))
     if not problem.has_means and not problem.is_batch:
-        reason = "checking a compression would cost as much"
+        reason = "for one data set, that is as quick as checked summaries"
         return Summaries.full(problem, reason, checked=True)
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")

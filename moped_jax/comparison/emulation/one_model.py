@@ -70,7 +70,6 @@ def emulate_one(
         return Emulated(landscape.split.joined([]), inputs, searched)
     ledgers = set(landscape.split.ledgers)
     made_before = sum(ledger.made for ledger in ledgers)
-    reused = sum(ledger.inherited + ledger.spent for ledger in ledgers)
     has_tangent = aim.wants_tangent and model.fiducial is not None
     budget = Budget(
         landscape.split, model.prior.dimension, later, 2 * model.prior.dimension * has_tangent
@@ -89,9 +88,10 @@ def emulate_one(
         check.calibration, _VOID if unsearched and not aim.corrects else check.edge_error
     )
     exceptions = [failure.summary for ledger in ledgers for failure in ledger.failures.values()]
+    calls = sum(ledger.made for ledger in ledgers) - made_before
     report = EmulationReport(
-        calls=sum(ledger.made for ledger in ledgers) - made_before,
-        reused=reused,
+        calls=calls,
+        reused=sum(len(ledger.known) for ledger in ledgers) - calls,
         failed=max(int(np.sum(~own.calls()[2])) for own in learner.surrogates),
         checks=check.count,
         miss=check.miss,

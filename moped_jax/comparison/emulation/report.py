@@ -11,7 +11,7 @@ class EmulationReport:
     calls: int
     """The calls that were made for it in this run."""
     reused: int
-    """Those that it could start from: of the cache, and of other models."""
+    """Those that it did not have to make: from the cache, and from other models."""
     failed: int
     """How many of all these raised an exception or were not finite."""
     checks: int
@@ -37,12 +37,12 @@ class EmulationReport:
         search = (
             f"ran out of calls {self.unsearched:.2g} sigma from the best fit"
             if self.unsearched
-            else "followed every lead"
+            else "was completed"
         )
         return (
-            f"{self.calls:,} calls{reused}{failed}. {self.checks} fresh ones lay "
-            f"{self.miss:.2g} sigma from the emulator. The search for modes began at "
-            f"{self.scanned} points across the prior, and {search}."
+            f"{self.calls:,} calls{reused}{failed}. It was tested on {self.checks}, and missed "
+            f"by {self.miss:.2g} sigma. A search for other good fits, from {self.scanned} points "
+            f"across the prior, {search}."
         )
 
 

@@ -29,11 +29,6 @@ class LastingLedger(Ledger):
             self._known |= earlier.known
             self.inherited = len(self._known)
 
-    @property
-    def known(self) -> dict:
-        """The output of each call."""
-        return self._known
-
 
 def unchanged(emulated: Emulated) -> Emulated:
     """As a later run reports it."""

@@ -121,9 +121,15 @@ def _refuse_if_too_few(learner: Learner) -> None:
                 f"`max_calls` leaves {name!r} only {len(works)} calls, which is too few to emulate "
                 f"it. Allow at least {10 * surrogate.dimension + 40} for each model."
             )
+        advice = "Narrow the prior to where it works"
         lead = (
             f"The slow code of {name!r} failed or was not finite at {np.sum(~works)} of "
-            f"{len(works)} points of the prior. Narrow the prior to where it works"
+            f"{len(works)} points of the prior. "
+            + (
+                advice
+                if works.any()
+                else f"Look for a mistake in the function. Or {advice.lower()}"
+            )
         )
         failure = next(iter(ledger.failures.values()), None)
         raise ValueError(f"{lead}.") if failure is None else failure.error(f"{lead}. It raised")

@@ -47,8 +47,9 @@ class Change:
 def as_changes(run: Run, priors: Any) -> dict[str, Change]:
     if not isinstance(priors, Mapping) or not all(isinstance(x, Mapping) for x in priors.values()):
         raise TypeError(
-            "`priors` must be a dict from the names of models to dicts of their new priors, such "
-            "as {'line': {'slope': Normal(0, 2)}}."
+            "`priors` must be a dict from the names of models to dicts of their new priors, as "
+            f"in {{{next(iter(run.asked.models))!r}: {{'parameter': Normal(0, 2)}}}}. Name a "
+            "shared parameter under each model that has it."
         )
     for name in priors:
         named(run.asked.models, name)

@@ -41,7 +41,7 @@ def test_a_few_dozen_calls_within_the_prior_give_the_evidence_and_all_that_is_re
     code = Logged()
     result = compare(code.model())
     assert_right(result, exact(DATA))
-    assert "fresh ones lay" in str(result) and result.emulation["model"].unsearched == 0
+    assert "It was tested on" in str(result) and result.emulation["model"].unsearched == 0
     assert result.posterior("model").mean()["u"] == pytest.approx(2, abs=0.1) and result.fit
     assert result.calls == len(code.points) == len(set(code.points)) < 100
     assert np.min(code.points) >= 0 and np.max(code.points) <= 4
