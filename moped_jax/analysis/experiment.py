@@ -11,7 +11,7 @@ from moped_jax.comparison.result import Comparison
 from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem, as_problem
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel
 
 

@@ -15,7 +15,10 @@ from moped_jax.backend.programs.arguments import names_read
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
 from moped_jax.models.gaussian import gaussian_log_likelihood, gaussian_model
-from moped_jax.models.model import AnyModel, LikelihoodModel, Model, OfParameters
+from moped_jax.models.likelihood_model import LikelihoodModel
+from moped_jax.models.model import Model
+from moped_jax.models.named import AnyModel
+from moped_jax.models.parametrised import OfParameters
 from moped_jax.models.poisson import poisson_log_likelihood, poisson_model
 from moped_jax.models.traced import TracedModel
 from moped_jax.priors.entries import is_conditional

@@ -15,7 +15,7 @@ from moped_jax.codes.ledger import sharing_calls
 from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.studies.truth import as_truth
 

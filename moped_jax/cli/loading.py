@@ -15,7 +15,7 @@ from moped_jax.base.display import as_summaries
 from moped_jax.cli.data_sets import FLAGS, TABLE_FLAGS, as_flag
 from moped_jax.cli.errors import with_flags
 from moped_jax.cli.models_file import Columns, ModelsFile, Tables, as_given
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 
 _COVARIANCE_FLAGS = ("array", "covariance_decimal", "covariance_columns", "packed", "inverse")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.unwrapping import unwrapped
-from moped_jax.models.model import AnyModel, as_named
+from moped_jax.models.named import AnyModel, as_named
 
 _FILL = "Say whether to keep those rows, as with `.filled(False)`."
 

@@ -18,7 +18,7 @@ from moped_jax.comparison.settings import Settings, as_settings
 from moped_jax.compression.base import BaseCompression
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Integrator
-from moped_jax.models.model import Models
+from moped_jax.models.named import Models
 from moped_jax.noise import Noise
 
 

@@ -9,7 +9,7 @@ from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from moped_jax.compression.views import View
 from moped_jax.models.layout import Layout, as_rows
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise.base import Noise
 
 

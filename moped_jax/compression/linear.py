@@ -22,7 +22,7 @@ from moped_jax.compression.storage import Metadata, packed
 from moped_jax.compression.views import Projection
 from moped_jax.models.layout import Layout, as_rows
 from moped_jax.models.likelihood import whitened_log_normaliser
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import EstimatedNoise, Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows
 

@@ -15,7 +15,7 @@ from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import Projection
 from moped_jax.models.data_shapes import shared_layout
 from moped_jax.models.layout import Layout
-from moped_jax.models.model import Models, as_named
+from moped_jax.models.named import Models, as_named
 from moped_jax.models.traced import TracedModel, no_fiducial
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows, transposed_on_rows

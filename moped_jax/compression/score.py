@@ -22,7 +22,7 @@ from moped_jax.compression.hardening import HardenedScore, hardened
 from moped_jax.models import LikelihoodModel
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.layout import Layout, as_parts
-from moped_jax.models.model import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, as_named
 from moped_jax.models.traced import no_fiducial
 from moped_jax.noise import Noise
 

@@ -23,7 +23,7 @@ from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.integrators.integrate import integrate_with_gradient
 from moped_jax.models.emulated import Inaccuracy
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.posterior import thin

@@ -21,7 +21,7 @@ from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.layout import Layout, as_parts
-from moped_jax.models.model import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, as_named
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise, as_noise
 

@@ -16,7 +16,7 @@ from numpyro import handlers
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.inputs import Parameters
 from moped_jax.models.layout import Layout
-from moped_jax.models.model import LikelihoodModel
+from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.priors.checks import check_distribution
 from moped_jax.priors.entries import Entries
 

@@ -27,7 +27,7 @@ from moped_jax.models.likelihood import (
     whitened_log_normaliser,
     zero_where_invalid,
 )
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.priors.checks import check_one_to_one, log_density
 from moped_jax.priors.entries import distributions_at

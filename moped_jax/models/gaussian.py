@@ -16,7 +16,8 @@ from moped_jax.base.inputs import Parameters, as_array, as_pytree
 from moped_jax.models.data_shapes import declared_layout
 from moped_jax.models.layout import Layout, Part, by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
-from moped_jax.models.model import LikelihoodModel, OfParameters
+from moped_jax.models.likelihood_model import LikelihoodModel
+from moped_jax.models.parametrised import OfParameters
 from moped_jax.models.ready_made import Static, free_names, shape_returned, unless_vector
 from moped_jax.models.spectral import diagonalised
 from moped_jax.noise.base import Noise, on_rows

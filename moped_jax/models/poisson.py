@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, as_pytree
 from moped_jax.models.layout import Layout, by_name
-from moped_jax.models.model import LikelihoodModel, OfParameters
+from moped_jax.models.likelihood_model import LikelihoodModel
+from moped_jax.models.parametrised import OfParameters
 from moped_jax.models.ready_made import Static, free_names, shape_returned, unless_vector
 from moped_jax.priors.entries import as_entries
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from moped_jax.base.inputs import Parameters
 from moped_jax.models.layout import Layout, by_name
-from moped_jax.models.model import OfParameters
+from moped_jax.models.parametrised import OfParameters
 from moped_jax.noise.base import Noise
 from moped_jax.priors.entries import Entries, fixed_among, free_among, template_of
 

@@ -17,7 +17,7 @@ from jax.scipy.special import ndtri
 from numpyro.distributions.transforms import biject_to
 
 from moped_jax.base.inputs import Shape
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.priors.maps.base import apply
 from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.priors.normal import normal_cdf, normal_log_density

@@ -25,7 +25,7 @@ from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import shaking_limit
 from moped_jax.integrators.integrate import invalid_share
 from moped_jax.models.likelihood import log_normaliser
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import as_noise
 from moped_jax.status import Status

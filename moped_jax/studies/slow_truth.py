@@ -12,7 +12,7 @@ from moped_jax.comparison.emulation.split import is_slow, split
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.compression.views import Whitened
 from moped_jax.models.emulated import ungated
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.status import Status
 from moped_jax.studies.truth import Truth
 

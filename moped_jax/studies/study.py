@@ -16,7 +16,7 @@ from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
-from moped_jax.models.model import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, as_named
 from moped_jax.noise import Noise
 from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
 from moped_jax.studies.plan import Plan, Results, make_plan

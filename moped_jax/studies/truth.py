@@ -17,7 +17,7 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters, Shape, as_array
 from moped_jax.models.layout import Layout
-from moped_jax.models.model import AnyModel
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.priors.entries import as_parameters, distribution_of, is_conditional
 from moped_jax.priors.joint import Prior, as_verdict

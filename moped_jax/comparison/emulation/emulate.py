@@ -14,7 +14,9 @@ from moped_jax.comparison.emulation.split import split
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.settings import as_settings
 from moped_jax.core.problem import as_problem
-from moped_jax.models.model import AnyModel, LikelihoodModel, Model
+from moped_jax.models.likelihood_model import LikelihoodModel
+from moped_jax.models.model import Model
+from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
 from moped_jax.status import Status
 

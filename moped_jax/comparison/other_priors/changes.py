@@ -15,7 +15,9 @@ from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.run import Run
 from moped_jax.core.problem import Problem
 from moped_jax.models.layout import Layout
-from moped_jax.models.model import AnyModel, LikelihoodModel, Model
+from moped_jax.models.likelihood_model import LikelihoodModel
+from moped_jax.models.model import Model
+from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel
 from moped_jax.priors.entries import Entries, as_entries, fixed_among, template_of
 from moped_jax.priors.joint import Prior

@@ -1,0 +1,94 @@
+"""What every kind of model has: a prior, a fiducial point, a constraint and derived values."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.tracers import known
+from moped_jax.base.inputs import Parameters, as_pytree
+from moped_jax.base.tracing_errors import explaining
+from moped_jax.models.traced import TracedModel
+from moped_jax.priors.checks import check_inside
+from moped_jax.priors.entries import (
+    Entries,
+    as_entries,
+    as_parameters,
+    distributions_at,
+    fixed_among,
+    free_among,
+)
+from moped_jax.priors.joint import Prior, as_verdict
+
+OfParameters = Callable[[Parameters], Any]
+
+
+class Parametrised(eqx.Module):
+    prior: Entries
+    fiducial: Parameters | None
+    constraint: OfParameters | None
+    derived: dict[str, OfParameters]
+    emulation: Any = eqx.field(static=True, default=None, kw_only=True)
+    """For a model that ``emulate`` made: what that cost, and how well it passed its check."""
+    order: tuple[str, ...] = eqx.field(static=True)
+    """The names in ``prior``, then those in ``derived``. A dict loses its order inside JAX."""
+
+    def __init__(self, prior: Any, fiducial: Any, constraint: Any, derived: Any):
+        self.prior = as_entries(prior)
+        self.constraint = None if constraint is None else as_pytree(constraint, "constraint")
+        if not isinstance(derived := {} if derived is None else derived, Mapping):
+            raise TypeError("`derived` must be a dict from names to functions of the parameters.")
+        if clashes := [name for name in derived if name in prior or not isinstance(name, str)]:
+            raise ValueError(f"`derived` needs names that are new strings, unlike {clashes}.")
+        self.derived = {name: as_pytree(f, f"derived[{name!r}]") for name, f in derived.items()}
+        self.order = (*prior, *derived)
+        self.fiducial = None
+        if fiducial is not None or not self.names:
+            values = as_parameters({} if fiducial is None else fiducial, self.entries, "fiducial")
+            self.fiducial = values | self.fixed
+            check_inside(values, distributions_at(self.entries, values))
+            self._check_kept(self.fiducial)
+
+    def _check_kept(self, fiducial: Parameters) -> None:
+        with explaining("The `constraint`", fiducial):
+            kept = self.constraint is None or as_verdict(self.constraint(fiducial))
+        if not np.all(known(kept)):
+            raise ValueError("The `fiducial` lies outside the `constraint`. Move it inside.")
+
+    @property
+    def entries(self) -> Entries:
+        """The prior, in the order given."""
+        return {name: self.prior[name] for name in self.order if name in self.prior}
+
+    @property
+    def fixed(self) -> Parameters:
+        return fixed_among(self.prior)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the free parameters."""
+        return free_among(self.entries)
+
+    def with_fiducial(self, fiducial: Parameters) -> Self:
+        """A copy that shares the priors. A trip through a pytree would strip a user's own class."""
+        return self._with(fiducial={k: fiducial[k] for k in self.names} | self.fixed)
+
+    def _with(self, **fields: Any) -> Self:
+        other = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(other, name, value)
+        return other
+
+    @property
+    def ordered_derived(self) -> dict[str, OfParameters]:
+        return {name: self.derived[name] for name in self.order if name in self.derived}
+
+    def _traced(
+        self, function: Snapshot, is_linear: bool = False, rewrite: bool = True
+    ) -> TracedModel:
+        prior = Prior(self.entries, self.constraint, self.ordered_derived)
+        fiducial = None if self.fiducial is None else {k: self.fiducial[k] for k in self.names}
+        return TracedModel(function, prior, fiducial, is_linear, rewrite).with_function(function)
