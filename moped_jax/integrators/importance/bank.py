@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,7 +23,7 @@ from moped_jax.integrators.importance.mixture import (
 )
 from moped_jax.integrators.integrate import invalid_share
 from moped_jax.integrators.modes.climbing import Peaks, inverse_root
-from moped_jax.integrators.modes.search import SLOTS, distinct, find_modes
+from moped_jax.integrators.modes.search import SLOTS, STARTS, distinct, find_modes
 from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
@@ -31,6 +32,8 @@ SEARCHED = 16
 """The most rows that are searched for modes."""
 _SEEDING = 4
 """The first so many place the components. If each has one peak alone, no others are searched."""
+_SECOND_EFFORT = 8
+"""How many times as many points and climbs a second search of the pilots has."""
 _TABLE_ROUNDING = 2e-3
 """A row whose expanded square loses more than a tenth of the usual tolerance is run alone."""
 
@@ -58,19 +61,29 @@ class BankProposal(NamedTuple):
     invalid_share: Array
 
 
-@compiled
 def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> BankProposal:
     """Adapt one mixture to the posteriors of all rows of ``pilots.observed``.
 
-    The first few rows are searched for modes, so they should be the most unlike.
+    The first few rows are searched for modes, so they should be the most unlike. If one
+    search is in doubt then every row needs its own, which costs far more than to look again.
     """
-    dimension = pilots.dimension
+    first = _fit_proposal(pilots, key, samples, tolerance, 1)
+    if first.settled or np.isfinite(first.peaks.log_density)[:, -1].any():  # or too many to hold
+        return first
+    return _fit_proposal(pilots, key, samples, tolerance, _SECOND_EFFORT)
+
+
+@compiled
+def _fit_proposal(
+    pilots: Target, key: Array, samples: int, tolerance: float, effort: int
+) -> BankProposal:
+    dimension, draws = pilots.dimension, effort * samples // 4
     shifts = shifts_for(key, SEARCHED + 2, dimension)
 
     def search(state: tuple) -> tuple:
         row, peaks, _, invalid = state
         target = dataclasses.replace(pilots, observed=pilots.observed[row])
-        found = find_modes(target, shifts[row], samples // 4, tolerance)
+        found = find_modes(target, shifts[row], draws, tolerance, starts=effort * STARTS)
         around = found.peaks.position[0] + inverse_root(found.peaks.root[0])
         settled = found.is_settled(tolerance) & ~target.is_unresolved(
             around, min(tolerance, MOST_ROUNDING)

@@ -21,6 +21,8 @@ from moped_jax.priors.normal import normal_cdf, normal_log_density, normal_quant
 
 SLOTS = 64
 """The most modes that a search holds. The mass of any others is kept, as ``Search.spilled``."""
+STARTS = 16
+"""The usual number of climbs in a round."""
 SAME_PEAK = 0.5
 """Climbs that end within this many sigma of each other, in each direction, met the same peak."""
 SAME_MODE = 3.0
@@ -73,7 +75,7 @@ def find_modes(
     draws: int,
     tolerance: float,
     *,
-    starts: int = 16,
+    starts: int = STARTS,
     rounds: tuple[int, int] = (MAX_ROUNDS // 2, MAX_ROUNDS),
 ) -> Search:
     """Search in rounds of one scan and ``starts`` climbs, until little can be unseen.

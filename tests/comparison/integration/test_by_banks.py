@@ -1,0 +1,44 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from moped_jax.comparison.integration.by_banks import ByBanks
+from moped_jax.comparison.integration.rows import Rows, choose_pilots
+from moped_jax.comparison.settings import as_settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.core.problem import as_problem
+from moped_jax.examples import toy
+
+# Two clumps of times leave a sine with some forty aliases, which one search can barely settle.
+TIMES = np.r_[np.zeros(4), 0.01, 0.01, 0.02, 0.19, 0.27, 0.29, 3, 3.12, 3.12, np.full(7, 3.14)]
+
+
+def true_evidences(rows):
+    """The amplitude in closed form, and the frequency on a grid."""
+    frequencies, step = np.linspace(-60, 60, 24_001, retstep=True)
+    waves = np.sin(frequencies[:, None] * TIMES)
+    precision, match = np.sum(waves**2, 1) + 0.01, rows @ waves.T + 0.03
+    logs = (match**2 / precision - 0.09 - np.log(100 * precision)) / 2
+    logs += stats.norm.logpdf(frequencies, 1.2, 10) + np.log(step)
+    return special.logsumexp(logs, 1) + stats.norm.logpdf(rows).sum(1)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_rows_with_dozens_of_modes_can_share_banks():
+    rows = 2.5 * np.sin(TIMES) + np.random.default_rng(1).normal(size=(300, 20))
+    problem = as_problem(toy.models(TIMES)["sine"], rows, toy.noise())
+    observed = np.asarray(problem.data.observe(view := problem.full_view()))
+    truths, pilots = true_evidences(rows), observed[choose_pilots(observed)]
+    served = []
+    for seed in range(3):  # a bank can miss a narrow alias, and must then leave the rows to others
+        settings = dataclasses.replace(as_settings(jax.random.key(seed)), tolerance=0.05)
+        if (way := ByBanks(Rows(Summaries.full(problem), "model", pilots, settings))).serves:
+            found, left = way(observed, np.arange(len(rows)))
+            misses = found.log_integral + problem.data.constant(view) - truths
+            served.extend(misses[~left])
+    assert len(served) > len(rows) and np.abs(served).max() < 0.2
+    assert np.sqrt(np.mean(np.square(served))) < 0.025
