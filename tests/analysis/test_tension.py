@@ -170,6 +170,7 @@ def test_it_refuses_to_run_under_jit():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_anesthetic_finds_the_same_from_its_own_nested_sampling():
     anesthetic = pytest.importorskip("anesthetic.tension")
     from anesthetic.examples.perfect_ns import correlated_gaussian

@@ -101,7 +101,10 @@ def test_the_evidence_is_right_and_a_second_call_compiles_nothing(mean, compilat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mean", [by_diffrax, by_lineax, by_loop, on_the_host])
+@pytest.mark.parametrize(
+    "mean",
+    [pytest.param(by_diffrax, marks=pytest.mark.calibration), by_lineax, by_loop, on_the_host],
+)
 def test_ln_z_has_a_gradient_under_vmap_whatever_the_mean_has(mean):
     def log_evidence(high, data):
         method = mj.Importance(1024)

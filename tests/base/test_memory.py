@@ -32,7 +32,16 @@ def gigabytes(function, *arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Importance", "Laplace", "SMC", "Nested", "NumPyroNested"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Importance",
+        "Laplace",
+        "SMC",
+        "Nested",
+        pytest.param("NumPyroNested", marks=pytest.mark.calibration),
+    ],
+)
 def test_a_mean_with_a_large_temporary_stays_small_in_every_integrator(name):
     if name == "NumPyroNested":
         pytest.importorskip("jaxns")

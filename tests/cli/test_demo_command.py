@@ -34,6 +34,7 @@ def test_the_demo_meets_the_reference_offline_and_saves_five_figures(run, manual
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_with_the_release_the_demo_shows_the_full_data_too(run, shared_data):
     status, output = run(f"demo --data-dir '{shared_data}/pantheon_plus' --realisations 100")
     assert status == 0 and "saved compression" not in output

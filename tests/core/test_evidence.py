@@ -47,7 +47,11 @@ def test_gradients_through_nested_compression_match_the_closed_form(method, tole
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
+@pytest.mark.parametrize(
+    "method",
+    [mj.Importance(), mj.SMC(), pytest.param(mj.Nested(), marks=pytest.mark.calibration)],
+    ids=type,
+)
 def test_gradients_match_quadrature_where_a_bound_cuts_the_posterior(method):
     data = decay_data()
 

@@ -19,10 +19,22 @@ QUICK = {
     "SMC": ["curved", "modes", "ridge", "edge", "wide", "plateau", "linear 30"],
     "Nested": ["modes", "edge", "wide", "plateau", "linear 10"],
 }
+LONG = {
+    "auto": ["flat", "wcdm"],
+    "SMC": ["curved", "wide", "linear 30"],
+    "Nested": ["wide", "linear 10"],
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "name"), [(m, n) for m, names in QUICK.items() for n in names])
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        pytest.param(method, name, marks=[pytest.mark.calibration] * (name in LONG[method]))
+        for method, names in QUICK.items()
+        for name in names
+    ],
+)
 def test_the_error_is_true(method, name, request):
     if name in NEED_DATA:
         request.getfixturevalue("shared_data")
@@ -119,7 +131,11 @@ def test_linear_owns_up_to_a_nonlinear_mean_and_refuses_other_priors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [mj.Importance(), mj.SMC(), mj.Nested()], ids=type)
+@pytest.mark.parametrize(
+    "method",
+    [mj.Importance(), mj.SMC(), pytest.param(mj.Nested(), marks=pytest.mark.calibration)],
+    ids=type,
+)
 def test_a_batch_counts_nan_as_zero_likelihood_and_reports_its_share(method):
     defined = decay()
     model = mj.Model(

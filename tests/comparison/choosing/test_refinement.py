@@ -26,9 +26,10 @@ POOR = {"A": 0.5, "f": 10.5, "phi": 1.0}
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("fiducial", [None, POOR | {"f": 7.3}, POOR])
-def test_the_period_search_is_right_from_any_fiducial(shared_data, fiducial):
+@pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 10), marks=pytest.mark.calibration)])
+def test_the_period_search_is_right_from_any_fiducial(shared_data, fiducial, seeds):
     problem = period_search(fiducial)
-    for seed in range(10):
+    for seed in seeds:
         result = mj.compare(*problem, key=jax.random.key(seed))
         assert result.log_bayes_factor("signal", "noise") == pytest.approx(15.9269, abs=0.1)
         assert result.reliable
@@ -36,6 +37,7 @@ def test_the_period_search_is_right_from_any_fiducial(shared_data, fiducial):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_the_check_shows_what_plain_moped_gets_wrong(shared_data):
     models, data, noise = period_search(POOR)
     plain = mj.compare(models, data, noise, key=KEY, compression="moped")

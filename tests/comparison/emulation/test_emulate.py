@@ -92,6 +92,7 @@ def test_a_study_that_was_begun_on_the_real_code_goes_on_with_it(tmp_path, monke
     assert np.all(resumed.log_evidence["model"] < 60 * log_normal(0, 0, SIGMA))
 
 
+@pytest.mark.calibration
 def test_a_truth_that_is_drawn_from_its_prior_is_emulated_over_all_of_it():
     code, box = Logged(), [(1.8, 2.2), (0.8, 1.2)]
     options = {"realisations": 100, "key": KEY, "compression": "none"}

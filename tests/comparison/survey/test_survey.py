@@ -82,6 +82,7 @@ def test_an_integrator_named_by_the_user_holds_all_the_modes_or_says_so():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_each_realisation_of_a_study_gets_all_its_modes():
     parameters = {"a": np.linspace(1.5, 2.2, SQUARES)}
     model = mj.Model(squares().mean, squares().prior, parameters)
@@ -110,7 +111,13 @@ def test_each_row_of_a_batch_gets_all_its_modes():
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", ["exchangeable_lines-6-heights-vectors", "many_modes-3-200"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("exchangeable_lines-6-heights-vectors", marks=pytest.mark.calibration),
+        "many_modes-3-200",
+    ],
+)
 def test_hundreds_of_modes_need_no_hint(name):
     problem = BY_NAME[name].problem(100)
     result = mj.compare(problem.model, problem.data, problem.noise, key=KEY, compression="none")
