@@ -77,7 +77,7 @@ def batch(problem, count, compression="auto", method=None):
         rows = data[:8] if method and not seed else data  # a sampler's first call only compiles
         return mj.compare(models, rows, noise, key=jax.random.key(seed), **options)
 
-    measured = cold_then_warm(run, 1 if method else 2)
+    measured = cold_then_warm(run, 1 if method else 5)
     results = measured.pop("values")[1:]
     full_scale = timed(lambda: results[-1].log_evidence)[0]
     values = [[value[:256].tolist() for value in r.log_evidence.values()] for r in results]
