@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -68,9 +67,9 @@ def fit_proposal(pilots: Target, key: Array, samples: int, tolerance: float) -> 
     search is in doubt then every row needs its own, which costs far more than to look again.
     """
     first = _fit_proposal(pilots, key, samples, tolerance, 1)
-    if first.settled or np.isfinite(first.peaks.log_density)[:, -1].any():  # or too many to hold
-        return first
-    return _fit_proposal(pilots, key, samples, tolerance, _SECOND_EFFORT)
+    return (
+        first if first.settled else _fit_proposal(pilots, key, samples, tolerance, _SECOND_EFFORT)
+    )
 
 
 @compiled

@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import moped_jax as mj
+from benchmarks.ours import mocks
 from moped_jax.comparison.integration.by_banks import ByBanks
+from moped_jax.comparison.integration.by_method import ByMethod
 from moped_jax.comparison.integration.rows import Rows, choose_pilots
 from moped_jax.comparison.settings import as_settings
 from moped_jax.comparison.summaries import Summaries
@@ -42,3 +45,21 @@ def test_rows_with_dozens_of_modes_can_share_banks():
             served.extend(misses[~left])
     assert len(served) > len(rows) and np.abs(served).max() < 0.2
     assert np.sqrt(np.mean(np.square(served))) < 0.025
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", range(8))
+def test_banks_serve_the_papers_toy_though_its_summaries_have_more_modes_than_slots(
+    seed, monkeypatch
+):
+    one_by_one = ByMethod.__call__
+
+    def rarely(self, observed, indices):
+        assert self._rows.name != "sine" or len(observed) < 500
+        return one_by_one(self, observed, indices)
+
+    monkeypatch.setattr(ByMethod, "__call__", rarely)
+    result = mj.compare(*mocks("toy", 50_000), key=jax.random.key(seed), compression="moped")
+    assert result.reliable.all()
