@@ -20,8 +20,8 @@ from moped_jax.core.problem import Problem, as_method, as_problem
 from moped_jax.core.rounding import Rounding, rounding_of
 from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
 from moped_jax.integrators.closed_form import Linear
+from moped_jax.integrators.gradients import integrate_with_gradient
 from moped_jax.integrators.importance.adaptive import Importance
-from moped_jax.integrators.integrate import integrate_with_gradient
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel

@@ -23,6 +23,7 @@ from moped_jax.priors.entries import Entries, Template, fixed_among, is_conditio
 from moped_jax.priors.maps.base import PriorMap
 from moped_jax.priors.maps.building import map_for
 from moped_jax.priors.maps.calling import floats
+from moped_jax.priors.maps.smooth import breaks_of, smoothed
 from moped_jax.priors.region import Region, measure_region, without_gradient
 
 _CHECKED_DRAWS = 4096
@@ -32,9 +33,8 @@ _CHECKED_DRAWS = 4096
 class Prior(eqx.Module):
     """Named priors, seen from coordinates z in which they are a standard normal.
 
-    Integrators work in z: it has no edges, no units, and does not move when the prior's own
-    parameters do, so gradients with respect to those come out right. A constraint adds an edge,
-    and a weight. Fixed parameters are not among the names: the user's functions hold them.
+    Integrators work in z, which has no edges and no units. A constraint adds an edge, and a
+    weight. Fixed parameters are not among the names: the user's functions hold them.
     """
 
     maps: tuple[PriorMap, ...]
@@ -44,6 +44,7 @@ class Prior(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     shapes: tuple[Shape, ...] = eqx.field(static=True)
     derived_names: tuple[str, ...] = eqx.field(static=True)
+    is_smooth: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -95,7 +96,10 @@ class Prior(eqx.Module):
         return jax.tree.map(functools.partial(jnp.where, self.constraint(values)), values, inside)
 
     def with_derived(self, z: Array) -> Parameters:
-        values = self(z)
+        return self.derive(self(z))
+
+    def derive(self, values: Parameters) -> Parameters:
+        """These parameters, and then the derived ones."""
         for name, function in zip(self.derived_names, self.derived, strict=True):
             values = values | {name: function(values)}
         return values
@@ -133,8 +137,22 @@ class Prior(eqx.Module):
         for name, own in zip(self.names, self.maps, strict=True):
             part = z[start : start + math.prod(own.shape)].reshape(own.shape)
             start, own = start + part.size, own.given(values)
+            own = smoothed(own) if self.is_smooth else own
             values = values | {name: own(part)}
             yield own, part, values[name]
+
+    def for_derivatives(self) -> "Prior":
+        """Without the derived parameters, and with maps whose higher derivatives are right."""
+        other = copy.copy(self)
+        for name, value in {"is_smooth": True, "derived": (), "derived_names": ()}.items():
+            object.__setattr__(other, name, value)
+        return other
+
+    def breaks(self) -> tuple[np.ndarray, Array, np.ndarray]:
+        """Where the density is not smooth along each coordinate, as ``breaks_of`` tells it."""
+        found = [breaks_of(own) for own, _, _ in self._steps(jnp.zeros(self.dimension))]
+        ends, kinks, unknown = zip(*found, strict=True)
+        return np.concatenate(ends), jnp.concatenate(kinks), np.concatenate(unknown)
 
     @property
     def dimension(self) -> int:

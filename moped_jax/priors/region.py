@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.backend.deferred import refusing_derivative
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.qmc import random_shifts, unit_points
@@ -89,18 +90,9 @@ def measure_region(weight: Callable[[Array], Array], dimension: int, footprint: 
 
 def without_gradient(tree: Any) -> Any:
     """The same arrays, but an attempt to differentiate through them is refused."""
-    return jax.tree.map(lambda leaf: _unmoved(leaf) if is_traced(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _unmoved(array: Array) -> Array:
-    return array
-
-
-@_unmoved.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
+    reason = (
         "ln Z has no gradient here in the arguments of a prior with a `constraint`, or in those of "
         "the constraint, as they move its edge. Take finite differences, or write the bound as a "
         "conditional prior, such as lambda p: Uniform(low, -p['other']), which has a gradient."
     )
+    return jax.tree.map(lambda x: refusing_derivative(x, reason) if is_traced(x) else x, tree)

@@ -9,10 +9,15 @@ import jax
 from jax.extend.core import Jaxpr, Primitive
 
 from moped_jax.backend.programs.failures import with_nan_for_failures
-from moped_jax.backend.programs.interpreting import all_equations, footprint
+from moped_jax.backend.programs.interpreting import all_equations, among, downstream, footprint
 
 _ONE_MODE = {"while", "pure_callback", "io_callback", "ffi_call"}
 """These lack a derivative in one mode, or in both."""
+
+
+_CORNERS = {"lt", "le", "gt", "ge", "max", "min", "abs", "sign", "clamp", "floor", "ceil", "round"}
+_CORNERS |= {"rem", "sort", "top_k", "argmax", "argmin", "reduce_max", "reduce_min", "atan2"}
+_CORNERS |= {"lt_to", "le_to", "cummax", "cummin", "pure_callback", "io_callback"}
 
 
 class Probe(NamedTuple):
@@ -43,6 +48,13 @@ def if_possible(derivative: Callable[[Any], Any], point: Any) -> Any:
     jaxpr = with_nan_for_failures(closed.jaxpr)
     outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def has_corners(jaxpr: Jaxpr) -> bool:
+    """Whether a program may jump, or have a kink, as its inputs move."""
+    moving = downstream(jaxpr.eqns, jaxpr.invars)
+    steps = jaxpr.replace(eqns=[e for e in jaxpr.eqns if among(e.invars, moving)])
+    return any(equation.primitive.name in _CORNERS for equation in all_equations(steps))
 
 
 def is_foreign(jaxpr: Jaxpr) -> bool:

@@ -213,7 +213,8 @@ def _mixture(d: Any, batch: Shape, name: str) -> PriorMap:
     if not d.event_shape:
         own = parts(tuple(d.batch_shape))
         if all(part.is_monotone for part in own):
-            return at_once(blended, own, weights, batch)
+            moves = any(is_traced(part.support) for part in parts_within(d) if part is not d)
+            return at_once(blended, own, weights, batch, moves)
     return Switched(parts(batch), weights, batch)
 
 

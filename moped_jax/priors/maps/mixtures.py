@@ -78,13 +78,14 @@ class Blended(PriorMap):
     """Their values at ``_NORMALS``, of shape ``(points, *batch, components)``."""
     weights: Array
     is_differentiated: bool = eqx.field(static=True)
+    has_moving_bounds: bool = eqx.field(static=True)
 
     def __call__(self, z: Array) -> Array:
         value = self.table(z)
         if not self.is_differentiated:
             return value
         normals, chances = self._origins(value)
-        own = interpolate(normals, _normals_like(self.components), self.components)
+        own = interpolate(normals, normals_like(self.components), self.components)
         return value + jnp.sum(chances * (own - stop_gradient(own)), -1)
 
     def inverse(self, value: Array) -> Array:
@@ -110,13 +111,13 @@ class Blended(PriorMap):
         return normals, jnp.nan_to_num(densities / densities.sum(-1, keepdims=True))
 
 
-def _normals_like(components: Array) -> Array:
+def normals_like(components: Array) -> Array:
     column = jnp.asarray(_NORMALS, components.dtype).reshape(-1, *(1,) * (components.ndim - 1))
     return jnp.broadcast_to(column, components.shape)
 
 
 def _normals_at(value: Array, components: Array) -> Array:
-    return interpolate(value[..., None], components, _normals_like(components))
+    return interpolate(value[..., None], components, normals_like(components))
 
 
 def _log_change(weights: Array) -> Array:
@@ -125,13 +126,13 @@ def _log_change(weights: Array) -> Array:
     return logs - stop_gradient(logs)
 
 
-def blended(parts: list[PriorMap], weights: Array, batch: Shape) -> Blended:
-    """From monotone maps of shape ``(*own batch, some components)``."""
-    return _blended(parts, weights, batch, is_traced((parts, weights)))
+def blended(parts: list[PriorMap], weights: Array, batch: Shape, moves: bool) -> Blended:
+    """From monotone maps of shape ``(*own batch, some components)``, whose bounds may move."""
+    return _blended(parts, weights, batch, (is_traced((parts, weights)), moves))
 
 
 @compiled
-def _blended(parts: list[PriorMap], weights: Array, batch: Shape, is_traced: bool) -> Blended:
+def _blended(parts: list[PriorMap], weights: Array, batch: Shape, facts: tuple) -> Blended:
     def quantiles(part: PriorMap) -> Array:
         return jax.vmap(lambda z: part(jnp.full(part.shape, z)))(_NORMALS.astype(float_type()))
 
@@ -147,7 +148,7 @@ def _blended(parts: list[PriorMap], weights: Array, batch: Shape, is_traced: boo
     normals = _normals_at(values, fixed)
     below, above = (jnp.sum(shares * ndtr(side * normals), -1) for side in (1, -1))
     table = Tabulated(batch, normals_of(below, above), values)
-    return Blended(batch, table, components, weights, is_traced)
+    return Blended(batch, table, components, weights, *facts)
 
 
 class Switched(PriorMap):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 from jax.scipy.special import ndtri
 
 from moped_jax.backend.compiling import compiled
@@ -42,6 +43,41 @@ def interpolate(x: Array, xs: Array, ys: Array) -> Array:
     In a cell it is the ratio of two linear functions through its three points. That is of third
     order, always rises, needs no smoothness across cells, and is inverted by swapping the columns.
     """
+    x, cell, at = _located(x, xs)
+    (x0, x1, x2), (y0, y1, y2) = ([at(t, 2 * cell + i) for i in range(3)] for t in (xs, ys))
+    across, up = (jnp.clip(_share(*p), 0.01, 0.99) for p in ((x1, x0, x2), (y1, y0, y2)))
+    share, bend = _share(x, x0, x2), across * (1 - up) / (up * (1 - across))
+    return y0 + (y2 - y0) * share / (share + bend * (1 - share))
+
+
+def smoothly(x: Array, xs: Array, ys: Array) -> Array:
+    """``interpolate``, with the derivatives of a quartic through rows that lie well apart.
+
+    Its own third derivative is not that of what was tabulated, and in a second derivative of ln Z
+    that is the curvature of the prior. Where the quartic is plainly off, its own serve.
+    """
+    x, cell, at = _located(x, xs)
+    stride = 16 if x.dtype == jnp.float64 else 32
+    middle = jnp.clip(2 * cell + 1, 2 * stride, len(xs) - 1 - 2 * stride)
+    rows = middle + stride * np.arange(-2, 3).reshape(-1, *(1,) * x.ndim)
+    nodes, heights, plain = at(xs, rows), at(ys, rows), interpolate(x, xs, ys)
+    gaps = jnp.diff(stop_gradient(nodes), axis=0)
+    is_even = gaps.min(0) > 0.1 * gaps.max(0)
+    origin, unit = stop_gradient(x), jnp.where(is_even, gaps.max(0), 1)
+    nodes = jnp.where(is_even, (nodes - origin) / unit, rows - middle)
+    heights = jnp.where(is_even, heights - stop_gradient(plain), 0)
+    terms = [heights[0]]  # Newton's divided differences
+    for order in range(1, 5):
+        heights = jnp.diff(heights, axis=0) / (nodes[order:] - nodes[:-order])
+        terms.append(heights[0])
+    quartic = terms[4]
+    for order in (3, 2, 1, 0):
+        quartic = terms[order] + ((x - origin) / unit - nodes[order]) * quartic
+    return jnp.where(is_even, stop_gradient(plain) + (quartic - stop_gradient(quartic)), plain)
+
+
+def _located(x: Array, xs: Array) -> tuple[Array, Array, Callable[[Array, Array], Array]]:
+    """x over the whole batch, its cell in each column, and a way to read rows of such tables."""
     cells, batch = len(xs) // 2, xs.shape[1:]
     x, column = jnp.broadcast_arrays(x, np.arange(math.prod(batch)).reshape(batch))
 
@@ -55,10 +91,7 @@ def interpolate(x: Array, xs: Array, ys: Array) -> Array:
 
     steps = cells.bit_length()
     cell, _ = jax.lax.fori_loop(0, steps, halve, (0 * column, jnp.asarray(2 ** (steps - 1))))
-    (x0, x1, x2), (y0, y1, y2) = ([at(t, 2 * cell + i) for i in range(3)] for t in (xs, ys))
-    across, up = (jnp.clip(_share(*p), 0.01, 0.99) for p in ((x1, x0, x2), (y1, y0, y2)))
-    share, bend = _share(x, x0, x2), across * (1 - up) / (up * (1 - across))
-    return y0 + (y2 - y0) * share / (share + bend * (1 - share))
+    return x, cell, at
 
 
 def _share(x: Array, low: Array, high: Array) -> Array:
@@ -83,7 +116,7 @@ def normals_of(below: Array, above: Array) -> Array:
 
 def knots_about(centre: Array, width: Array) -> Array:
     """Close together within a few widths of the centre, and reaching out to 1e17 widths."""
-    centre, width = jax.lax.stop_gradient(jnp.broadcast_arrays(centre, width))
+    centre, width = stop_gradient(jnp.broadcast_arrays(centre, width))
     steps = np.sinh(np.sinh(np.linspace(-4.4, 4.4, 2049))).astype(centre.dtype)
     return centre + width * steps.reshape(-1, *(1,) * centre.ndim)
 
@@ -98,7 +131,7 @@ def tabulate(
     nodes = values[:-1] + widths * gauss.reshape(2, *(1,) * values.ndim)
     evaluate = jax.vmap(jax.vmap(log_density))
     # Evaluate twice, so that the points where the density overflows give no NaN gradient.
-    first = jax.lax.stop_gradient(evaluate(nodes) + jnp.log(widths))
+    first = stop_gradient(evaluate(nodes) + jnp.log(widths))
     first = jnp.where(jnp.isfinite(first), first, -jnp.inf)
     peak = first.max((0, 1))
     usable = first > peak - 60

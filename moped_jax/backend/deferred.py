@@ -1,0 +1,62 @@
+"""A derivative's rule that no transformation can drop.
+
+``jax.custom_jvp`` is written out as its plain function when a loop around it is differentiated, so
+that the next derivative never sees the rule. A primitive of our own stays where it is.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Rule = Callable[[list[Array], dict[int, Array]], Array]
+"""From the arguments, and the tangents of those that move by their place, to the tangent."""
+
+
+def with_derivative(rule: Rule, value: Array, arguments: Sequence[Array]) -> Array:
+    """``value``, which depends on the arguments as the rule says, and on nothing else.
+
+    Until a derivative is taken the rule is not even traced. It must close over no traced array.
+    """
+    return _deferred.bind(value, *arguments, rule=rule)
+
+
+def refusing_derivative(value: Array, reason: str) -> Array:
+    """The same array, but an attempt to differentiate through it raises a ``TypeError``."""
+
+    def refuse(*_: Any) -> Array:
+        raise TypeError(reason)
+
+    return with_derivative(refuse, value, [value])
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Any]:
+    value = _deferred.bind(*primals, rule=rule)
+    moves = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, ad.Zero)}
+    if not moves:
+        return value, ad.Zero(jax.typeof(value).to_tangent_aval())
+    with jax.default_matmul_precision("highest"):
+        return value, rule(list(primals[1:]), moves)
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> tuple[Array, int]:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    own = list(axes[1:])
+
+    def for_all(arguments: list[Array], moves: dict[int, Array]) -> Array:
+        in_axes = own, {i: own[i] for i in moves}
+        return jax.vmap(rule, in_axes, axis_size=size)(arguments, moves)
+
+    value = batching.bdim_at_front(operands[0], axes[0], size)
+    return _deferred.bind(value, *operands[1:], rule=for_all), 0
+
+
+_deferred = Primitive("moped_jax_derivative")
+_deferred.def_impl(lambda value, *_, rule: value)
+_deferred.def_abstract_eval(lambda value, *_, rule: value)
+mlir.register_lowering(_deferred, lambda context, value, *_, rule: [value])
+ad.primitive_jvps[_deferred] = _jvp
+batching.primitive_batchers[_deferred] = _batched
