@@ -8,6 +8,7 @@ a bound that moves. So each direction gets the blend that would be exact for a G
 bound the samples are pinned to it, and their other parameters shift so as to keep the fit.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,14 +21,15 @@ from jax.lax import stop_gradient
 from moped_jax.backend.programs.probing import has_corners, probe
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
+from moped_jax.base.small_matrices import inverse_and_log_determinant, inverse_of
 from moped_jax.integrators.base import Target
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 
-_DEPTHS = np.geomspace(4, 1e-7, 40)
+_DEPTHS = np.geomspace(4, 1e-7, 28)
 """The layers that are tried at each bound, as shares of the prior."""
-_NEAREST = 8
-"""So many samples stand for the density at a bound, where a thin layer may have none."""
+_NEAREST = 12
+"""So many effective samples stand for the density at a bound, where a thin layer may have none."""
 _RIGID = 1e3
 """A likelihood that may jump counts as this much stiffer than the posterior's width suggests."""
 _JUMPS = 0.2
@@ -35,8 +37,10 @@ _JUMPS = 0.2
 
 
 class Transport(NamedTuple):
+    widths: Array
+    """Of the posterior, in each parameter."""
     stiffness: Array
-    """A root of the covariance of the likelihood's slopes in the parameters."""
+    """The covariance of the likelihood's slopes, with those widths as units."""
     depths: Array
     """For each coordinate, those of the layers at its two ends and at its kink."""
 
@@ -52,28 +56,24 @@ class Transport(NamedTuple):
         slopes = target.map(lambda x: value_and_gradient(log_likelihood, x)[1], values, 2)
         slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
         may_jump = has_gaps | has_corners(jax.make_jaxpr(log_likelihood)(values[0]).jaxpr)
-        spread = _variance(values, weights)
-        rigid = jnp.where(may_jump & (spread > 0), jnp.sqrt(_RIGID / spread), 0)
-        rows = jnp.sqrt(weights)[:, None] * (slopes - weights @ slopes)
-        stiffness = jnp.linalg.qr(jnp.concatenate([rows, jnp.diag(rigid)]), mode="r")
+        widths = jnp.sqrt(_variance(values, weights))
+        widths = jnp.where(widths > 0, widths, 1)
+        slopes, identity = slopes * widths, jnp.eye(len(widths))
+        rows = slopes - weights @ slopes
+        stiffness = (weights * rows.T) @ rows + may_jump * _RIGID * identity
         if not (chart := _Chart.of(prior)).has_ends.any():
-            return Transport(stiffness, jnp.ones((prior.dimension, 3)))
+            return Transport(widths, stiffness, jnp.ones((prior.dimension, 3)))
 
-        def pulls(row: tuple[Array, Array]) -> Array:
-            """The slope of ln L along each coordinate, as the others shift to keep the fit."""
-            jacobian = _jacobian(prior, row[0]) / chart.slope(row[0])
-            freedom = _freedom(stiffness @ jacobian)
-            return math.sqrt(12) * (row[1] @ jacobian @ freedom) / jnp.diagonal(freedom)
+        def frame(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            jacobian = _jacobian(prior, row[0]) / chart.slope(row[0]) / widths[:, None]
+            freedom = _freedom(stiffness, jacobian)
+            return freedom, math.sqrt(12) * row[1] @ jacobian @ freedom
 
-        slopes = bounded_map(pulls, (positions, slopes), _footprint(prior))
+        freedoms, pulls = bounded_map(frame, (positions, slopes), _footprint(prior))
         offsets = jax.vmap(chart.offsets)(positions)
         caution = may_jump * _JUMPS**2 / (_variance(offsets[..., 0], weights) + 1e-30)
-        each = jax.vmap(_quietest_depth, (1, None, None, None))
-        depths = jax.lax.map(
-            lambda own: each(own[0], own[1], weights, own[2]),
-            (offsets.swapaxes(0, 1), slopes.T, caution),
-        )
-        return Transport(stiffness, depths)
+        depths = _quietest_depths(offsets, freedoms, pulls, weights, caution)
+        return Transport(widths, stiffness, depths)
 
     def __call__(self, prior: Prior, z: Array) -> Array:
         """A sample's parameters as a vector, and then ln of its prior mass.
@@ -83,7 +83,7 @@ class Transport(NamedTuple):
         stretch = 0.0
         if probe(prior, z).is_plain:
             jacobian, z = jax.jacfwd(lambda z: (self._carried(prior, z),) * 2, has_aux=True)(z)
-            stretch = jnp.linalg.slogdet(jacobian)[1]
+            stretch = inverse_and_log_determinant(jacobian)[1]
         log_mass = normal_log_density(z) + prior.log_weight(z) + stretch
         return jnp.append(prior.flatten(prior(z)), log_mass)
 
@@ -97,12 +97,16 @@ class Transport(NamedTuple):
 
         # Two steps keep the parameters as they were, to second order.
         keeping = chart.from_z(z, jax.lax.fori_loop(0, 2, step, jnp.zeros_like(z)))
-        freedom = _freedom(self.stiffness @ jacobian / chart.slope(z))
-        shift = keeping - freedom @ keeping
+        jacobian = jacobian / chart.slope(z) / self.widths[:, None]
+        freedom, allowed = _freedom(self.stiffness, jacobian), jnp.eye(len(z))
         if chart.has_ends.any() or chart.is_held.any():
-            loose = jnp.prod(1 - _pinned(chart.offsets(z), self.depths), 1) * ~chart.is_held
-            system = (1 - loose[:, None]) * freedom + jnp.diag(loose * jnp.diagonal(freedom))
-            shift -= freedom @ jnp.linalg.solve(system, (1 - loose) * shift)
+            pins = 1 - jnp.prod(1 - _pinned(chart.offsets(z), self.depths), 1) * ~chart.is_held
+            allowed -= freedom @ _pinning(freedom, pins) * pins
+        shift = allowed @ (keeping - freedom @ keeping)
+        if len(z) > 1:  # a ridge turns as the prior moves, which a second derivative would feel
+            moved = prior.flatten(prior(z + chart.to_z(z, shift))) - start
+            off = moved / self.widths - jacobian @ (shift - keeping)
+            shift -= allowed @ (freedom @ (off @ self.stiffness @ jacobian))
         return z + chart.to_z(z, shift)
 
 
@@ -152,29 +156,45 @@ def _pinned(offset: Array, depth: Array) -> Array:
     return jax.nn.sigmoid(0.7 / ratio - 0.7 * ratio**2)
 
 
-def _quietest_depth(offsets: Array, slopes: Array, weights: Array, caution: Array) -> Array:
-    """The layer in which these samples measure the density at a bound with the least error."""
-    distances = jnp.where(weights > 0, jnp.abs(offsets), jnp.inf)
-    nearest = jax.lax.top_k(-distances.astype(jnp.float32), min(_NEAREST, len(weights)))[1]
-    unseen = weights[nearest].sum() ** 2 / (_NEAREST * distances[nearest].max() + 1e-30)
+def _pinning(freedom: Array, pins: Array) -> Array:
+    """From shifts times the strengths of their pins, to the forces that hold them back."""
+    system = pins[:, None] * freedom + jnp.diag((1 - pins) * jnp.diagonal(freedom))
+    return inverse_and_log_determinant(system)[0]
 
-    def squared_error(depth: Array) -> Array:
+
+def _quietest_depths(
+    offsets: Array, freedoms: Array, pulls: Array, weights: Array, caution: Array
+) -> Array:
+    """The layers in which these samples measure the density at each bound with the least error.
+
+    Each depth is tried at all bounds at once, as a ridge needs one of its parameters to be loose.
+    """
+    distances = jnp.moveaxis(jnp.where(weights[:, None, None] > 0, jnp.abs(offsets), 1e9), 0, 2)
+    nearness, nearest = jax.lax.top_k(-distances.astype(jnp.float32), max(1, len(weights) // 4))
+    masses, squares = weights[nearest].cumsum(-1), (weights[nearest] ** 2).cumsum(-1)
+    enough = jnp.argmax((masses**2 > _NEAREST * squares).at[..., -1].set(True), -1, keepdims=True)
+    reach, squares = (jnp.take_along_axis(x, enough, -1)[..., 0] for x in (-nearness, squares))
+
+    def squared_errors(depth: Array) -> Array:
         pinned, rise = jax.jvp(lambda x: _pinned(x, depth), (offsets,), (jnp.ones_like(offsets),))
-        terms = rise + pinned * slopes
-        scatter = jnp.sum((weights * (terms - weights @ terms)) ** 2)
-        return scatter + unseen / depth + caution * (weights @ pinned) ** 2
+        forces = jax.vmap(_pinning)(freedoms, 1 - jnp.prod(1 - pinned, -1))
+        terms = rise + pinned * jnp.vecmat(pulls, forces)[..., None]
+        mean = functools.partial(jnp.tensordot, weights, axes=1)
+        scatter = mean(weights[:, None, None] * (terms - mean(terms)) ** 2)
+        unseen = jnp.where(depth < reach, squares / (reach * depth), 0)
+        return scatter + unseen + caution[:, None] * mean(pinned) ** 2
 
     depths = jnp.asarray(_DEPTHS, offsets.dtype)
-    return depths[jnp.argmin(jnp.nan_to_num(jax.lax.map(squared_error, depths), nan=jnp.inf))]
+    return depths[jnp.argmin(jnp.nan_to_num(jax.lax.map(squared_errors, depths), nan=jnp.inf), 0)]
 
 
 def _jacobian(prior: Prior, z: Array) -> Array:
     return jax.jacfwd(lambda z: prior.flatten(prior(z)))(z)
 
 
-def _freedom(root: Array) -> Array:
-    """The covariance that is left of a unit one, after data with this root of their precision."""
-    return _inverse(root.T @ root + jnp.eye(root.shape[1]))
+def _freedom(stiffness: Array, jacobian: Array) -> Array:
+    """What the data leave of a unit covariance, in coordinates with this Jacobian."""
+    return inverse_of(jacobian.T @ stiffness @ jacobian + jnp.eye(jacobian.shape[1]))
 
 
 def _pseudo_inverse(matrix: Array) -> Array:
@@ -182,13 +202,7 @@ def _pseudo_inverse(matrix: Array) -> Array:
     squares = jnp.sum(matrix**2, 1)
     weighted = matrix.T / jnp.where(squares > jnp.finfo(squares.dtype).tiny ** 0.25, squares, 1)
     gram = weighted @ matrix
-    return _inverse(gram + jnp.diag(jnp.diagonal(gram) < 1e-20)) @ weighted
-
-
-def _inverse(matrix: Array) -> Array:
-    """Of a positive matrix, which rounding must not make singular."""
-    margin = 8 * len(matrix) * jnp.finfo(matrix.dtype).eps
-    return jnp.linalg.inv(matrix * (1 + margin * jnp.eye(len(matrix))))
+    return inverse_of(gram + jnp.diag(jnp.diagonal(gram) < 1e-20)) @ weighted
 
 
 def _variance(values: Array, weights: Array) -> Array:

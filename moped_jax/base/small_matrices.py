@@ -1,0 +1,37 @@
+"""The inverse of a small matrix, for use at thousands of points at once.
+
+JAX would call LAPACK for each, which is slow. In jaxlib 0.10.2 two such batches at the same time
+can also wait for each other's threads for ever.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """By elimination with no pivoting, so the leading minors must be positive."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def eliminate(held: Array, axis: Array) -> tuple[Array, Array]:
+        row, column = jnp.sum(held * axis[:, None], 0), jnp.sum(held * axis, 1)
+        pivot = jnp.sum(row * axis)
+        row = jnp.where(axis > 0, 1, row) / pivot
+        rest = held * (1 - axis) - column[:, None] * row
+        return jnp.where(axis[:, None] > 0, row, rest), jnp.log(pivot)
+
+    inverse, logs = jax.lax.scan(eliminate, matrix, identity)
+    return inverse, logs.sum()
+
+
+@inverse_and_log_determinant.defjvp
+def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    (inverse, _), (change,) = (both := inverse_and_log_determinant(*primals)), tangents
+    return both, (-inverse @ change @ inverse, jnp.sum(inverse.T * change))
+
+
+def inverse_of(matrix: Array) -> Array:
+    """Of a matrix with positive leading minors, which rounding must not make singular."""
+    margin = 8 * len(matrix) * jnp.finfo(matrix.dtype).eps
+    return inverse_and_log_determinant(matrix * (1 + margin * jnp.eye(len(matrix))))[0]
