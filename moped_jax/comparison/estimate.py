@@ -1,20 +1,44 @@
 """One model's figures on the host, and one run of an integrator to get them."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.integrators.base import Integrator, Target
+from moped_jax.integrators.importance.mixture import Mixture
 from moped_jax.integrators.integrate import integrate
 from moped_jax.posterior import Posterior, thin
 from moped_jax.status import Status
 
 DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""
+_BY_ROW = "error", "status", "method", "compression_error", "emulation_error"
+
+
+class Quick(NamedTuple):
+    """How the rows of a batch were served, if that was without a search of their own."""
+
+    fits: np.ndarray
+    """A position in each row's posterior, or NaN if it had such a search."""
+    log_drawn: np.ndarray
+    """ln of the number of its points that came from the ``mixture`` of the banks."""
+    mixture: Mixture | None = None
+
+    @staticmethod
+    def none(count: int, dimension: int) -> "Quick":
+        return Quick(np.full((count, dimension), np.nan, float_type()), np.full(count, -np.inf))
+
+    @property
+    def is_quick(self) -> np.ndarray:
+        return np.isfinite(self.fits).any(1)
+
+    def take(self, rows: np.ndarray) -> "Quick":
+        return Quick(self.fits[rows], self.log_drawn[rows], self.mixture)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +61,7 @@ class Estimate:
     surveyed: bool = False
     emulation_error: Any = 0.0
     """What the emulators of slow codes add to the error."""
+    quick: Quick | None = None
 
     @property
     def total_error(self) -> Any:
@@ -45,11 +70,15 @@ class Estimate:
     def flagged(self, flag: Status, where: Any = True) -> "Estimate":
         return dataclasses.replace(self, status=self.status | np.where(where, flag.value, 0))
 
+    def take(self, rows: np.ndarray) -> "Estimate":
+        fields = "log_integral", "mean_log_likelihood", *_BY_ROW
+        return dataclasses.replace(self, **{k: getattr(self, k)[rows] for k in fields}, quick=None)
+
     def overwrite(self, rows: Any, other: "Estimate", shift: Any = 0.0) -> None:
         """Put another's figures in these rows, from a view whose constant is ``shift`` higher."""
         self.log_integral[rows] = other.log_integral + shift
         self.mean_log_likelihood[rows] = other.mean_log_likelihood + shift
-        for field in ("error", "status", "method", "compression_error", "emulation_error"):
+        for field in _BY_ROW:
             getattr(self, field)[rows] = getattr(other, field)
 
 

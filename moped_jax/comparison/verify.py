@@ -7,7 +7,7 @@ import numpy as np
 
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.integration.all_models import Integration
-from moped_jax.core.data import Data
+from moped_jax.core.data import Data, SeenRows
 from moped_jax.core.rounding import rounding_of
 from moped_jax.models.emulated import squared_errors
 from moped_jax.status import Status
@@ -21,11 +21,8 @@ def verify(
     for name, error in summaries.errors.items():
         # They were measured on the problem's own rows, whose worst stands for any others.
         estimates[name].compression_error[:] = error if data is problem.data else error.max()
-    if data.indices is not None and len(rows := badly_served(estimates, integration)):
-        full = integration.in_full
-        observed, shift = data.in_full(rows, summaries.view, full.summaries.view)
-        for name, again in full.of_rows(observed, data.indices[rows]).items():
-            estimates[name].overwrite(rows, again, shift)
+    if data.indices is not None:
+        _mend_rows(estimates, integration, data)
 
     def flagged(name: str, estimate: Estimate) -> Estimate:
         rounding = rounding_of(problem, name, summaries.view, estimate.draws, settings.tolerance)
@@ -40,6 +37,29 @@ def verify(
         return estimate.flagged(Status.ROUNDING, jax.device_get(rounding).exceeds(size, tolerance))
 
     return {name: flagged(name, estimate) for name, estimate in estimates.items()}
+
+
+def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: Data) -> None:
+    """Rows go back to the full data: alone if they lack a mode, and together if they lose signal."""
+    assert data.indices is not None
+    summaries = integration.summaries
+    full = integration.in_full if summaries.checked and summaries.compression else integration
+    leads = {
+        name: integration.lacking_modes(name, own, data) if data.may_be_odd else {}
+        for name, own in estimates.items()
+    }
+    for name, own in leads.items():
+        for row, lead in integration.settings.track(list(own.items()), f"{name}: unusual rows"):
+            observed, shift = data.in_full(np.array([row]), summaries.view, full.summaries.view)
+            again = full.of_row(name, observed[0], data.indices[row], lead)
+            estimates[name].overwrite(row, again, shift[0])
+    if full is not integration and len(rows := badly_served(estimates, integration)):
+        observed, shift = data.in_full(rows, summaries.view, full.summaries.view)
+        redone = full.of_rows(observed, data.indices[rows])
+        _mend_rows(redone, full, SeenRows(observed, data.indices[rows], data.may_be_odd))
+        for name, again in redone.items():
+            wanted = ~np.isin(rows, list(leads[name]))
+            estimates[name].overwrite(rows[wanted], again.take(wanted), shift[wanted])
 
 
 def badly_served(estimates: dict[str, Estimate], integration: Integration) -> np.ndarray:

@@ -18,6 +18,8 @@ from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.models.traced import TracedModel
 from moped_jax.posterior import Posterior
 
+_LARGEST = 5.5
+"""A point that loses this much or more counts for 10,000."""
 _ROUNDING = 1e-4
 """A linear model that loses less than this, a hundredth of a sigma, lies in the span."""
 
@@ -36,13 +38,15 @@ def residuals(projection: Projection, model: TracedModel, positions: Array) -> A
 
 @compiled
 def lost_signal(projection: Projection | None, model: TracedModel, positions: Array) -> Array:
-    """|r|^2 at each position, capped at one, where that point's likelihood is simply unknown.
+    """|r|^2 at each position where that is small, and much more where it is not.
 
     For noise e, the root of its posterior mean bounds the standard deviation of the shift in ln Z.
+    A large r counts for what could be gained there by a signal too weak to be told from noise.
     """
     if projection is None:
         return jnp.zeros(len(positions))
-    return jnp.minimum(jnp.sum(residuals(projection, model, positions) ** 2, 1), 1)
+    lost = jnp.minimum(jnp.sum(residuals(projection, model, positions) ** 2, 1), _LARGEST)
+    return lost * (1 + lost) ** 4
 
 
 @compiled

@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks, over_rows
 from moped_jax.base.inputs import Shape
+from moped_jax.base.memory import room_for
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.views import View
 from moped_jax.models.traced import TracedModel
@@ -25,6 +27,8 @@ class Data(abc.ABC):
     """Of the batch, as the user has it. Here its rows lie along one axis."""
     points: int = 0
     """How many values of each data set are at hand."""
+    may_be_odd: bool = True
+    """False if the rows are known to differ by their noise alone."""
 
     @abc.abstractmethod
     def observe(self, view: View) -> Any:
@@ -56,8 +60,15 @@ class Data(abc.ABC):
         """One data set: that row of a batch, or else the only one."""
         return self if self.indices is None else FullData(self.values[index])
 
+    def seen(self, rows: np.ndarray, view: View, other: View) -> np.ndarray:
+        """What another view sees of these rows. Noise that ``view`` discards may be left out."""
+        step = functools.partial(_observed_rows, other, self.values)
+        return map_chunks(step, (rows,), min(256, room_for(self.points)))
+
     def in_full(self, rows: np.ndarray, view: View, full: View) -> tuple[np.ndarray, np.ndarray]:
         """What ``full`` sees of these rows, and how far its constant is above that of ``view``."""
+        if full is view:
+            return self.seen(rows, view, view), np.zeros(len(rows))
         chosen = np.asarray(self.values)[rows]
         observed, constant, own = (
             map_chunks(functools.partial(over_rows, method), (chosen,), 16)
@@ -85,6 +96,27 @@ class FullData(Data):
 
     def constant(self, view: View) -> Array | None:
         return over_rows(view.constant, self.values) if view.has_constant else None
+
+
+class SeenRows(Data):
+    """Some rows of a batch, as one view sees them."""
+
+    def __init__(self, observed: np.ndarray, indices: np.ndarray, may_be_odd: bool):
+        self._observed, self.indices, self.may_be_odd = observed, indices, may_be_odd
+
+    def observe(self, view: View) -> np.ndarray:
+        return self._observed
+
+    def constant(self, view: View) -> None:
+        return None
+
+    def seen(self, rows: np.ndarray, view: View, other: View) -> np.ndarray:
+        return self._observed[rows]
+
+
+@compiled
+def _observed_rows(view: View, values: Array, rows: Array) -> Array:
+    return over_rows(view.observe, values[rows])
 
 
 class CompressedData(Data):

@@ -11,10 +11,11 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import bounded_map, map_chunks
 from moped_jax.base.inputs import Parameters
-from moped_jax.base.memory import working_size
+from moped_jax.base.memory import room_for, working_size
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.data import Data
 from moped_jax.models.likelihood import log_normaliser
+from moped_jax.noise.base import on_rows
 from moped_jax.studies.truth import Truth
 
 
@@ -22,6 +23,7 @@ class Realisations(Data):
     def __init__(self, truth: Truth, views: tuple[View, ...], key: Array, indices: np.ndarray):
         self._truth, self._views, self._key = truth, views, key
         self.indices = self._indices = indices.astype(np.uint32)
+        self.may_be_odd = truth.fixed is None
         simulate = functools.partial(_simulate_observed, truth, views, key)
         size = max(1, working_size() // max(truth.footprint, 512))
         self.parameters, self._observed, self._constant = map_chunks(
@@ -36,8 +38,17 @@ class Realisations(Data):
         assert view is self._views[0]
         return self._constant
 
+    def seen(self, rows: np.ndarray, view: View, other: View) -> np.ndarray:
+        if other is view:
+            return self.observe(view)[rows]
+        complete = functools.partial(_complete_observed, self._truth, view, other, self._key, False)
+        size = min(256, room_for(self._truth.footprint))
+        return map_chunks(complete, (self._indices[rows], self.observe(view)[rows]), size)[0]
+
     def in_full(self, rows: np.ndarray, view: View, full: View) -> tuple[np.ndarray, np.ndarray]:
-        complete = functools.partial(_complete_observed, self._truth, view, full, self._key)
+        if full is view:
+            return super().in_full(rows, view, full)
+        complete = functools.partial(_complete_observed, self._truth, view, full, self._key, True)
         whole, constant = map_chunks(complete, (self._indices[rows], self.observe(view)[rows]), 16)
         return whole, constant.astype(float) - self._constant[rows]
 
@@ -84,17 +95,22 @@ def _simulate_observed(
 
 @compiled
 def _complete_observed(
-    truth: Truth, projection: Any, full: View, key: Array, indices: Any, summaries: Array
+    truth: Truth, first: Any, other: View, key: Array, noisy: bool, indices: Any, summaries: Array
 ) -> tuple[Array, Array]:
-    """What the full view sees of realisations with these summaries, and its constant.
+    """What another view sees of realisations with these summaries, and its constant.
 
-    The discarded noise is independent of the summaries, so it may be drawn afterwards.
+    The noise that a projection discards is independent of the summaries, so it may be drawn
+    afterwards. That and the constant cost n^2 for each row, so both can be left out.
     """
+    is_projected = isinstance(first, Projection) and truth.noise is not None
+    directions = on_rows(first.noise.colour, first.basis) if is_projected else None
 
     def one(index: Array, summaries: Array) -> tuple[Array, Array]:
         parameter_key, noise_key = jax.random.split(jax.random.fold_in(key, index))
-        data = truth.data(noise_key, truth.parameters(parameter_key))
-        data += projection.noise.colour((summaries - projection.observe(data)) @ projection.basis)
-        return full.observe(data), full.constant(data)
+        parameters, is_drawn = truth.parameters(parameter_key), noisy or not is_projected
+        data = truth.data(noise_key, parameters) if is_drawn else truth.function(parameters)
+        if is_projected:
+            data += (summaries - first.observe(data)) @ directions
+        return other.observe(data), other.constant(data) if noisy else jnp.zeros(())
 
     return bounded_map(lambda pair: one(*pair), (indices, summaries), truth.footprint)

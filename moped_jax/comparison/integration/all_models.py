@@ -8,9 +8,10 @@ from jax import Array
 
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.estimate import Estimate
-from moped_jax.comparison.integration.batch import BatchIntegrator
-from moped_jax.comparison.integration.rows import Rows, choose_pilots
+from moped_jax.comparison.integration.batch import BatchIntegrator, alone
+from moped_jax.comparison.integration.rows import PILOTS, Rows, choose_pilots
 from moped_jax.comparison.integration.single import first_estimate, improved
+from moped_jax.comparison.integration.witness import Witness
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.core.data import Data
@@ -22,6 +23,7 @@ class Integration:
     def __init__(self, summaries: Summaries, settings: Settings, pilots: Data | None = None):
         self.summaries, self.settings, self._pilots = summaries, settings, pilots
         self.problem = summaries.problem
+        self._witnesses: dict[str, Witness] = {}
 
     def __call__(self, data: Data) -> dict[str, Estimate]:
         if self.summaries.estimates is not None:
@@ -47,6 +49,28 @@ class Integration:
     def of_rows(self, observed: np.ndarray, indices: np.ndarray) -> dict[str, Estimate]:
         integrators = self._fixed or self.adapted_to(observed[choose_pilots(observed)])
         return {name: integrate(observed, indices) for name, integrate in integrators.items()}
+
+    def lacking_modes(self, name: str, estimate: Estimate, data: Data) -> dict[int, np.ndarray]:
+        """The rows whose figures lack a mode, each with the position of its peak."""
+        if estimate.quick is None or self.problem.models[name].is_linear:
+            return {}
+        if name not in self._witnesses:
+            sample = estimate, data
+            if self._pilots is not None and self._of_pilots[name].quick is not None:
+                sample = self._of_pilots[name], self._pilots
+            self._witnesses[name] = Witness(self.summaries, name, self.settings, *sample)
+        return self._witnesses[name](estimate, data)
+
+    def of_row(self, name: str, observed: np.ndarray, index: int, lead: np.ndarray) -> Estimate:
+        """One row with a search of its own, which starts from this position among others."""
+        rows = Rows(self.summaries, name, observed[None], self.settings)
+        return alone(rows, observed, index, lead)
+
+    @functools.cached_property
+    def _of_pilots(self) -> dict[str, Estimate]:
+        assert self._pilots is not None
+        observed = np.asarray(self._pilots.observe(self.summaries.view))[: PILOTS // 2]
+        return self.of_rows(observed, np.arange(len(observed)))
 
     def adapted_to(self, pilots: np.ndarray) -> dict[str, BatchIntegrator]:
         rows = (Rows(self.summaries, name, pilots, self.settings) for name in self.problem.models)

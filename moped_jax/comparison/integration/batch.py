@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from moped_jax.comparison.estimate import Estimate
+from moped_jax.backend.compiling import compiled
+from moped_jax.comparison.estimate import Estimate, Quick
 from moped_jax.comparison.integration.by_banks import ByBanks
 from moped_jax.comparison.integration.by_method import ByMethod
 from moped_jax.comparison.integration.by_peaks import ByPeaks
 from moped_jax.comparison.integration.rows import PILOTS, Rows, blank, losses_at
 from moped_jax.comparison.integration.single import first_estimate, improved
+from moped_jax.priors.joint import Prior
 
 _MOSTLY = 0.9
 _MOST_CELLS = 200
@@ -51,24 +53,34 @@ class BatchIntegrator:
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         rows, pending = blank(len(observed)), np.arange(len(observed))
+        quick = Quick.none(len(observed), self._rows.pilots.dimension)
         for way in self._ways:
             if len(pending) and way.serves:
                 everything = len(pending) == len(observed)
                 own, left = way(observed if everything else observed[pending], indices[pending])
+                if own.quick is not None:
+                    done = pending[~left]
+                    quick.fits[done], quick.log_drawn[done], mixture = own.quick.take(~left)
+                    quick = quick._replace(mixture=mixture or quick.mixture)
                 rows, pending = _filled(rows, pending, own), pending[left]
         for row in self._rows.tracker("surveying modes")(list(pending)):
-            rows = _filled(rows, row, self._alone(observed[row], indices[row]))
-        return rows
+            rows = _filled(rows, row, alone(self._rows, observed[row], indices[row]))
+        return dataclasses.replace(rows, quick=quick if quick.is_quick.any() else None)
 
-    def _alone(self, observed: np.ndarray, index: int) -> Estimate:
-        """The last resort. A survey holds lists of any length, so it runs on the host."""
-        own = self._rows
-        target = dataclasses.replace(own.pilots, observed=jax.device_put(observed))
-        key = jax.random.fold_in(own.key, np.uint32(index))
-        first = first_estimate(own.model, target, key, own.settings, own.cycles)
-        estimate = improved(first, own.model, key, own.settings)
-        lost, missed = np.sqrt(np.mean(np.asarray(losses_at(own.losses, estimate.draws)), 0))
-        return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)
+
+def alone(own: Rows, observed: np.ndarray, index: int, lead: np.ndarray | None = None) -> Estimate:
+    """One row as one data set, whose search may start from a position that is known to be good."""
+    target = dataclasses.replace(own.pilots, observed=jax.device_put(observed))
+    if lead is not None:
+        target = dataclasses.replace(target, guess=_parameters(target.prior, lead))
+    key = jax.random.fold_in(own.key, np.uint32(index))
+    first = first_estimate(own.model, target, key, own.settings, own.cycles)
+    estimate = improved(first, own.model, key, own.settings)
+    lost, missed = np.sqrt(np.mean(np.asarray(losses_at(own.losses, estimate.draws)), 0))
+    return dataclasses.replace(estimate, compression_error=lost, emulation_error=missed)
+
+
+_parameters = compiled(Prior.__call__)
 
 
 def _filled(rows: Estimate, which: Any, own: Estimate) -> Estimate:

@@ -1,5 +1,6 @@
 """Rows whose posteriors overlap share banks of points."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.qmc import REPLICATES, pool_replicates
-from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.estimate import Estimate, Quick
 from moped_jax.comparison.integration.coverage import banks_needed
 from moped_jax.comparison.integration.rows import Losses, Rows, blank, losses_at, set_losses
 from moped_jax.integrators.base import TAIL_SHARE
@@ -48,9 +49,15 @@ class ByBanks:
         """The figures, and which rows they do not serve."""
         rows = blank(len(observed), float(self.proposal.invalid_share), "Importance")
         tolerance, active = self._rows.tolerance, np.arange(len(observed))
+        log_drawn = np.zeros(len(observed))
         for block in range(MAX_BLOCKS):
-            sums, mean, values = self._sum(block, observed[active], self._rows.tracker("sampling"))
+            track = self._rows.tracker("sampling")
+            sums, mean, values, fits = self._sum(block, observed[active], track)
+            log_drawn[active] = np.log((block + 1) * self._samples)
             if block == 0:
+                rows = dataclasses.replace(
+                    rows, quick=Quick(fits, log_drawn, self.proposal.mixture)
+                )
                 totals = sums.astype(float)
                 rows.mean_log_likelihood[:] = mean
                 set_losses(rows, values[:, :2])
@@ -101,7 +108,7 @@ class ByBanks:
     @functools.cached_property
     def _searched(self) -> tuple[np.ndarray, np.ndarray]:
         """What the first bank makes of the rows that were searched for modes."""
-        sums, _, values = self._sum(0, np.asarray(self._pilots.observed)[: bank.SEARCHED])
+        sums, _, values, _ = self._sum(0, np.asarray(self._pilots.observed)[: bank.SEARCHED])
         return logsumexp(sums, 1) - np.log(REPLICATES), values[:, 3]
 
 

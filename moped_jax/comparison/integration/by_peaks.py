@@ -1,5 +1,6 @@
 """Rows whose posteriors are narrow and far apart each get a Gaussian of their own."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
-from moped_jax.comparison.estimate import Estimate
+from moped_jax.comparison.estimate import Estimate, Quick
 from moped_jax.comparison.integration.by_method import ByMethod
 from moped_jax.comparison.integration.rows import PILOTS, Losses, Rows, blank, losses_at, set_losses
 from moped_jax.integrators.importance import peaks
@@ -60,6 +61,7 @@ class ByPeaks:
         """The figures, and which rows they do not serve."""
         own, count = self._rows, len(observed)
         rows, pending = blank(count, self._invalid_share, "Importance"), np.ones(count, bool)
+        quick = Quick.none(count, self._pilots.dimension)
         fits, active = self._fit(observed)
         size = _chunk_size(peaks.BLOCK * self._pilots.footprint)
         for key, blocks in zip(self._keys[1:], _BLOCKS, strict=True):
@@ -75,12 +77,13 @@ class ByPeaks:
             error = np.sqrt(found.error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.log_integral[active], rows.error[active] = found.log_evidence, error
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
+            quick.fits[active] = found.draws[:, 0]
             set_losses(rows, lost, active)
             done = (found.error <= _AIM * own.tolerance) & (found.effective >= FEWEST_EFFECTIVE)
             is_gaussian = (found.bend < _MOST_BEND) & (unseen < _AIM * own.tolerance) & ~beyond
             pending[active[done & is_gaussian]] = False
             fits, active = _taken(fits, is_gaussian & ~done), active[is_gaussian & ~done]
-        return rows, pending
+        return dataclasses.replace(rows, quick=quick), pending
 
     @functools.cached_property
     def _starts(self) -> peaks.Starts:

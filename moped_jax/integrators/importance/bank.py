@@ -156,8 +156,9 @@ def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
 
 @compiled
 def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tuple[Array, ...]:
-    """For each row of ``observed``: ln Z by replicate, and the posterior means of ln L and of
-    ``values``, which has a row for each point of the first replicate. NaN where it cannot tell."""
+    """For each row of ``observed``: ln Z by replicate, which is NaN where it cannot tell; the
+    posterior means of ln L and of ``values``, which has a row for each point of the first
+    replicate; and the best of those points."""
     likelihood, centre = pilots.likelihood, pilots.observed[0]
 
     def logits(part: Bank) -> Array:
@@ -174,6 +175,10 @@ def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tupl
         lambda part: jnp.exp((logits(part) - peak).astype(jnp.float32)).sum(1),
         jax.tree.map(lambda x: x[1:], bank),
     )
+    log_likelihoods = jnp.where(weights > 0, table - first.log_weights, 0)
+    heights = jnp.where(
+        weights > 0, log_likelihoods + normal_log_density(first.positions), -jnp.inf
+    )
     log_sums = jnp.log(jnp.concatenate([total[None], others]).T / table.shape[1]) + peak
     return (
         jnp.where(
@@ -181,8 +186,9 @@ def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tupl
             log_sums,
             jnp.nan,
         ),
-        jnp.sum(jnp.where(weights > 0, weights * (table - first.log_weights), 0), 1) / total,
+        jnp.sum(weights * log_likelihoods, 1) / total,
         weights @ values / total[:, None],
+        first.positions[jnp.argmax(heights, 1)],
     )
 
 
