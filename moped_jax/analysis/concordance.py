@@ -9,6 +9,7 @@ import numpy as np
 
 from moped_jax.analysis.experiment import Experiment
 from moped_jax.analysis.statistics import excess, in_quadrature
+from moped_jax.base.over_rows import mean_and_spread, without_nan
 from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.settings import Settings
 from moped_jax.status import Status
@@ -33,9 +34,11 @@ class Concordance:
     def place(self, observed: Any, error: Any) -> tuple[Any, Any]:
         """The chance of an ln R as low as one observed with this error, and the error of that.
 
-        The observation counts as one more realisation, so that the chance is never zero.
+        The observation counts as one more realisation, so that the chance is never zero. One
+        whose ln R is NaN does not count.
         """
-        ordered, count = np.sort(self.log_ratio), len(self.log_ratio)
+        ordered = np.sort(without_nan(self.log_ratio))
+        count = len(ordered) or np.nan
 
         def chance(value: Any) -> Any:
             below = np.searchsorted(ordered, value, "right")
@@ -44,14 +47,14 @@ class Concordance:
         p_value = chance(observed)
         moved = (chance(observed + error) - chance(observed - error)) / 2
         # The errors of the realisations blur their distribution, which matters where it bends.
-        blur = np.sqrt(np.nanmean(self.error**2))
+        blur = mean_and_spread(self.error[np.isfinite(self.error)] ** 2)[0] ** 0.5
         bent = (chance(observed + blur) + chance(observed - blur)) / 2 - p_value
         counted = np.sqrt(p_value * (1 - p_value + 1 / count) / count)
         return p_value, in_quadrature([counted, moved, bent])
 
     @property
     def flagged_share(self) -> float:
-        return float(np.mean(self.status != 0))
+        return float(np.mean((self.status != 0) | np.isnan(self.log_ratio)))
 
     @property
     def flags(self) -> Status:

@@ -6,6 +6,7 @@ import numpy as np
 
 from moped_jax.analysis.statistics import as_sigma, figures_of
 from moped_jax.base.display import DisplayTable, with_error
+from moped_jax.base.over_rows import mean_and_spread, quantiles, without_nan
 from moped_jax.comparison.emulation.report import emulation_notes
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ def table_of(tension: "Tension") -> DisplayTable:
     if tension.realisations:
         notes.append(_simulations(tension))
     if np.ndim(tension.log_ratio):
-        notes.append(f"Each figure is the mean over the {tension.log_ratio.size:,} rows.")
+        known = ", less any in which it is NaN" if np.isnan(tension.log_ratio).any() else ""
+        notes.append(f"Each figure is the mean over the {tension.log_ratio.size:,} rows{known}.")
     for comparison in tension.comparisons.values():
         notes += emulation_notes(comparison.emulation)
     notes += tension.remarks + [f"WARNING: {doubt}" for doubt in tension.doubts]
@@ -39,10 +41,10 @@ def table_of(tension: "Tension") -> DisplayTable:
 
 
 def _simulations(tension: "Tension") -> str:
-    count, p_value = tension.realisations, tension.simulated_p_value
-    low, high = np.nanquantile(tension.simulated_log_ratio, [0.025, 0.975])
+    count, p_value = len(without_nan(tension.simulated_log_ratio)), tension.simulated_p_value
+    low, high = quantiles(tension.simulated_log_ratio, [0.025, 0.975])
     place = _chance(p_value, tension.simulated_p_value_error)
-    if np.all(p_value == 1 / (1 + count)):
+    if count and np.all(p_value == 1 / (1 + count)):
         place = f", and none is as low as that observed: p is below about {1 / count:.1g}"
     return f"Of {count:,} simulations that agree, 95% have ln R in ({low:.2f}, {high:.2f}){place}."
 
@@ -50,7 +52,7 @@ def _simulations(tension: "Tension") -> str:
 def _shown(value: Any, error: Any) -> str:
     if np.isnan(value).all():
         return "unknown"
-    return f"{np.mean(value):.3f}" if np.ndim(value) else with_error(value, error)
+    return f"{mean_and_spread(value)[0]:.3f}" if np.ndim(value) else with_error(value, error)
 
 
 def _chance(p_value: Any, error: Any) -> str:

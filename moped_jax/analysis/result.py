@@ -183,7 +183,8 @@ class Tension:
         """Whether the flagged realisations could move the simulated p-value beyond its error."""
         if self._concordance is None or not self.shared:
             return np.False_
-        return self._concordance.flagged_share > self.simulated_p_value_error
+        share = self._concordance.flagged_share
+        return (share > self.simulated_p_value_error) | (share == 1)  # then the error may be NaN
 
     @property
     def _flagged(self) -> str:

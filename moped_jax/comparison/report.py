@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from moped_jax.base import over_rows
 from moped_jax.base.display import (
     DisplayTable,
     as_percent,
@@ -36,8 +37,8 @@ class Figures(NamedTuple):
     def table(self, notes: list[str], sample: dict[str, Any] | None = None) -> DisplayTable:
         """With a ``sample`` of a batch's ln Z, ``log_evidence`` need only give Bayes factors."""
         shown = sample or self.log_evidence
-        medians = {k: np.nan_to_num(np.median(v), nan=-np.inf) for k, v in shown.items()}
-        best = max(medians, key=lambda name: medians[name])
+        medians = {k: over_rows.quantiles(v, 0.5) for k, v in shown.items()}
+        best = max(medians, key=lambda name: np.nan_to_num(medians[name], nan=-np.inf))
         heading = "ln Z" if self.has_full_scale else "ln Z(Y)"
         with np.errstate(invalid="ignore"):
             factors = {k: v - self.log_evidence[best] for k, v in self.log_evidence.items()}
@@ -70,17 +71,21 @@ class Figures(NamedTuple):
         self, heading: str, best: str, factors: dict[str, Any], shown: dict[str, Any]
     ) -> DisplayTable:
         header = ["model", f"mean {heading}", "sd", f"mean ln B vs {best}", "sd", "wins", "error"]
-        winner, rows = np.argmax(list(self.log_evidence.values()), 0), []
-        for index, (name, values) in enumerate(shown.items()):
-            spreads = [f"{f(x):.3f}" for x in (values, factors[name]) for f in (np.mean, np.std)]
-            typical = f"{np.sqrt(np.mean(self.error[name] ** 2)):.3f}"
-            rows.append([name, *spreads, f"{np.mean(winner == index):.1%}", typical])
+        wins, size, rows = over_rows.win_rates(self.log_evidence), len(factors[best]), []
+        for name, values in shown.items():
+            spreads = [
+                f"{figure:.3f}"
+                for x in (values, factors[name])
+                for figure in over_rows.mean_and_spread(x)
+            ]
+            typical = f"{over_rows.mean_and_spread(self.error[name] ** 2)[0] ** 0.5:.3f}"
+            rows.append([name, *spreads, f"{wins[name]:.1%}", typical])
         counts = sum((Counter(methods) for methods in self.method.values()), Counter())
         used = ", ".join(f"{method} for {count:,}" for method, count in counts.most_common())
-        note = f"{len(winner):,} realisations. Evidences: {used}."
-        if len(shown[best]) < len(winner):
+        note = f"{size:,} realisations. Evidences: {used}."
+        if len(shown[best]) < size:
             note += f" The mean and sd of {heading} are of {len(shown[best])} of them."
-        return DisplayTable(header, rows, [note])
+        return DisplayTable(header, rows, [note, *over_rows.left_out_notes(self.log_evidence)])
 
     def frame(self, sound: Any) -> "pandas.DataFrame":
         """``sound`` is false where there is a doubt that all the models share."""

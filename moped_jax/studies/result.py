@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from moped_jax.base import over_rows
 from moped_jax.base.display import DisplayTable, frame_by_model
 from moped_jax.base.inputs import named
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
-from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts
+from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts, warn
 from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
 from moped_jax.comparison.report import fit_notes, with_invalid_shares
 
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 class Study:
     """What ``study`` returns. Each figure has one value for each realisation, in a dict by model.
 
-    Methods use the full data's evidences, or the paper's ln Z(Y) with ``compressed=True``.
+    Methods use the full data's evidences, or the paper's ln Z(Y) with ``compressed=True``. A
+    statistic leaves out any realisation that gave NaN. It warns of those, and of flagged ones.
     """
 
     truth: str | None
@@ -73,7 +75,8 @@ class Study:
 
     def log_bayes_factor(self, a: str, b: str, *, compressed: bool = False) -> np.ndarray:
         """ln Z_a - ln Z_b."""
-        return named(self._evidences(compressed), a) - named(self._evidences(compressed), b)
+        with np.errstate(invalid="ignore"):
+            return named(self._evidences(compressed), a) - named(self._evidences(compressed), b)
 
     def quantiles(
         self,
@@ -84,38 +87,69 @@ class Study:
         compressed: bool = False,
     ) -> np.ndarray:
         """Quantiles of ln Z for the model ``a``, or of ln B for ``a`` over ``b``."""
-        if b is None:
-            return np.quantile(named(self._evidences(compressed), a), levels)
-        return np.quantile(self.log_bayes_factor(a, b, compressed=compressed), levels)
+        values = named(self._evidences(compressed), a)
+        if b is not None:
+            values = self.log_bayes_factor(a, b, compressed=compressed)
+        warn(self._doubts_of(values, [a] if b is None else [a, b]))
+        return over_rows.quantiles(values, levels)
 
     def win_rates(self, *, compressed: bool = False) -> dict[str, float]:
         """How often each model has the highest evidence."""
-        winner = np.argmax(
-            np.nan_to_num(list(self._evidences(compressed).values()), nan=-np.inf), 0
-        )
-        return {name: float(np.mean(winner == index)) for index, name in enumerate(self.names)}
+        warn(self._doubts_of(over_rows.winners(self._evidences(compressed)), self.names))
+        return over_rows.win_rates(self._evidences(compressed))
 
     def false_positive_rate(
         self, rival: str, threshold: float, *, compressed: bool = False
     ) -> float:
         """How often ln B favours ``rival`` over the true model by more than ``threshold``."""
-        factors = self.log_bayes_factor(rival, self._truth(rival), compressed=compressed)
-        return float(np.mean(factors > threshold))
+        rate, doubts = self._share(rival, self._truth(rival), threshold, compressed)
+        warn(doubts)
+        return rate
 
     def power(self, rival: str, threshold: float, *, compressed: bool = False) -> float:
         """How often ln B favours the true model over ``rival`` by more than ``threshold``."""
-        factors = self.log_bayes_factor(self._truth(rival), rival, compressed=compressed)
-        return float(np.mean(factors > threshold))
+        rate, doubts = self._share(self._truth(rival), rival, threshold, compressed)
+        warn(doubts)
+        return rate
 
     def p_value(self, a: str, b: str, observed: float, *, compressed: bool = False) -> float:
         """The chance of ln B, of ``a`` over ``b``, being at least ``observed``.
 
         The observation counts as one more realisation, so that the answer is never zero.
         """
-        if np.isnan(observed):
-            raise ValueError("`observed` is NaN, but must be an observed ln B.")
+        chance, doubts = self._share(a, b, observed, compressed, is_observed=True)
+        warn(doubts)
+        return chance
+
+    def _share(
+        self, a: str, b: str, limit: float, compressed: bool, is_observed: bool = False
+    ) -> tuple[float, list[str]]:
+        """Of the realisations whose ln B passes the limit, and any reason to doubt it."""
+        if np.any(np.isnan(limit)):
+            argument = "observed" if is_observed else "threshold"
+            raise ValueError(f"`{argument}` is NaN, but must be a value of ln B.")
         factors = self.log_bayes_factor(a, b, compressed=compressed)
-        return float((1 + np.sum(factors >= observed)) / (1 + len(factors)))
+        passes = factors >= limit if is_observed else factors > limit
+        doubtful, total = np.isnan(factors) | self._flagged([a, b]), len(factors) + is_observed
+        least = (np.sum(passes & ~doubtful) + is_observed) / total
+        span = f" With their true values it could be {least:.3g} to "
+        span += f"{least + doubtful.sum() / total:.3g}."
+        count = np.sum(~np.isnan(factors))
+        share = (passes.sum() + is_observed) / (count + is_observed) if count else np.nan
+        return float(share), [doubt + span for doubt in self._doubts_of(factors, [a, b])]
+
+    def _flagged(self, names: Sequence[str]) -> np.ndarray:
+        return np.any([self.status[name] != 0 for name in names], 0)
+
+    def _doubts_of(self, values: np.ndarray, names: Sequence[str]) -> list[str]:
+        """Of a statistic of these values, which come from the evidences of these models."""
+        unknown = np.isnan(values)
+        counts = {
+            "leaves out {:,} that gave NaN": unknown.sum(),
+            "counts {:,} whose evidence is not reliable": np.sum(self._flagged(names) & ~unknown),
+        }
+        faults = " and ".join(words.format(count) for words, count in counts.items() if count)
+        return [f"Of {len(values):,} realisations, this figure {faults}."] if faults else []
 
     def _truth(self, rival: str) -> str:
         if self.truth is None or self.truth == rival:
@@ -140,11 +174,12 @@ class Study:
             ):
                 factors = self.log_bayes_factor(name, reference, compressed=bool(compressed))
                 spreads = self._evidences(bool(compressed))[name], factors
-                figures = [f"{f(x):.3f}" for x in spreads for f in (np.mean, np.std)]
-                wins = self.win_rates(compressed=bool(compressed))[name]
+                figures = [f"{f:.3f}" for x in spreads for f in over_rows.mean_and_spread(x)]
+                wins = over_rows.win_rates(self._evidences(bool(compressed)))[name]
                 rows.append([name, label, *figures, f"{wins:.1%}"])
         header = ["model", "data", "mean ln Z", "sd", f"mean ln B vs {reference}", "sd", "wins"]
         notes = [f"{len(self.reliable):,} realisations of {self.truth or 'the true model'}."]
+        notes += over_rows.left_out_notes(self.log_evidence, self.log_evidence_compressed)
         notes += [] if self.checked else ["The compression was not checked against the full data."]
         notes += emulation_notes(self.emulation)
         notes += fit_notes(self.fit, 1)
