@@ -19,6 +19,14 @@ from moped_jax.base.unwrapping import unwrapped
 
 _ASYMMETRY = 1e-4  # of sqrt(C_ii C_jj): what a file printed to five digits can have
 _TILE = 256  # a tile and its mirror image stay in the cache
+_IF_INDEFINITE = "Look for correlations beyond 1, and remove rows that repeat or combine others."
+IF_MARGINALISED = (
+    "A precision matrix is singular once an offset or a template has been marginalised under a "
+    "flat prior, and the data then have no evidence. Use the matrix from before that step, and "
+    "give each model the offset as a parameter with a proper prior. If you have only this one, add "
+    "numpy.outer(u, u) / s**2 for each unit vector u that it sends to zero, with s far above any "
+    "residual along u. That shifts ln Z alike for all models. Do not remove rows."
+)
 
 
 def as_reals(value: Any, argument: str) -> Any:
@@ -86,8 +94,11 @@ def aligned_zeros(rows: int, columns: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)
 
 
-def upper_cholesky(value: Any, argument: str) -> Array:
-    """The upper triangular R with R^T R = ``value``, a symmetric positive definite matrix."""
+def upper_cholesky(value: Any, argument: str, advice: str | None = None) -> Array:
+    """The upper triangular R with R^T R = ``value``, a symmetric positive definite matrix.
+
+    Any ``advice`` for one that is singular replaces that for a covariance.
+    """
     matrix = as_reals(value, argument)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
@@ -110,10 +121,10 @@ def upper_cholesky(value: Any, argument: str) -> Array:
     if failed_at:
         raise ValueError(
             f"`{argument}` is not positive definite: the factorisation fails at row "
-            f"{failed_at - 1}. Look for correlations beyond 1, and remove rows that repeat or "
-            "combine others."
+            f"{failed_at - 1}. {advice or _IF_INDEFINITE}"
         )
-    _check_conditioning(lower, scales, getattr(value, "dtype", None) == np.float32, argument)
+    single = getattr(value, "dtype", None) == np.float32
+    _check_conditioning(lower, scales, single, argument, advice)
     return jax.device_put(lower.T.astype(float_type(), copy=False))
 
 
@@ -139,7 +150,9 @@ def _symmetrised_upper(matrix: np.ndarray, scales: np.ndarray, argument: str) ->
     return upper
 
 
-def _check_conditioning(lower: np.ndarray, scales: np.ndarray, single: bool, argument: str) -> None:
+def _check_conditioning(
+    lower: np.ndarray, scales: np.ndarray, single: bool, argument: str, advice: str | None
+) -> None:
     """Refuse a matrix whose factorisation passed only by the luck of rounding.
 
     Small pivots miss most such matrices. Inverse iteration finds the least eigenvalue of the
@@ -154,11 +167,13 @@ def _check_conditioning(lower: np.ndarray, scales: np.ndarray, single: bool, arg
     least = 1 / np.linalg.norm(vector)
     rounding = size**0.5 * np.finfo(np.float32).eps if single else 4 * size * np.finfo(float).eps
     if not least > rounding:
+        advice = advice or (
+            "Remove rows that repeat or combine others, starting with row "
+            f"{np.abs(vector).argmax()}" + (", or compute it in float64." if single else ".")
+        )
         raise ValueError(
             f"`{argument}` is not positive definite beyond rounding: it is numerically singular "
-            f"(an eigenvalue of {least:.1g} at unit diagonal). Remove rows that repeat or combine "
-            f"others, starting with row {np.abs(vector).argmax()}"
-            + (", or compute it in float64." if single else ".")
+            f"(an eigenvalue of {least:.1g} at unit diagonal). {advice}"
         )
     if np.finfo(float_type()).eps > 1e-2 * least**0.5:  # the relative error of whitening
         raise ValueError(f"`{argument}` is too close to singular for float32. {TURN_ON_FLOAT64}")

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from moped_jax.backend.tracers import is_traced
 from moped_jax.noise.base import Noise
-from moped_jax.noise.checks import as_indices, as_reals, upper_cholesky
+from moped_jax.noise.checks import IF_MARGINALISED, as_indices, as_reals, upper_cholesky
 from moped_jax.noise.dense import DenseNoise, gram
 from moped_jax.noise.given_units import keep_unit, units_of, with_units
 
@@ -21,7 +21,8 @@ class PrecisionNoise(Noise):
     upper: Array  # R, with R^T R = C^-1, so that L = R^-1
 
     def __init__(self, precision: Any) -> None:
-        self.upper = upper_cholesky(keep_unit(self, precision, "precision"), "precision")
+        matrix = keep_unit(self, precision, "precision")
+        self.upper = upper_cholesky(matrix, "precision", IF_MARGINALISED)
 
     @property
     def size(self) -> int:

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
 
+import jax
 import numpy as np
 import scipy.linalg
 
+from moped_jax.noise.checks import IF_MARGINALISED, upper_cholesky
 from moped_jax.readers.arrays import read_npy, read_npz
 from moped_jax.readers.catalogues import read_catalogue
 from moped_jax.readers.cells import lines
@@ -208,12 +210,14 @@ def _check_not_inverse(path: FilePath, name: str, remarks: str) -> None:
 
 
 def _inverted(precision: np.ndarray) -> np.ndarray:
+    symmetric = (precision + precision.T) / 2
     try:
-        factor = scipy.linalg.cho_factor((precision + precision.T) / 2)
-    except np.linalg.LinAlgError:
+        with jax.enable_x64(True):
+            upper = np.asarray(upper_cholesky(symmetric, "precision", IF_MARGINALISED))
+    except ValueError as error:
         raise ValueError(
-            "the matrix is not positive definite, so no covariance is its inverse. Pass "
-            "inverse=False to take it as it stands."
+            f"no covariance is the inverse of this matrix: {error} Pass inverse=False to take "
+            "it as it stands."
         ) from None
-    covariance = scipy.linalg.cho_solve(factor, np.eye(len(precision)))
+    covariance = scipy.linalg.cho_solve((upper, False), np.eye(len(precision)))
     return (covariance + covariance.T) / 2

@@ -105,3 +105,13 @@ def test_the_pantheon_covariance_is_accepted_and_symmetrised(shared_data):
     covariance = np.loadtxt(path, skiprows=1).reshape(1701, 1701)
     upper = np.asarray(DenseNoise(covariance).upper)
     np.testing.assert_allclose(upper.T @ upper, (covariance + covariance.T) / 2, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [2, 5, 12, 30])
+def test_a_precision_with_an_offset_marginalised_gets_advice_that_works(size):
+    weights, residual = np.linspace(1, 3, size), np.sin(np.arange(size))
+    precision = np.diag(weights) - np.outer(weights, weights) / weights.sum()
+    with pytest.raises(ValueError, match=r"marginalised.*outer\(u, u\) / s\*\*2.*Do not remove"):
+        PrecisionNoise(precision)
+    whitened = PrecisionNoise(precision + 1 / size / 1e3**2).whiten(residual)
+    assert whitened @ whitened == pytest.approx(residual @ precision @ residual, abs=1e-5)

@@ -133,6 +133,7 @@ def test_the_awkward_files_hold_one_matrix(shared_data):
         ("0 0 1 2\n", {"columns": 4}, "4 matches none"),
         ("4 1\n1 3\n", {"array": "cov"}, "Leave out `array`"),
         ("1 2\n2 1\n", {"inverse": True}, "not positive definite"),
+        ("0.5 -0.5\n-0.5 0.5\n", {"inverse": True}, "offset .* has been marginalised"),
     ],
     ids=lambda value: "npy" if isinstance(value, bytes) else None,
 )
