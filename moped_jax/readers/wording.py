@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from moped_jax.readers.cells import Row
+from moped_jax.readers.cells import Line, Row
 
 
 def _any_of(words: str, flags: int = re.IGNORECASE) -> re.Pattern[str]:
@@ -34,6 +34,7 @@ _UNIT = _any_of(
 )
 _GRAMMAR = _any_of("the of by and with for are were was this these that not has have")
 _LINK = _any_of("in from to at on is as or a no all only")  # which could also name a column
+_CLAUSE = _any_of("is are was were has have be do you we our it this these that if please not et")
 _TITLE = _any_of(
     """dataset table catalog(ue)? results measurements observations file curve release example my
     sorted generated created compiled written taken updated exported supernovae galaxies stars"""
@@ -54,6 +55,8 @@ class _Wording(NamedTuple):
     is_other: bool
     """Whether it is surely a sentence, or units."""
     may_be_other: bool
+    is_remark: bool
+    """Whether it is no header even if there is no other."""
 
 
 def choose_header(bare: Sequence[Row], commented: Sequence[Row], texts: Mapping[int, str]) -> Row:
@@ -61,8 +64,8 @@ def choose_header(bare: Sequence[Row], commented: Sequence[Row], texts: Mapping[
     plain, comments = ([_judge(h, texts[h.line]) for h in each] for each in (bare, commented))
     if not plain:
         header = _among_comments(comments)
-        _check_no_better_line(_judge(header, texts[header.line]), texts)
-        return header
+        _check_no_better_line(chosen := _judge(header, texts[header.line]), texts)
+        return _unless_remark(chosen)
     *titles, last = plain
     # A blank line sets a title apart.
     if titles and (last.header.line - 1 in texts or last.is_other):
@@ -70,7 +73,17 @@ def choose_header(bare: Sequence[Row], commented: Sequence[Row], texts: Mapping[
     named = [each for each in comments if each.naming >= 0.5 and not each.is_other]
     if named and (last.is_other or last.is_title):
         return _among_comments(sorted([last, *named], key=lambda each: each.header.line))
-    return last.header
+    return _unless_remark(last)
+
+
+def _unless_remark(line: _Wording) -> Row:
+    if line.is_remark:
+        raise ValueError(
+            f"line {line.header.line} has a part for each column, but reads as a remark, and there "
+            "is no other header. Give each column one name, after `# Columns:`, or pass "
+            "names=[...]."
+        )
+    return line.header
 
 
 def _among_comments(lines: list[_Wording]) -> Row:
@@ -78,12 +91,7 @@ def _among_comments(lines: list[_Wording]) -> Row:
     if not (left := [each for each in lines if not each.is_other]):
         if len(lines) > 1:
             raise _undecided(*lines[-2:])
-        if _is_sentence(lines[0].header.cells) and lines[0].naming < 0.5:
-            raise ValueError(
-                f"line {lines[0].header.line} has a word for each column, but reads as a remark. "
-                "Give each column one name, after `# Columns:`, or pass names=[...]."
-            )
-        return lines[0].header
+        return _unless_remark(lines[0])
     # Lines that may be a title give way to one that surely names columns, wherever it stands.
     if any(each.naming >= 0.5 and each.has_symbol and not each.may_be_other for each in left):
         left = [each for each in left if not each.may_be_other or each.naming == 1]
@@ -133,9 +141,12 @@ def _judge(header: Row, text: str) -> _Wording:
     units = [word for word in words if _is_unit(word)]
     naming, has_sure_unit = len(names) / len(words), not set(units) <= set(names)
     is_units = label in ("unit", "units") or (units == words and has_sure_unit)
-    is_other = is_units or len(set(words)) < len(words) or _is_sentence(words)
+    is_comment = Line(header.line, text).is_comment
+    is_cut = "\t" not in text and bool(re.search("[,;]", text)) and _are_clauses(words, is_comment)
+    is_other = is_units or len(set(words)) < len(words) or _is_sentence(words) or is_cut
 
     is_phrase = words[0].istitle() and any(map(str.islower, words[1:])) and naming < 0.5
+    is_prose = (_is_sentence(words) and naming < 0.5) or (is_phrase and not naming)
     hints = is_phrase + sum(bool(_TITLE_OR_NAME.fullmatch(word)) for word in words)
     is_title = naming < 0.5 and (hints > 1 or any(map(_TITLE.fullmatch, words)))
     may_be_units = units == words or (has_sure_unit and 2 * len(units) >= len(words))
@@ -149,7 +160,35 @@ def _judge(header: Row, text: str) -> _Wording:
         is_title=is_title,
         is_other=is_other and not is_labelled,
         may_be_other=bool(may_be_units or may_be_prose),
+        is_remark=(is_cut or (is_prose and is_comment)) and not is_labelled,
     )
+
+
+def _are_clauses(cells: list[str], is_comment: bool) -> bool:
+    """Whether these are the pieces of a sentence that was cut at its commas.
+
+    Names may be phrases too, as in "time of day". So a comment must show that they are names, and
+    a bare line that they are not.
+    """
+    pieces = [re.sub(r"\(.*?\)|\[.*?\]", " ", cell).split() for cell in cells]
+    if max(map(len, pieces)) < 2:
+        return False
+    words = [word.strip("\"'.:!") for piece in pieces for word in piece]
+    runs_on = any(piece[:1] in (["and"], ["or"], ["but"], ["which"]) for piece in pieces)
+    has_verb = any(_CLAUSE.fullmatch(word) and not word.isupper() for word in words)
+    has_stop = bool(re.search(r"(\w{4}|\))[.!]\W*$", cells[-1]))
+    named = [
+        bool(re.search(r"[(\[][^ ]+[)\]]$", cell))
+        or any(_NAME.fullmatch(word) or _is_symbol(word) for word in piece)
+        for cell, piece in zip(cells, pieces, strict=True)
+    ]
+    if not is_comment:
+        return has_stop and (runs_on or has_verb)
+    if runs_on or has_verb or max(map(len, pieces)) > 5 or any("=" in word for word in words):
+        return True
+    kinds = _GRAMMAR, _LINK, _TITLE, _TITLE_OR_NAME
+    has_prose = any(kind.fullmatch(word) for kind in kinds for word in words)
+    return 2 * sum(named) <= len(named) and (has_prose or has_stop or max(map(len, pieces)) > 2)
 
 
 def _is_symbol(word: str) -> bool:

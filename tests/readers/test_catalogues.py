@@ -13,6 +13,7 @@ from astropy.table import MaskedColumn, Table
 from astropy.time import Time
 
 from moped_jax.readers import read_covariance, read_table
+from moped_jax.readers.fits import read_fits_matrix
 
 TEXT = ["votable", "ascii.mrt", "ascii.ipac", "ascii.rdb", "ascii.ecsv"]
 EXPECTED = pd.DataFrame(
@@ -153,11 +154,62 @@ def test_large_identifiers_flags_times_and_positions_survive_fits(write):
     assert read_table(write(written(source, "ascii.ecsv")))["time"].tolist() == [59000.5, 59001.25]
 
 
-def test_the_null_of_a_scaled_fits_column_is_nan(write):
-    hdu = fits.BinTableHDU.from_columns([fits.Column("x", "I", null=4, array=[2, 4, 6])])
-    hdu.header["TSCAL1"] = 2.0
+def with_cards(hdu, **cards):
+    """A file that stores these very numbers, whatever the cards say of them."""
+    for index in range(len(cards)):
+        hdu.header[f"SPARE{index}"] = 0
     hdu.writeto(stream := io.BytesIO())
-    np.testing.assert_array_equal(read_table(write(stream.getvalue()))["x"], [4, np.nan, 12])
+    content = stream.getvalue()
+    for index, card in enumerate(cards.items()):
+        spare = str(fits.Card(f"SPARE{index}", 0)).encode()
+        content = content.replace(spare, str(fits.Card(*card)).encode())
+    return content
+
+
+STORED = {"B": "u1", "I": "i2", "J": "i4", "K": "i8"}
+
+
+@pytest.mark.parametrize("form", STORED)
+@pytest.mark.parametrize("scale", [None, 1, 0.1])
+@pytest.mark.parametrize("zero", [None, 2, 1000.5, "the other sign"])
+def test_a_null_of_fits_is_a_stored_value_however_that_is_scaled(form, scale, zero, write):
+    limits = np.iinfo(STORED[form])
+    least, null = (limits.min, limits.max) if zero == "the other sign" else (0, 4)
+    zero = (-limits.min or -128) if zero == "the other sign" else zero
+    if zero == 2**63 and scale == 0.1:
+        least = 0
+    stored = np.array([least + 2, null, least + 6], STORED[form])
+    expected = [int(x) * (scale or 1) + (zero or 0) for x in stored]
+    expected[1] = np.nan
+
+    def cards(*names):
+        return {k: x for k, x in zip(names, (null, scale, zero), strict=True) if x is not None}
+
+    table = fits.BinTableHDU.from_columns([fits.Column("x", form, array=stored)])
+    path = write(with_cards(table, **cards("TNULL1", "TSCAL1", "TZERO1")))
+    np.testing.assert_allclose(read_table(path)["x"], expected, 1e-14)
+    image = with_cards(fits.PrimaryHDU(stored), **cards("BLANK", "BSCALE", "BZERO"))
+    np.testing.assert_allclose(read_fits_matrix(image, None)[0], expected, 1e-14)
+
+
+def test_nulls_of_fits_are_found_in_vectors_and_flags_and_as_astropy_writes_them(write):
+    columns = [
+        fits.Column("pair", "2I", null=4, array=[[2, 4], [6, 8]]),
+        fits.Column("ragged", "PI()", null=4, array=[np.array([2, 4, 6]), np.array([8])]),
+        fits.Column("flag", "L", array=[True, False]),
+    ]
+    content = with_cards(fits.BinTableHDU.from_columns(columns), TZERO1=2, TSCAL2=3)
+    table = read_table(write(b"\0".join(content.rsplit(b"F", 1))))
+    np.testing.assert_array_equal(table["pair"].to_numpy(), [[4, np.nan], [8, 10]])
+    np.testing.assert_array_equal(table["ragged"], [[6, np.nan, 18], [24, np.nan, np.nan]])
+    np.testing.assert_array_equal(table["flag"], [1, np.nan])
+    unsigned = {k: MaskedColumn([1, 2], mask=[0, 1], dtype=k) for k in ("u2", "u4", "u8")}
+    for method in "null_value", "data_mask":
+        found = read_table(write(written(Table(unsigned), "fits", serialize_method=method)))
+        np.testing.assert_array_equal(found, [[1] * 3, [np.nan] * 3])
+    unsigned["u2"].fill_value = 99
+    with pytest.warns(UserWarning, match="'u2' holds 99, which is also its TNULL"):
+        read_table(write(written(Table(unsigned), "fits")))
 
 
 def test_blank_and_null_cells_of_an_ascii_fits_table_are_nan(write):

@@ -85,3 +85,42 @@ def test_a_header_that_cannot_be_told_is_refused_with_its_lines(lines, message, 
 )
 def test_the_awkward_files_have_their_right_names(file, header, shared_data):
     assert list(read_table(shared_data / "awkward_files" / f"{file}_comment.txt")) == header.split()
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        '#Please quote "Some Team (A Survey), Some Journal, 1999."  Keep this line in any copy.',
+        "# Redshift, distance modulus, and error",
+        "# z is the redshift, mu is the modulus, err is the error",
+        "# Copyright Some Institute, all rights reserved, do not distribute",
+        "# Nearby sample, second version, final cuts",
+        "# Measured at night; reduced by hand; checked twice",
+        "# Flat model, h = 0.7, no dust",
+        "# Union supernova compilation",
+    ],
+)
+@pytest.mark.parametrize("separator", " \t,;")
+def test_the_pieces_of_a_remark_never_become_the_names(remark, separator, write):
+    rows = ROWS.replace(" ", separator)
+    with pytest.raises(ValueError, match=r"names=\["):
+        read_table(write(f"{remark}\n{rows}"))
+    assert read_table(write(f"{remark}\n{rows}"), names=[*"abc"]).shape == (2, 3)
+    header = separator.join(["# z", "mu", "err"])
+    for lines in (remark, header), (header, remark):
+        assert list(read_table(write("\n".join([*lines, rows])))) == ["z", "mu", "err"]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "# time of day,flux in mJy,error on flux",
+        "# Sepal length,Petal width,Stem girth",
+        "# Exposure (s),Source yield (e-/s),Sky level [ADU]",
+        "# Columns: what it is,what we saw,how sure we are",
+        "Is it bright,Number of the frame,How far it is",
+    ],
+)
+def test_names_may_be_phrases(header, write):
+    table = read_table(write(f"{header}\n{ROWS.replace(' ', ',')}"))
+    assert header.endswith(",".join(table)) and table.shape == (2, 3)
