@@ -26,6 +26,7 @@ _LATEX = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
 }
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _GREEK = re.compile("GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
 _NUMBER = re.compile(r"([-<>]?[\d.]+(e[-+]\d+)?%?|-?inf|nan| ± )+")
@@ -38,22 +39,24 @@ class DisplayTable:
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        header, *rows = (list(map(one_line, row)) for row in [self.header, *self.rows])
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
 
         def line(cells: Sequence[str]) -> str:
             rest = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
             return "  ".join([cells[0].ljust(widths[0]), *rest]).rstrip()
 
-        lines = [line(self.header), line(["-" * width for width in widths]), *map(line, self.rows)]
-        notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in self.notes]
+        lines = [line(header), line(["-" * width for width in widths]), *map(line, rows)]
+        notes = [textwrap.fill(_flowing(note), 100, subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, *([""] if notes else []), *notes])
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+            tagged = (f"<{tag}>{html.escape(one_line(cell))}</{tag}>" for cell in cells)
+            return f"<tr>{''.join(tagged)}</tr>"
 
         body = "".join(line("td", row) for row in self.rows)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{html.escape(_flowing(note))}</p>" for note in self.notes)
         return (
             f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{notes}"
         )
@@ -70,6 +73,15 @@ class DisplayTable:
         return "\n".join([*lines, r"\hline", *below, r"\end{tabular}"])
 
 
+def one_line(text: str) -> str:
+    """With line breaks and other control characters written out, as in ``\\n``."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def _flowing(text: str) -> str:
+    return one_line(" ".join(text.split()))
+
+
 def _latex_text(text: str) -> str:
     def character(sign: str) -> str:
         if script := re.match("<(sub|super)>", unicodedata.decomposition(sign)):
@@ -80,7 +92,7 @@ def _latex_text(text: str) -> str:
         command = word.lower() if greek[1] == "SMALL" else word.title()
         return _LIKE_LATIN.get(sign, rf"\ensuremath{{\{command}}}")  # pdfLaTeX has none in text
 
-    escaped = "".join(map(character, " ".join(text.split())))
+    escaped = "".join(map(character, _flowing(text)))
     # Empty braces keep a first sign from being an option of the line before, and part ligatures.
     return re.sub(r"^(?=[\[*])|(?<=([-',]))(?=\1)", "{}", escaped)
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 import moped_jax as mj
-from moped_jax.base.display import as_summaries
+from moped_jax.base.display import as_summaries, one_line
 from moped_jax.cli.loading import Inputs, check_output, load_inputs
 from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.core.problem import as_problem
@@ -27,7 +27,8 @@ def run(options: Namespace) -> None:
     models = with_fitted_fiducials(problem, key).given
     assert inputs.noise is not None
     compression = mj.moped(models, inputs.noise).with_data(inputs.data)
-    print(f"{as_summaries(compression.size)}: {', '.join(compression.labels)}.", flush=True)
+    labels = one_line(", ".join(compression.labels))
+    print(f"{as_summaries(compression.size)}: {labels}.", flush=True)
 
     # Whoever gets the file cannot check it, so what this check finds goes with it.
     warning = "" if options.no_check else _check_and_tell(compression, inputs, key)

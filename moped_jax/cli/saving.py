@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from moped_jax.base.display import one_line
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -26,8 +27,14 @@ def save_chain(posterior: Posterior, path: Path) -> None:
     heading = "weight"
     while heading in columns:
         heading = f"sample_{heading}"
-    pandas.DataFrame({heading: weights, **columns}).to_csv(path, index=False)
+    frame = pandas.DataFrame({heading: weights, **columns})
+    frame.to_csv(path, index=False, header=[_as_heading(name) for name in frame])
     print(f"Saved {path}")
+
+
+def _as_heading(name: str) -> str:
+    """On one line, and after an apostrophe if a spreadsheet would run it as a formula."""
+    return ("'" if re.match(r"[\t\r]|'*\s*[-=+@]", name) else "") + one_line(name)
 
 
 def save_figure(figure: "Figure", stem: str, options: Namespace) -> None:

@@ -21,3 +21,11 @@ def test_in_latex_names_stay_text_and_figures_are_mathematics(name, text):
     assert lines[0] == r"\begin{tabular}{lrr}" and lines[-1] == r"\end{tabular}"
     assert lines[2] == rf"model & $\ln B$ vs {text.removeprefix('{}')} & p \\"
     assert lines[4] == rf"{text} & $-1.5 \pm 0.1$ & $2 \times 10^{{-7}}$ \\"
+
+
+def test_a_control_character_in_a_name_breaks_no_table():
+    name = "a\nb\r\x1b[2J\u2028c"
+    table = DisplayTable(["model", f"vs {name}"], [[name, "1"]], [f"{name} wins."])
+    lines = table.text().splitlines()
+    assert len(lines) == 5 and len(set(map(len, lines[:3]))) == 1 and r"a\nb\r" in lines[2]
+    assert all(map(str.isprintable, [*lines, table.html(), *table.latex().split("\n")]))
