@@ -57,7 +57,7 @@ def tension(
     """
     _check(model, data, noise)
     settings = as_settings(key, method, tolerance, progress)
-    count = as_count(realisations, "realisations", 0)
+    count = as_count(realisations, "realisations", 0, each=8)
     joint = Experiment(model, data, noise)
     if is_traced((joint.traced, joint.problem.data.values, joint.problem.noise, settings.key)):
         raise TypeError("`tension` cannot run under jit, vmap or grad. Pass batches instead.")

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from moped_jax.backend.floats import TURN_ON_FLOAT64, float_type
 from moped_jax.backend.tracers import is_traced
+from moped_jax.base.memory import check_room
 from moped_jax.base.unwrapping import unwrapped
 
 Shape = tuple[int, ...]
@@ -81,11 +82,14 @@ def as_array(value: Any, argument: str) -> Array:
     return jax.device_put(checked.copy())
 
 
-def as_count(value: Any, argument: str, least: int = 1) -> int:
-    """A whole number that is at least ``least``."""
+def as_count(value: Any, argument: str, least: int = 1, each: int = 0) -> int:
+    """A whole number of at least ``least``, of things that must hold ``each`` numbers at once."""
+    if isinstance(value, jax.Array | np.ndarray) and not value.ndim and not is_traced(value):
+        value = value.item()
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}, got {value!r}.")
+    check_room(int(value) * each, f"`{argument}` is {int(value):,}")
     return int(value)
 
 

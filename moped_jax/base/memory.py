@@ -1,8 +1,11 @@
 """How much memory a batched evaluation may take."""
 
 import numbers
+import os
 
 import jax
+
+from moped_jax.backend.floats import float_type
 
 _BYTES_PER_NUMBER = 128
 """For each number in a program's largest array: 8 bytes, in each of some 16 that live at once."""
@@ -46,3 +49,16 @@ def working_size() -> int:
 def room_for(footprint: int) -> int:
     """How many calls of this footprint fit at once: a power of two, which divides most counts."""
     return 2 ** (max(1, working_size() // footprint).bit_length() - 1)
+
+
+def check_room(count: int, cause: str) -> None:
+    """Refuse more numbers than the machine can hold: XLA may abort the process instead."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # as on Windows
+        memory = 2**38
+    if (needed := count * float_type().itemsize) > memory:
+        raise ValueError(
+            f"{cause}, which would take at least {needed // 10**9:,} GB of memory, but this "
+            f"machine has {memory / 1e9:,.0f}. Ask for fewer."
+        )

@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from moped_jax.base.inputs import Shape
+from moped_jax.base.memory import check_room
 
 
 class Noise(eqx.Module):
@@ -64,6 +65,7 @@ class Noise(eqx.Module):
 
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
         """Draw Gaussian realisations, of shape ``(*shape, n)``."""
+        check_room(2 * math.prod(map(int, shape)) * self.size, f"`shape` is {shape}")
         return on_rows(self.colour, jax.random.normal(key, (*shape, self.size)))
 
 
