@@ -164,7 +164,7 @@ def _simulated_fisher(
             return expansion.score(function(jax.random.key_data(key)[-2:], fiducial))
         return expansion.score(function(fiducial) + own.sample(key))
 
-    keys = jax.random.split(as_key(key), as_count(count, "simulations", size + 2))
+    keys = jax.random.split(as_key(key), as_count(count, "simulations", size + 2, each=size + 2))
     scores = bounded_map(simulated_score, keys, max(function.footprint, expansion.model.footprint))
     return jnp.atleast_2d(jnp.cov(scores.T))
 

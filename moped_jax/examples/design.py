@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import optax
 from jax import Array
 
-from moped_jax.base.inputs import as_array
+from moped_jax.base.inputs import as_array, as_count
 from moped_jax.core.evidence import evidence
 from moped_jax.examples import toy
 from moped_jax.integrators.importance.adaptive import Importance
@@ -64,6 +64,7 @@ def _climb(
     bounds: tuple[float, float] = (-jnp.inf, jnp.inf),
 ) -> Array:
     """Maximise ``objective(point, key)`` by Adam, with a new key at each step."""
+    steps = as_count(steps, "steps", each=2)
     # Clipped, or one wild estimate of the gradient would shorten all of Adam's later steps.
     optimiser = optax.chain(optax.clip(1.0), optax.adam(optax.cosine_decay_schedule(rate, steps)))
 

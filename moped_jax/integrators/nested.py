@@ -54,9 +54,11 @@ class Nested(Integrator):
         slices: int | None = None,
         max_steps: int | None = None,
     ):
-        self.live_points = None if live_points is None else as_count(live_points, "live_points", 16)
-        self.slices = None if slices is None else as_count(slices, "slices")
-        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+        self.live_points = (
+            None if live_points is None else as_count(live_points, "live_points", 16, 128)
+        )
+        self.slices = None if slices is None else as_count(slices, "slices", each=128)
+        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps", each=128)
 
     def _sizes(self, dimension: int) -> tuple[int, int, int]:
         """The number of runs, half the live points of each, and the most steps."""

@@ -35,8 +35,10 @@ class NumPyroNested(Integrator):
     gradient: ClassVar[str] = "posterior"
 
     def __init__(self, live_points: int | None = None, max_steps: int | None = None):
-        self.live_points = None if live_points is None else as_count(live_points, "live_points", 16)
-        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
+        self.live_points = (
+            None if live_points is None else as_count(live_points, "live_points", 16, 128)
+        )
+        self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps", each=128)
         if not jax.config.read("jax_enable_x64"):
             raise RuntimeError(f"NumPyroNested() works only in float64. {TURN_ON_FLOAT64}")
         import_jaxns()

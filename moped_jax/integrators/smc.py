@@ -45,8 +45,8 @@ class SMC(Integrator):
     def __init__(
         self, particles: int | None = None, moves: int | None = None, max_steps: int | None = None
     ):
-        self.particles = None if particles is None else as_count(particles, "particles", 16)
-        self.moves = None if moves is None else as_count(moves, "moves")
+        self.particles = None if particles is None else as_count(particles, "particles", 16, 16)
+        self.moves = None if moves is None else as_count(moves, "moves", each=256)
         self.max_steps = None if max_steps is None else as_count(max_steps, "max_steps")
 
     def _count(self, dimension: int) -> int:

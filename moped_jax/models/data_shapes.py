@@ -48,7 +48,7 @@ def check_rows_wanted(
 def declared_layout(data_shape: Any) -> Layout:
     def as_shape(sizes: Any) -> Shape:
         return tuple(
-            as_count(size, "data_shape") for size in (sizes if np.ndim(sizes) else [sizes])
+            as_count(size, "data_shape", each=1) for size in (sizes if np.ndim(sizes) else [sizes])
         )
 
     return Layout(tuple(Part(name, as_shape(sizes)) for name, sizes in by_name(data_shape).items()))

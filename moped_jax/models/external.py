@@ -69,7 +69,9 @@ def external_mean(
     if not all(isinstance(h, int | float | np.number) and 0 < h < math.inf for h in steps.values()):
         raise ValueError(f"`step` must be a positive number, or a dict of them, got {step!r}.")
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
-    code = Code(function, as_count(size, "size"), Workers(workers), as_folder(cache), budget)
+    code = Code(
+        function, as_count(size, "size", each=1), Workers(workers), as_folder(cache), budget
+    )
     host = _Host(code, jacobian, steps)
     value = _callback(code, 0, host.values, _each(host.slopes), _each(host.curvatures))
 

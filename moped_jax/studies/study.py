@@ -70,7 +70,8 @@ def study(
     models = as_named(models)
     if not isinstance(truth, str | AnyModel):
         raise TypeError(f"`truth` must be one of {list(models)}, or a model; got {truth!r}.")
-    count, size = as_count(realisations, "realisations"), as_count(chunk_size, "chunk_size")
+    count = as_count(realisations, "realisations", each=8 * len(models))
+    size = as_count(chunk_size, "chunk_size")
     leads = jax.process_index() == 0
     settings = as_settings(key, method, tolerance, progress and leads)
     name = (

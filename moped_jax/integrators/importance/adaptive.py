@@ -45,7 +45,7 @@ class Importance(Integrator):
     gradient: ClassVar[str] = "posterior"
 
     def __init__(self, samples: int = 8192, tolerance: float | None = None):
-        self.samples = 2 ** (as_count(samples, "samples", 256) - 1).bit_length()
+        self.samples = 2 ** (as_count(samples, "samples", 256, each=64) - 1).bit_length()
         self.tolerance = as_tolerance(tolerance)
 
     @property
