@@ -1,6 +1,7 @@
 """The entries of a ``prior``: distributions, fixed values, and functions of those before them."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 from moped_jax.base.inputs import Parameters, Shape, as_array, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.priors.checks import check_distribution
+from moped_jax.priors.from_scipy import as_numpyro
 from moped_jax.priors.maps.calling import floats
 
 Entries = dict[str, Any]
@@ -28,7 +30,7 @@ def as_entries(prior: Any) -> Entries:
 def _as_entry(name: Any, entry: Any) -> Any:
     argument = f"prior[{name!r}]"
     if isinstance(name, str):
-        if isinstance(entry, dist.Distribution):
+        if isinstance(entry := as_numpyro(entry, argument), dist.Distribution):
             check_distribution(entry, name)
             return entry
         if callable(entry) and not isinstance(entry, type):
@@ -47,8 +49,9 @@ def _as_entry(name: Any, entry: Any) -> Any:
             return as_array(entry, argument)
     raise TypeError(
         f"`{argument}` must be a NumPyro distribution under a string name, such as "
-        "numpyro.distributions.Uniform(0, 1); or a number, to fix it; or a function of the "
-        f"parameters before it that returns a distribution. Got {type(entry).__name__}."
+        "numpyro.distributions.Uniform(0, 1), or one of SciPy's; or a number, to fix it; or a "
+        "function of the parameters before it that returns a distribution. Got "
+        f"{type(entry).__name__}."
     )
 
 
@@ -75,6 +78,7 @@ def distribution_of(entry: Any, name: str, earlier: Parameters) -> dist.Distribu
             f"`prior[{name!r}]` looks up {error}, but can depend only on the parameters before it, "
             f"{list(earlier)}. Move it after all that it uses."
         ) from error
+    distribution = as_numpyro(distribution, f"prior[{name!r}]")
     if not isinstance(distribution, dist.Distribution):
         raise TypeError(
             f"`prior[{name!r}]` returns {type(distribution).__name__}, but must return a NumPyro "
@@ -100,6 +104,20 @@ def _conditional_shape(entry: Any, name: str, fixed: Parameters, earlier: Templa
 
     with explaining(f"`prior[{name!r}]`", [*fixed, *earlier]):
         return jax.eval_shape(like, earlier).shape
+
+
+def looked_at(
+    look: Callable[[dist.Distribution], Any], entries: Entries, name: str, template: Template
+) -> Any:
+    """What ``look`` makes of a free parameter's distribution, with those before it as tracers."""
+    if not is_conditional(entry := entries[name]):
+        return look(entry)
+    seen = []
+    earlier = {k: template[k] for k in itertools.takewhile(name.__ne__, template)}
+    jax.eval_shape(
+        lambda p: seen.append(look(distribution_of(entry, name, fixed_among(entries) | p))), earlier
+    )
+    return seen[-1]
 
 
 def as_parameters(values: Any, entries: Entries, argument: str) -> Parameters:

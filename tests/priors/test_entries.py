@@ -213,7 +213,7 @@ def solved(prior=BOX, fiducial=None, **options):
             "known only by its density",
         ),
         (lambda: solved(BOX | {"b": (0, 1)}), "For bounds, write"),
-        (lambda: solved(BOX | {"b": stats.norm()}), "must be a NumPyro distribution"),
+        (lambda: solved(BOX | {"b": "normal"}), "must be a NumPyro distribution"),
         (lambda: solved(BOX | {"b": dist.Normal}), "must be a NumPyro distribution"),
         (lambda: solved(BOX | {"b": np.nan}), "NaN"),
         (lambda: as_truth(mj.Model(both, BOX | {"b": 1}), NOISE, {"a": 0, "b": 2}, KEY), "fixes"),
