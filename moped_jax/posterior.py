@@ -1,5 +1,6 @@
 """Weighted posterior samples by parameter name."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +12,11 @@ from jaxtyping import Float
 
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.display import DisplayTable
-from moped_jax.base.inputs import Parameters
+from moped_jax.base.inputs import Parameters, as_count
+from moped_jax.priors.bounds import Bounds
 from moped_jax.priors.joint import labels
+
+_BATCH = "This holds a batch of posteriors. Take one with jax.tree.map."
 
 
 class Posterior(eqx.Module):
@@ -25,6 +29,9 @@ class Posterior(eqx.Module):
     """The samples in the coordinates in which the prior is a standard normal."""
     names: tuple[str, ...] = eqx.field(static=True)
     """The free parameters, and then the derived ones."""
+    bounds: Bounds | None = None
+    """The ``(low, high)`` that each free parameter's prior allows. Either is infinite if there is
+    none, or if it moves with other parameters."""
 
     def __getitem__(self, name: str) -> Float[Array, "samples ..."]:
         if name not in self.samples:
@@ -67,6 +74,10 @@ class Posterior(eqx.Module):
 
     def resample(self, key: Array, size: int) -> Parameters:
         """Equally weighted samples, drawn with replacement."""
+        if np.ndim(self.log_weights) != 1:
+            raise ValueError(_BATCH)
+        width = sum(math.prod(self[name].shape[1:]) for name in self.names)
+        size = as_count(size, "size", 0, each=width + 4)  # choosing takes several arrays
         chosen = jax.random.choice(key, len(self.log_weights), (size,), p=self.weights)
         return {name: self[name][chosen] for name in self.names}
 
@@ -94,7 +105,7 @@ class Posterior(eqx.Module):
 
     def _single_weights(self) -> np.ndarray:
         if np.ndim(self.log_weights) != 1:
-            raise ValueError("This holds a batch of posteriors. Take one with jax.tree.map.")
+            raise ValueError(_BATCH)
         return np.exp(np.asarray(self.log_weights, float))
 
     def _average(self, values: Array) -> Array:

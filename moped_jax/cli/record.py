@@ -81,6 +81,7 @@ def _model(result: mj.Comparison, name: str) -> dict[str, Any]:
         "method": result.method[name],
         "status": [flag.name for flag in mj.Status(int(result.status[name]))],
         "invalid_share": result.invalid_share[name],
+        "priors": (result.priors or {}).get(name),
         "parameters": parameters,
     }
 

@@ -19,6 +19,8 @@ from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
 from moped_jax.compression.base import BaseCompression
 from moped_jax.posterior import Posterior
+from moped_jax.priors.bounds import Bounds, bounds_of
+from moped_jax.priors.record import described
 
 _LIBRARIES = ("moped_jax", "jax", "jaxlib", "numpy", "scipy", "numpyro", "equinox", "blackjax")
 _NO_MODELS = "a comparison that was loaded or unpickled does not hold the models"
@@ -49,6 +51,9 @@ class Findings:
     calls: int | None
     versions: dict[str, str]
     prior_changes: list[str]
+    priors: dict[str, dict[str, str]] | None = None
+    """As text. None, as are the ``bounds``, if they are from a file of version 1."""
+    bounds: dict[str, Bounds] | None = None
     shows_check: bool = False
     """Whether the user has read the check. It integrates again, which printing must not do."""
     posteriors: dict[str, dict[str, Posterior]] = dataclasses.field(default_factory=dict)
@@ -62,6 +67,9 @@ class Findings:
         outcome = run.outcome
         summaries, data = outcome.summaries, outcome.problem.data
         loaded = [name for name in _LIBRARIES if name in sys.modules]
+        models = [
+            (k, own, run.asked.models[k].prior.template) for k, own in run.asked.given.items()
+        ]
         return Findings(
             shape=data.shape,
             log_integral=outcome.by_model("log_integral"),
@@ -80,6 +88,11 @@ class Findings:
             versions={name: sys.modules[name].__version__ for name in loaded}
             | {"python": platform.python_version()},
             prior_changes=run.notes,
+            priors={
+                name: described(own.entries, template, own.constraint is not None)
+                for name, own, template in models
+            },
+            bounds={name: bounds_of(own.entries, template) for name, own, template in models},
             run=run,
         )
 
@@ -139,6 +152,11 @@ class Findings:
         return measure_information(outcome, self.log_evidence, self.emulation)
 
     def posterior(self, name: str, row: int | None) -> Posterior:
+        bounds = None if self.bounds is None else self.bounds[name]
+        return dataclasses.replace(self.without_bounds(name, row), bounds=bounds)
+
+    def without_bounds(self, name: str, row: int | None) -> Posterior:
+        """A posterior as a file holds it: the bounds are kept once, for all the rows."""
         if (kept := self.posteriors.get("" if row is None else str(row))) is not None:
             return kept[name]
         advice = f"Pass `rows=[{row}]` to `save`, to keep it."

@@ -65,6 +65,11 @@ class Comparison:
         return tuple(self._findings.status)
 
     @property
+    def priors(self) -> dict[str, dict[str, str]] | None:
+        """As text, by model and parameter. None if loaded from a file that did not record them."""
+        return copy.deepcopy(self._findings.priors)
+
+    @property
     def has_full_scale(self) -> bool:
         """False where the covariance of the full data is unknown, so that they have no evidence."""
         return self._findings.has_full_scale

@@ -19,7 +19,7 @@ from moped_jax.compression import storage as compressions
 from moped_jax.compression.linear import Compression
 from moped_jax.posterior import Posterior
 
-KIND, VERSION = "result", 1
+KIND, VERSION = "result", 2
 _FEW_ROWS = 16
 """The posteriors of a batch with no more rows are all kept. Each takes an integration."""
 _CHEAP = ("constant", "sampled_constant", "fit")
@@ -93,7 +93,7 @@ def _chosen(findings: Findings, rows: Iterable[Any] | None, slow: bool) -> list[
 def _posteriors(findings: Findings, outcome: Outcome | None, rows: list[int | None]) -> dict:
     def of_row(row: int | None) -> dict[str, Posterior]:
         if outcome is None:
-            return {name: findings.posterior(name, row) for name in findings.status}
+            return {name: findings.without_bounds(name, row) for name in findings.status}
         own = outcome if row is None else outcome.row(row)  # once, for all the models
         return {name: own.posterior(name) for name in findings.status}
 

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
@@ -10,22 +11,45 @@ from jax import Array
 
 from moped_jax.base.inputs import as_count, as_key
 from moped_jax.posterior import Posterior
+from moped_jax.priors.joint import labels
 
 
 def to_getdist(posterior: Posterior, **options: Any) -> Any:
     """Weighted ``getdist.MCSamples``, to which ``options`` such as ``labels`` are passed.
 
-    Give the bounds of a prior as ``ranges={"h": (0, 1)}``, or GetDist smooths across them. In
-    names, what it forbids (white space, ``*`` and ``?``) becomes ``_``.
+    It gets the bounds of the priors. Give any others, such as those of a derived parameter, as
+    ``ranges={"h": (0, 1)}``, or GetDist smooths across them. In names, what it forbids (white
+    space, ``*`` and ``?``) becomes ``_``.
     """
     columns, weights = _checked_columns(posterior)
-    names = [re.sub(r"[\s*?]", "_", name) for name in columns]
+    names = [re.sub(r"[\s*?\x00-\x1f]", "_", name) for name in columns]
     if len(set(names)) < len(names):
         raise ValueError(f"GetDist cannot tell the parameters {list(columns)} apart. Rename them.")
     # Its default would take the order of the samples for that of a Markov chain.
     options = {"names": names, "sampler": "uncorrelated", **options}
+    if options.get("labels") is not None:  # in its files, each takes one line
+        options["labels"] = [" ".join(label.split()) for label in options["labels"]]
+    if isinstance(given := {} if options.get("ranges") is None else options["ranges"], Mapping):
+        renamed = dict(zip(columns, options["names"] or (), strict=False))
+        ranges = _ranges(posterior, columns).items()
+        options["ranges"] = {renamed[k]: ends for k, ends in ranges if k in renamed} | dict(given)
     samples = np.column_stack(list(columns.values())).astype(float)
     return _library("getdist").MCSamples(samples=samples, weights=weights, **options)
+
+
+def _ranges(posterior: Posterior, columns: dict[str, np.ndarray]) -> dict[str, list[float | None]]:
+    """The finite bounds of each column, but for any that its samples do not respect."""
+    ranges = {}
+    for name, (lows, highs) in (posterior.bounds or {}).items():
+        each = zip(labels(name, np.shape(lows)), np.ravel(lows), np.ravel(highs), strict=True)
+        for label, low, high in (own for own in each if own[0] in columns):
+            values = columns[label]
+            slack = 1e-6 * (np.abs(values).max() + np.ptp(values))
+            ends = (low, low <= values.min() + slack), (high, high >= values.max() - slack)
+            ranges[label] = [
+                float(end) if holds and np.isfinite(end) else None for end, holds in ends
+            ]
+    return ranges
 
 
 def to_arviz(posterior: Posterior, *, key: Array, draws: int | None = None) -> Any:
@@ -34,8 +58,9 @@ def to_arviz(posterior: Posterior, *, key: Array, draws: int | None = None) -> A
     ArviZ has no weights, so the samples are drawn with replacement. By default there are as many
     ``draws`` as effective samples; more would make ArviZ overstate their precision.
     """
-    _, weights = _checked_columns(posterior)
-    count = round(1 / np.sum(weights**2)) if draws is None else as_count(draws, "draws")
+    columns, weights = _checked_columns(posterior)
+    count = round(1 / np.sum(weights**2)) if draws is None else draws
+    count = as_count(count, "draws", each=len(columns) + 4)
     arviz = _library("arviz")
     chain = {k: np.asarray(v)[None] for k, v in posterior.resample(as_key(key), count).items()}
     if reserved := {"chain", "draw"} & set(chain):

@@ -52,6 +52,15 @@ def test_the_manuals_comparison_cuts_table_and_covariance_and_saves_all_it_promi
     assert stems == {"compression-check", "weights", "posterior-steady", "posterior-bending"}
 
 
+def test_a_prior_may_be_scipys_and_the_json_records_it(run):
+    edit("import moped_jax as mj", "from scipy import stats\nimport moped_jax as mj")
+    edit("dist.Normal(0, 0.002)", "stats.norm(0, 0.002)")
+    assert run(f"compare {MODELS} {DATA} {NOISE} --json result.json")[0] == 0
+    bending = record()["models"]["bending"]
+    assert bending["priors"]["bend"] == "Normal(loc=0.0, scale=0.002)"
+    assert bending["log_evidence"] == pytest.approx(exact_log_evidence(np.loadtxt(COVARIANCE)))
+
+
 def test_a_saved_compression_and_the_models_alone_give_the_same_evidence(run, manual):
     expected = exact_log_evidence(np.loadtxt(COVARIANCE))
     assert run(manual["compress"])[0] == 0

@@ -2,14 +2,18 @@ import copy
 import dataclasses
 import json
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import moped_jax as mj
 from moped_jax.comparison import storage
 from tests import slow_codes
+from tests.comparison.released import calls as released
 from tests.problems import TIMES, decay, decay_data, polynomials, unit_noise
 
 KEY = jax.random.key(0)
@@ -36,7 +40,7 @@ def reloaded(result, folder, **options):
 def assert_same(one, other):
     assert str(one) == str(other) and one.to_latex() == other.to_latex()
     assert one.to_pandas().equals(other.to_pandas())
-    plain = "names checked calls emulation versions doubts remarks reliable status method"
+    plain = "names priors checked calls emulation versions doubts remarks reliable status method"
     for name in [*plain.split(), "log_evidence_error", "log_evidence_compressed"]:
         np.testing.assert_equal(getattr(one, name), getattr(other, name))
     for name in ("check", "fit", "information"):
@@ -152,7 +156,7 @@ def test_a_wrong_byte_anywhere_is_noticed_or_harmless(saved, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=2), "version 2.*Upgrade moped-jax"),
+        (lambda header, arrays: header.update(version=3), "version 3.*Upgrade moped-jax"),
         (lambda header, arrays: header.update(format="moped-jax call"), "is a moped-jax call"),
         (lambda header, arrays: header["figures"].pop("check"), "damaged.*check"),
         (lambda header, arrays: arrays.pop("error/0"), "damaged.*error/0"),
@@ -167,20 +171,70 @@ def test_a_later_or_altered_file_is_refused(change, message, saved, tmp_path):
         mj.load(tmp_path / "other.npz")
 
 
-def test_the_fields_of_version_1_stand():
+def test_the_fields_of_version_2_stand():
     """A file names them. To change one, raise the version, and go on reading the old names."""
     fields = {
         "Findings": "shape log_integral error status method invalid_share verdict data_doubts "
         "has_full_scale checked compression_note stride emulation calls versions prior_changes "
-        "shows_check posteriors lacking run",
+        "priors bounds shows_check posteriors lacking run",
         "CompressionCheck": "size shift shift_error fisher_kept missed_fit",
         "EmulationReport": "calls reused failed checks miss correction error scanned unsearched "
         "exception",
         "GoodnessOfFit": "chi_squared degrees_of_freedom p_value poor too_low",
         "Information": "mean_log_likelihood mean_log_likelihood_error gain gain_error "
         "effective_parameters effective_parameters_error",
-        "Posterior": "samples log_weights positions names",
+        "Posterior": "samples log_weights positions names bounds",
         "Verdict": "unfit too_low sample",
     }
     for kind, names in fields.items():
         assert {f.name for f in dataclasses.fields(getattr(storage, kind))} == set(names.split())
+
+
+def test_the_priors_are_recorded_and_follow_a_change(tmp_path):
+    first = released.compared(released.ONE)
+    changed = first.with_priors({"slope": {"b": stats.norm(1, 2)}})
+    assert first.priors == {"slope": {"b": "Normal(loc=0, scale=3.0)"}, "nothing": {}}
+    assert reloaded(changed, tmp_path).priors["slope"] == {"b": "Normal(loc=1.0, scale=2.0)"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")  # of the Laplace method
+def test_bounds_fixed_values_and_constraints_outlive_the_models(tmp_path):
+    prior = {"a": dist.Uniform(0, 2), "b": 0.5, "c": lambda p: dist.Uniform(-1, p["a"])}
+    model = mj.Model(
+        lambda p: p["a"] * TIMES + p["b"] * p["c"], prior, constraint=lambda p: p["c"] < 1
+    )
+    result = mj.compare(
+        model, 0 * TIMES, unit_noise(), key=KEY, compression="none", method=mj.Laplace()
+    )
+    for own in result, reloaded(result, tmp_path), pickle.loads(pickle.dumps(result)):
+        assert own.posterior("model").bounds == {"a": (0, 2), "c": (-1, np.inf)}
+        assert own.priors["model"] == {
+            "a": "Uniform(low=0, high=2)",
+            "b": "fixed at 0.5",
+            "c": "conditional: Uniform(low=-1, high=...)",
+            "(constraint)": "cut by a constraint, and normalised again",
+        }
+
+
+@pytest.mark.parametrize("file", ["one.npz", "one.pickle", "batch.npz"])
+def test_version_1_opens_whole_and_can_be_saved_again(file, tmp_path):
+    path = Path(released.__file__).with_name(file)
+    old = mj.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    data, index = (released.BATCH, 1) if file == "batch.npz" else (released.ONE, None)
+    x, variance = released.X, released.SIGMA**2
+    covariance = variance * np.eye(20) + released.WIDTH**2 * np.outer(x, x)
+    truth = stats.multivariate_normal.logpdf(data, 0 * x, covariance)
+    np.testing.assert_allclose(old.log_evidence["slope"], truth)
+    slope = data @ x / (x @ x + variance / released.WIDTH**2)
+    posterior = old.posterior("slope", index)
+    assert posterior.mean()["b"] == pytest.approx(slope if index is None else slope[index])
+    assert old.priors is None and posterior.bounds is None and old.versions["moped_jax"] == "0.1.0"
+    assert_same(old, again := reloaded(old, tmp_path))
+    assert_same_posterior(posterior, again.posterior("slope", index))
+
+
+def test_a_posterior_that_was_pickled_without_bounds_is_still_a_pytree():
+    old = pickle.loads(Path(released.__file__).with_name("posterior.pickle").read_bytes())
+    halved = jax.tree.map(lambda x: x[:2], old)
+    assert halved.bounds is None and halved["b"].tolist() == old["b"][:2].tolist()

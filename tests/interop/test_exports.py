@@ -4,7 +4,9 @@ import sys
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import moped_jax as mj
 
@@ -68,3 +70,31 @@ def test_only_one_posterior_with_parameters_is_exported(library, posterior):
         EXPORTS[library](jax.tree.map(lambda x: x[None], posterior))
     with pytest.raises(ValueError, match="no parameters"):
         EXPORTS[library](dataclasses.replace(posterior, samples={}, names=()))
+
+
+@pytest.mark.slow
+def test_an_upper_limit_reaches_getdist_as_one_whatever_the_priors_numbers(compilations):
+    pytest.importorskip("getdist")
+    noise = mj.DiagonalNoise(sigma=np.ones(1))
+
+    def posterior(low):
+        model = mj.Model(lambda p: p["m nu"] * np.ones(1), {"m nu": dist.Uniform(low, 20.0)})
+        return mj.evidence(model, np.array([low]), noise, key=KEY).posterior
+
+    posterior(0.0)
+    with compilations() as compiled:
+        samples = mj.to_getdist(posterior(1.0))
+    limit = samples.getMargeStats().parWithName("m_nu").limits[1]
+    assert limit.onetail_upper and not compiled
+    assert limit.upper == pytest.approx(stats.halfnorm.ppf(0.95, 1), abs=0.05)
+
+
+def test_getdist_gets_each_bound_that_holds_unless_given_another(posterior, tmp_path):
+    getdist = pytest.importorskip("getdist")
+    bounds = {"dark energy": (-8, 8), "b": (np.array([0, 20]), np.array([np.inf, 40]))}
+    bounded = dataclasses.replace(posterior, bounds=bounds)
+    options = {"names": [*"xyz"], "labels": ["a\nb", "c", "d"], "ranges": {"x": (-9, None)}}
+    mj.to_getdist(bounded, **options).saveAsText(str(tmp_path / "chain"))
+    samples = getdist.loadMCSamples(str(tmp_path / "chain"), no_cache=True)
+    found = {k: (samples.getLower(k), samples.getUpper(k)) for k in samples.getParamNames().list()}
+    assert found == {"x": (-9, None), "y": (0, None), "z": (None, 40)}
