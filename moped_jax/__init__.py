@@ -45,7 +45,7 @@ from moped_jax.status import Status
 from moped_jax.studies.result import Study
 from moped_jax.studies.study import study
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SMC",

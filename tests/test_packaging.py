@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import moped_jax as mj
+
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -44,3 +46,7 @@ def test_the_slices_for_other_versions_name_tests_that_exist(name):
         if not (ROOT / path).exists() or (test and f"def {test}(" not in (ROOT / path).read_text())
     ]
     assert listed and not missing
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {mj.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -1,4 +1,4 @@
-"""Folders that release 0.1.0 wrote."""
+"""Folders that earlier releases wrote."""
 
 import json
 import shutil
@@ -129,3 +129,16 @@ def test_a_new_checkpoint_keeps_its_fiducial_whatever_the_search_becomes(tmp_pat
     np.testing.assert_allclose(
         resumed.log_evidence_compressed["decay"], whole.log_evidence_compressed["decay"], 1e-10
     )
+
+
+@pytest.mark.slow
+def test_a_folder_of_version_2_resumes_under_a_later_release(tmp_path):
+    before = contents(folder := copied("conditional", tmp_path))
+    with pytest.raises(ValueError, match="other priors in 'decay'"):
+        mj.study(
+            **calls.conditional(1.01) | {"truth": calls.conditional()["models"]["decay"]},
+            checkpoint=folder,
+        )
+    study = mj.study(**calls.conditional() | {"realisations": 6}, checkpoint=folder)
+    np.testing.assert_array_equal(study.log_evidence["decay"][:4], stored(folder, "full/0"))
+    assert study.reliable.tolist() == [True] * 6 and before.items() < contents(folder).items()

@@ -1,4 +1,4 @@
-"""The calls with which release 0.1.0 wrote the folders here. ``given`` is from ``worker.run``."""
+"""With these calls earlier releases wrote the folders here. ``given`` is from ``worker.run``."""
 
 import jax
 import jax.numpy as jnp
@@ -39,3 +39,12 @@ def fitted(fiducial=None):
     prior = {"root": dist.Uniform(-2, 2)}
     model = mj.Model(lambda p: 3 * jnp.exp(-(p["root"] ** 2) * TIMES), prior, fiducial)
     return _arguments({"decay": model}, "decay") | {"realisations": 8, "compression": "moped"}
+
+
+def conditional(spread=1.0):
+    """The folder of version 2: a conditional prior, a fitted fiducial and a given integrator."""
+    prior = {"rate": dist.Uniform(0, 2), "height": lambda p: dist.Normal(3 + p["rate"], spread)}
+    model = mj.Model(lambda p: p["height"] * jnp.exp(-p["rate"] * TIMES), prior)
+    line = mj.Model(lambda p: 3 + p["b"] * TIMES, {"b": dist.Normal(0, 2)})
+    options = {"realisations": 4, "compression": "moped", "method": mj.Importance()}
+    return _arguments({"decay": model, "line": line}, "decay") | options
