@@ -1,5 +1,6 @@
 """Weighted posterior samples by parameter name."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -29,9 +30,8 @@ class Posterior(eqx.Module):
     """The samples in the coordinates in which the prior is a standard normal."""
     names: tuple[str, ...] = eqx.field(static=True)
     """The free parameters, and then the derived ones."""
-    bounds: Bounds | None = None
-    """The ``(low, high)`` that each free parameter's prior allows. Either is infinite if there is
-    none, or if it moves with other parameters."""
+    sample_bounds: Bounds | None = None
+    """The ``bounds``, once for each sample so that ``jax.tree.map`` can cut every leaf alike."""
 
     def __getitem__(self, name: str) -> Float[Array, "samples ..."]:
         if name not in self.samples:
@@ -42,6 +42,17 @@ class Posterior(eqx.Module):
     def weights(self) -> Float[Array, "*batch samples"]:
         """One for each sample. They sum to one."""
         return jnp.exp(self.log_weights)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """The ``(low, high)`` that each free parameter's prior allows, or None if that is unknown.
+
+        Either is infinite if there is none, or if it moves with other parameters.
+        """
+        if (repeated := self.sample_bounds) is None:
+            return None
+        axis = self.log_weights.ndim - 1
+        return {name: (low.min(axis), high.max(axis)) for name, (low, high) in repeated.items()}
 
     @property
     def effective_size(self) -> Float[Array, "*batch"]:
@@ -113,6 +124,14 @@ class Posterior(eqx.Module):
         axis = weights.ndim - 1
         weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
         return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis)
+
+
+def with_bounds(posterior: Posterior, bounds: Bounds | None) -> Posterior:
+    def repeated(end: Any) -> Any:
+        library: Any = jnp if is_traced(end) else np  # NumPy's view takes no memory
+        return library.broadcast_to(end, (len(posterior.log_weights), *np.shape(end)))
+
+    return dataclasses.replace(posterior, sample_bounds=jax.tree.map(repeated, bounds))
 
 
 def merge_repeats(positions: Array, log_weights: Array) -> Array:

@@ -18,7 +18,7 @@ from moped_jax.comparison.outcome import Outcome, is_checked
 from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
 from moped_jax.compression.base import BaseCompression
-from moped_jax.posterior import Posterior
+from moped_jax.posterior import Posterior, with_bounds
 from moped_jax.priors.bounds import Bounds, bounds_of
 from moped_jax.priors.record import described
 
@@ -153,7 +153,7 @@ class Findings:
 
     def posterior(self, name: str, row: int | None) -> Posterior:
         bounds = None if self.bounds is None else self.bounds[name]
-        return dataclasses.replace(self.without_bounds(name, row), bounds=bounds)
+        return with_bounds(self.without_bounds(name, row), bounds)
 
     def without_bounds(self, name: str, row: int | None) -> Posterior:
         """A posterior as a file holds it: the bounds are kept once, for all the rows."""

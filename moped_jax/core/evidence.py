@@ -26,7 +26,7 @@ from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
-from moped_jax.posterior import thin
+from moped_jax.posterior import thin, with_bounds
 from moped_jax.priors.bounds import bounds_of
 from moped_jax.status import Status
 
@@ -68,10 +68,8 @@ def evidence(
     if (inaccuracy := problem.inaccuracy(name)) is not None:
         result = _with_emulation_error(result, inaccuracy, tolerance)
     result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance)
-    bounds = bounds_of(model.entries, traced.prior.template)
-    result = dataclasses.replace(
-        result, posterior=dataclasses.replace(result.posterior, bounds=bounds)
-    )
+    posterior = with_bounds(result.posterior, bounds_of(model.entries, traced.prior.template))
+    result = dataclasses.replace(result, posterior=posterior)
     if not is_traced(result) and (flags := Status(int(result.status))):
         warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)
     return result

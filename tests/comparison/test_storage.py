@@ -183,7 +183,7 @@ def test_the_fields_of_version_2_stand():
         "GoodnessOfFit": "chi_squared degrees_of_freedom p_value poor too_low",
         "Information": "mean_log_likelihood mean_log_likelihood_error gain gain_error "
         "effective_parameters effective_parameters_error",
-        "Posterior": "samples log_weights positions names bounds",
+        "Posterior": "samples log_weights positions names sample_bounds",
         "Verdict": "unfit too_low sample",
     }
     for kind, names in fields.items():

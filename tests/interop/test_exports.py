@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
+from moped_jax.posterior import with_bounds
 
 KEY = jax.random.key(0)
 EXPORTS = {
@@ -92,7 +93,7 @@ def test_an_upper_limit_reaches_getdist_as_one_whatever_the_priors_numbers(compi
 def test_getdist_gets_each_bound_that_holds_unless_given_another(posterior, tmp_path):
     getdist = pytest.importorskip("getdist")
     bounds = {"dark energy": (-8, 8), "b": (np.array([0, 20]), np.array([np.inf, 40]))}
-    bounded = dataclasses.replace(posterior, bounds=bounds)
+    bounded = jax.tree.map(lambda x: x[np.arange(10, 8000, 2)], with_bounds(posterior, bounds))
     options = {"names": [*"xyz"], "labels": ["a\nb", "c", "d"], "ranges": {"x": (-9, None)}}
     mj.to_getdist(bounded, **options).saveAsText(str(tmp_path / "chain"))
     samples = getdist.loadMCSamples(str(tmp_path / "chain"), no_cache=True)
