@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
@@ -15,6 +16,8 @@ from numpyro.distributions.transforms import PermuteTransform, Transform
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.tracers import is_traced
 
+WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
+"""These leave the values of their `base_dist` as they are."""
 _DESCRIPTIVE = {"arg_constraints", "reparametrized_params", "mean", "variance", "mode", "entropy"}
 """What a subclass may override and still be the same distribution."""
 
@@ -60,6 +63,17 @@ def is_masked(distribution: Any) -> bool:
     if not isinstance(distribution, dist.MaskedDistribution):
         return False
     return is_traced(distribution._mask) or not np.all(distribution._mask)
+
+
+def unwrapped(distribution: Any) -> tuple[Distribution, list[Any]]:
+    """What is inside all expansions, events and masks; and those masks, with its event's axes."""
+    masks = []
+    while type(distribution) in WRAPPERS:
+        if isinstance(distribution, dist.MaskedDistribution):
+            mask, event_dim = distribution._mask, distribution.event_dim
+            masks.append(jnp.reshape(mask, jnp.shape(mask) + (1,) * event_dim))
+        distribution = distribution.base_dist
+    return distribution, masks
 
 
 def is_inverse(step: Transform) -> bool:

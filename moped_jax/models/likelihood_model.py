@@ -16,6 +16,7 @@ from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import check_rows_wanted, declared_layout
 from moped_jax.models.emulated import stand_in
 from moped_jax.models.layout import Layout, by_name
+from moped_jax.models.observations import Observations
 from moped_jax.models.parametrised import OfParameters, Parametrised
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise
@@ -47,8 +48,8 @@ class LikelihoodModel(Parametrised):
     fisher: OfParameters | None
     simulate: Callable[[Array, Parameters], Any] | None
     declared: Layout | None = eqx.field(static=True, default=None)
-    observations: bytes | None = eqx.field(static=True, default=None)
-    """For a model from NumPyro, a digest of the values that it observed."""
+    observations: Observations | None = eqx.field(static=True, default=None)
+    """For a model from NumPyro, the data that it was written for."""
     has_mean: ClassVar[bool] = False
 
     def __init__(
@@ -69,8 +70,8 @@ class LikelihoodModel(Parametrised):
         self.simulate = None if simulate is None else as_pytree(simulate, "simulate")
         self.declared = None if data_shape is None else declared_layout(data_shape)
 
-    def having_observed(self, digest: bytes | None) -> Self:
-        return self._with(observations=digest)
+    def having_observed(self, observations: Observations | None) -> Self:
+        return self._with(observations=observations)
 
     @property
     def data_shape(self) -> Any:

@@ -1,10 +1,12 @@
 """The models of a comparison, by name."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.model import Model
+from moped_jax.models.observations import OTHER_POINTS, Observations
 
 AnyModel = Model | LikelihoodModel
 Models = Mapping[str, AnyModel] | AnyModel
@@ -36,11 +38,39 @@ def _hint(model: Any) -> str:
     return ""
 
 
+def admitted(models: Mapping[str, AnyModel], data: Any) -> Any:
+    """The data, once each model from NumPyro has seen that it can describe them."""
+    observed = _observations(models)
+    for name, own in observed.items():
+        data = own.admitted(data, name, list(observed.values()))
+    return data
+
+
+def check_simulates_all(truth: AnyModel, models: Mapping[str, AnyModel]) -> None:
+    """A true model leaves out the points that it never had, so the others must too."""
+    own = getattr(truth, "observations", None)
+    if own is None or not own.has_gaps:
+        return
+    for name, model in models.items():
+        other = getattr(model, "observations", None)
+        if other is None or not own.covers(other):
+            raise ValueError(
+                f"The true model masks missing points, and cannot simulate them, but {name!r} "
+                "does not mask them. Give both the same mask."
+            )
+
+
+def _observations(models: Mapping[str, AnyModel]) -> dict[str, Observations]:
+    found = {name: getattr(model, "observations", None) for name, model in models.items()}
+    return {name: own for name, own in found.items() if own is not None}
+
+
 def _check_same_observations(models: Mapping[str, AnyModel]) -> None:
-    seen = {getattr(model, "observations", None): name for name, model in models.items()}
-    if len(names := [name for digest, name in seen.items() if digest]) > 1:
-        raise ValueError(
-            f"{names[0]!r} and {names[1]!r} observed different values, so their evidences cannot "
-            "be compared. Give `from_numpyro` the same data for each. If one transforms them, as "
-            "in obs=log(y), observe y itself with a transformed distribution, such as LogNormal."
-        )
+    observed = _observations(models)
+    for (name, own), (other, model) in itertools.product(observed.items(), models.items()):
+        if other in observed:
+            difference = own.difference_from(observed[other])
+        else:  # a mean describes every point, but a likelihood may have a mask of its own
+            difference = OTHER_POINTS if model.has_mean and own.hides_points else None
+        if difference:
+            raise ValueError(f"{name!r} and {other!r} {difference}")

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.distributions import (
+    WRAPPERS,
     as_distributions,
     is_all_numpyros,
     with_float_arrays,
@@ -19,10 +20,6 @@ from moped_jax.backend.distributions import (
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.snapshots import real_snapshot
 from moped_jax.base.inputs import Shape
-
-WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
-"""These leave the values of their `base_dist` as they are."""
-
 
 HOLDERS = (*WRAPPERS, dist.TransformedDistribution, dist.SineSkewed)
 

@@ -1,0 +1,226 @@
+"""Set what we made of a NumPyro model against NumPyro's own ``log_density`` of it."""
+
+import contextlib
+import dataclasses
+import functools
+import operator
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.infer.util import log_density
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.backend.sites import Site, Step, at_step, guided, trace_of
+from moped_jax.backend.tracers import is_traced, known
+from moped_jax.base.chunks import bounded_map
+from moped_jax.base.tracing_errors import explaining
+from moped_jax.interop import numpyro_densities as densities
+from moped_jax.interop.numpyro_sites import Sites, log_term, unmasked_values, value_of
+from moped_jax.priors.entries import distributions_at
+
+_DRAWS = 32
+_SLOW_DRAWS = 3
+"""For a model that calls a code outside JAX."""
+_READS_DATA = "it reads them in other places than `obs=`, as for a lag, a mask or a prior"
+
+
+class Outcome(NamedTuple):
+    ours: Array
+    """The log of the prior times the likelihood, at each draw."""
+    agrees: Array
+    moved: Array
+    """For each site with data, whether the model as it was called observes other values there."""
+
+
+def confirmed(sites: Sites) -> tuple[Sites, Array, Array]:
+    """The sites, tied to their data if need be. ``sites.call`` must be a ``functools.partial``.
+
+    Then come two verdicts that can be false only under ``jit``, where nothing can be raised:
+    whether we agree with NumPyro, and whether other data may be put in.
+    """
+    outcome = _outcome(program := _comparison(sites), _as_input(sites))
+    agrees, is_free = outcome.agrees.all(), jnp.asarray(True)
+    if sites.tie is None:
+        if not np.all(known(agrees)):
+            tie = "NumPyro's density changes when they are put in at the observed sites"
+            return confirmed(dataclasses.replace(sites, tie=tie))
+        if not np.all(known(is_free := _reads_data_once(sites, program, outcome))):
+            return confirmed(dataclasses.replace(sites, tie=_READS_DATA))
+    if np.all(known(agrees)):
+        return sites, agrees, is_free
+    if idle := [k for k in sites.imputed if not _counted(sites, k).all()]:
+        raise TypeError(
+            f"The prior of {idle[0]!r} is masked at values that the model uses, so it is improper, "
+            "but an evidence needs normalised priors. Remove the mask."
+        )
+    raise ValueError(
+        "The prior and the likelihood that were read from the model do not add up to NumPyro's "
+        "`log_density` of it. Check that it gives the same at each call. Inside a `scan`, give "
+        "each distribution the shape of its values, with `.expand` or a plate, as NumPyro may "
+        "otherwise pair them with the wrong steps."
+    )
+
+
+def _counted(sites: Sites, name: str) -> np.ndarray:
+    """The values of a masked parameter that have a density."""
+    with jax.ensure_compile_time_eval():
+        return np.asarray(unmasked_values(sites.first[name])) | sites.imputed[name]
+
+
+def _as_input(sites: Sites) -> Any:
+    return densities.as_data(sites, sites.data), sites.data
+
+
+def _comparison(sites: Sites) -> Snapshot:
+    """From the bits of a key, which make a draw from the prior, and the data to an outcome."""
+
+    def compare(bits: Array, inputs: Any) -> Outcome:
+        key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+        drawn = trace_of(guided(sites.call, functools.partial(_param, sites)), key)
+        draw = {name: drawn[name]["value"] for name in sites.parameters}
+        terms = [densities.log_likelihood(sites, draw, inputs[0])]
+        for name, prior in distributions_at(densities.prior_of(sites), draw).items():
+            if name in sites.imputed:
+                counted = _counted(sites, name)
+                terms.append(densities.log_density_of_some(prior, draw[name], counted))
+                # Values that we take to be idle must then make no difference to NumPyro.
+                draw[name] = jnp.where(counted, draw[name], sites.start[name])
+            else:
+                terms.append(jnp.sum(prior.log_prob(draw[name])))
+        ours, (theirs, trace) = sum(terms), _reference(sites, draw)
+        size = 1 + sum(jnp.abs(log_term(x)) for x in trace.values() if x["type"] == "sample")
+        is_close = jnp.abs(ours - theirs) <= np.finfo(float_type()).eps ** 0.5 * size
+        agrees = jnp.where(jnp.isfinite(theirs), is_close, ~jnp.isfinite(ours))
+        moved = [
+            ~jnp.array_equal(1.0 * value_of(drawn[name]), 1.0 * inputs[1][name], equal_nan=True)
+            for name in sites.data
+        ]
+        return Outcome(ours, agrees, jnp.array(moved, bool))
+
+    with explaining("The NumPyro model", sites.parameters):
+        return Snapshot(compare, np.zeros(2, np.uint32), _as_input(sites))
+
+
+def _param(sites: Sites, site: Site, steps: tuple[Step, ...]) -> Any:
+    return at_step(sites.start[site["name"]], steps) if site["type"] == "param" else None
+
+
+def _reference(sites: Sites, draw: dict[str, Array]) -> Any:
+    """NumPyro's own, with nothing put in but the parameters."""
+    idle = [name for name in sites.named("sample") if name not in sites.parameters]
+    # NumPyro hands out values in the order in which a scan runs.
+    values = {k: jnp.flip(x, 0) if k in sites.backward else x for k, x in draw.items()}
+
+    def of(model: Callable[[], Any]) -> Any:
+        return log_density(handlers.seed(handlers.block(model, hide=idle), 0), (), {}, values)
+
+    try:
+        return of(sites.call)
+    except (TypeError, ValueError, RuntimeError):
+        # It needs each `obs=` to be an array, and in a scan, to have its distribution's shape.
+        return of(guided(sites.call, lambda *_: None))
+
+
+def _outcome(program: Snapshot, inputs: Any) -> Outcome:
+    count = _SLOW_DRAWS if program.program.has_objects else _DRAWS
+    bits = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
+    program, inputs = jax.lax.stop_gradient((program, inputs))
+    return _at_draws(program, bits, inputs)
+
+
+@compiled
+def _at_draws(program: Snapshot, bits: Array, inputs: Any) -> Outcome:
+    return bounded_map(lambda own: program(own, inputs), bits, program.footprint)
+
+
+def _reads_data_once(sites: Sites, program: Snapshot, outcome: Outcome) -> Array:
+    """Whether the model reads its observations only through ``obs=``.
+
+    Our density holds the first data at those sites. So it must stay as it is when the argument that
+    they came from changes.
+    """
+
+    def is_unchanged(other: Outcome) -> Array:
+        rounding = 16 * np.finfo(float_type()).eps
+        return jnp.allclose(other.ours, outcome.ours, rounding, rounding, equal_nan=True)
+
+    observed = [np.ravel(x) for x in sites.data.values() if not is_traced(x)]
+    inputs = _as_input(sites)
+    free = tied = jnp.zeros(len(sites.data), bool)
+    for call in _other_calls(sites.call, observed):
+        # The user's code has every right to object to an argument that we made up.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            other = _outcome(_comparison(dataclasses.replace(sites, call=call)), inputs)
+            moved, same = other.moved.any(0), is_unchanged(other)
+            free, tied = free | (moved & same), tied | (moved & ~same)
+        if not is_traced(free) and free.all():
+            return jnp.asarray(True)
+    # Data that are no argument are recognised by their digits, among the arrays that it holds.
+    stretches = [x[len(x) // 4 :][: max(2, len(x) // 2)] for x in observed]
+    stretches = list(filter(_is_telling, stretches))
+    arrays = tuple(_changed(x, observed) if _holds(x, stretches) else x for x in program.arrays)
+    is_free = ~jnp.any(tied & ~free)
+    if all(map(operator.is_, arrays, program.arrays)):
+        return is_free
+    changed = eqx.tree_at(lambda own: own.arrays, program, arrays)
+    return is_free & is_unchanged(_outcome(changed, inputs))
+
+
+def _other_calls(call: Any, observed: list[np.ndarray]) -> Iterator[Callable[[], Any]]:
+    """The model with one array among its arguments changed, those that hold the data first."""
+    leaves, structure = jax.tree.flatten((call.args, call.keywords))
+    places = [index for index, leaf in enumerate(leaves) if _is_numbers(leaf)]
+    for index in sorted(places, key=lambda index: not _holds(leaves[index], observed)):
+        changed = _changed(leaves[index], observed)
+        args, keywords = structure.unflatten([*leaves[:index], changed, *leaves[index + 1 :]])
+        yield functools.partial(call.func, *args, **keywords)
+
+
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in [
+        *"biufc"
+    ]
+
+
+def _is_telling(values: np.ndarray) -> bool:
+    """Whether a covariate is unlikely to have these same values by chance."""
+    steps = np.diff(values.real.astype(float))
+    if len(steps) > 1 and np.allclose(steps, steps[0]):
+        return False
+    return len(steps) >= (1 if np.any(2 * values.real % 1 > 0) else 15)
+
+
+def _holds(array: Any, stretches: list[np.ndarray]) -> bool:
+    """Whether one of these runs along a row or a column."""
+    if is_traced(array) or not _is_numbers(array):
+        return False
+    own = np.asarray(array).real.astype(float_type())
+    wanted = [x.real.astype(float_type()).tobytes() for x in stretches]
+    return any(x in held for held in (own.tobytes("C"), own.tobytes("F")) for x in wanted)
+
+
+def _changed(array: Any, observed: list[np.ndarray]) -> Any:
+    """With other finite values, in another order. Of a table, only the data's line changes."""
+    if is_traced(array):
+        return jnp.roll(array, 1) + jnp.ones_like(array)
+    other = np.array(array)
+    lines = [
+        line
+        for table in ((other, other.T) if other.ndim == 2 else ())
+        if (fitting := [x for x in observed if 1 < len(x) <= table.shape[1]])
+        for line in table
+        if _holds(line, fitting)
+    ]
+    for line in lines or [other]:
+        rolled = np.roll(line[finite := np.isfinite(line)], 1)
+        line[finite] = ~rolled if line.dtype == bool else rolled + 1 + np.abs(rolled) // 4
+    return other if isinstance(array, np.ndarray) else jax.device_put(other)
