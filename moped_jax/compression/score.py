@@ -22,7 +22,7 @@ from moped_jax.compression.hardening import HardenedScore, hardened
 from moped_jax.models import LikelihoodModel
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.layout import Layout, as_parts
-from moped_jax.models.named import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, admitted, as_named
 from moped_jax.models.traced import no_fiducial
 from moped_jax.noise import Noise
 
@@ -112,7 +112,7 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
-    parts = as_parts(data, noise)
+    parts = as_parts(admitted(as_named(models), data), noise)
     layout = shared_layout(as_named(models), parts, noise)
     data, vector = as_vectors(parts, layout, 0), Layout.vector(layout.size)
     flat_noise = None if noise is None else layout.flat_noise(noise)

@@ -21,7 +21,7 @@ from moped_jax.integrators.base import Integrator, Target
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.layout import Layout, as_parts
-from moped_jax.models.named import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, admitted, as_named
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise, as_noise
 
@@ -120,7 +120,7 @@ def as_problem(
     else:
         if own is None and has_means and noise is None:
             as_noise(noise)
-        layout, rows = _flattened(written, data, noise, own)
+        layout, rows = _flattened(written, admitted(written, data), noise, own)
         held, noise = FullData(rows), None if noise is None else layout.flat_noise(noise)
         for name, model in written.items() if layout.is_vector else ():
             model.check_batch(name, rows.shape)

@@ -16,7 +16,7 @@ from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
-from moped_jax.models.named import AnyModel, Models, as_named
+from moped_jax.models.named import AnyModel, Models, as_named, check_simulates_all
 from moped_jax.noise import Noise
 from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
 from moped_jax.studies.plan import Plan, Results, make_plan
@@ -77,6 +77,7 @@ def study(
         truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
     )
     true_model = named(models, truth) if isinstance(truth, str) else truth
+    check_simulates_all(true_model, models)
     with settings.clock() as clock:
         source = as_truth(true_model, noise, parameters, settings.key)
         with Emulation(settings, clock, (source, noise), f"study of {list(models)}") as emulation:
