@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-import operator
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,6 +23,7 @@ from moped_jax.backend.tracers import is_traced, known
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.interop import numpyro_densities as densities
+from moped_jax.interop.numpyro_probes import other_arrays, other_calls
 from moped_jax.interop.numpyro_sites import Sites, log_term, unmasked_values, value_of
 from moped_jax.priors.entries import distributions_at
 
@@ -39,6 +39,8 @@ class Outcome(NamedTuple):
     agrees: Array
     moved: Array
     """For each site with data, whether the model as it was called observes other values there."""
+    derived: Array
+    """A number that changes with any of the derived values."""
 
 
 def confirmed(sites: Sites) -> tuple[Sites, Array, Array]:
@@ -53,8 +55,10 @@ def confirmed(sites: Sites) -> tuple[Sites, Array, Array]:
         if not np.all(known(agrees)):
             tie = "NumPyro's density changes when they are put in at the observed sites"
             return confirmed(dataclasses.replace(sites, tie=tie))
-        if not np.all(known(is_free := _reads_data_once(sites, program, outcome))):
+        is_free, is_stale = _probed(sites, program, outcome)
+        if not np.all(known(is_free)):
             return confirmed(dataclasses.replace(sites, tie=_READS_DATA))
+        sites = dataclasses.replace(sites, derives_from_data=bool(np.any(known(is_stale))))
     if np.all(known(agrees)):
         return sites, agrees, is_free
     if idle := [k for k in sites.imputed if not _counted(sites, k).all()]:
@@ -96,7 +100,7 @@ def _comparison(sites: Sites) -> Snapshot:
                 draw[name] = jnp.where(counted, draw[name], sites.start[name])
             else:
                 terms.append(jnp.sum(prior.log_prob(draw[name])))
-        ours, (theirs, trace) = sum(terms), _reference(sites, draw)
+        ours, (theirs, trace) = sum(terms, jnp.zeros(())), _reference(sites, draw)
         size = 1 + sum(jnp.abs(log_term(x)) for x in trace.values() if x["type"] == "sample")
         is_close = jnp.abs(ours - theirs) <= np.finfo(float_type()).eps ** 0.5 * size
         agrees = jnp.where(jnp.isfinite(theirs), is_close, ~jnp.isfinite(ours))
@@ -104,7 +108,8 @@ def _comparison(sites: Sites) -> Snapshot:
             ~jnp.array_equal(1.0 * value_of(drawn[name]), 1.0 * inputs[1][name], equal_nan=True)
             for name in sites.data
         ]
-        return Outcome(ours, agrees, jnp.array(moved, bool))
+        sizes = [jnp.nansum(jnp.abs(1.0 * drawn[name]["value"])) for name in sites.derived]
+        return Outcome(ours, agrees, jnp.array(moved, bool), jnp.array(sizes))
 
     with explaining("The NumPyro model", sites.parameters):
         return Snapshot(compare, np.zeros(2, np.uint32), _as_input(sites))
@@ -138,89 +143,36 @@ def _outcome(program: Snapshot, inputs: Any) -> Outcome:
 
 
 @compiled
-def _at_draws(program: Snapshot, bits: Array, inputs: Any) -> Outcome:
+def _at_draws(program: Snapshot, bits: Any, inputs: Any) -> Outcome:
     return bounded_map(lambda own: program(own, inputs), bits, program.footprint)
 
 
-def _reads_data_once(sites: Sites, program: Snapshot, outcome: Outcome) -> Array:
-    """Whether the model reads its observations only through ``obs=``.
+def _probed(sites: Sites, program: Snapshot, outcome: Outcome) -> tuple[Array, Array]:
+    """Whether the density reads the data only through ``obs=``, and whether a derived value does.
 
     Our density holds the first data at those sites. So it must stay as it is when the argument that
     they came from changes.
     """
 
-    def is_unchanged(other: Outcome) -> Array:
+    def stays(part: str, other: Outcome) -> Array:
         rounding = 16 * np.finfo(float_type()).eps
-        return jnp.allclose(other.ours, outcome.ours, rounding, rounding, equal_nan=True)
+        pair = getattr(other, part), getattr(outcome, part)
+        return jnp.allclose(*pair, rounding, rounding, equal_nan=True)
 
     observed = [np.ravel(x) for x in sites.data.values() if not is_traced(x)]
-    inputs = _as_input(sites)
+    inputs, is_stale = _as_input(sites), jnp.asarray(False)
     free = tied = jnp.zeros(len(sites.data), bool)
-    for call in _other_calls(sites.call, observed):
+    for call in other_calls(sites.call, observed):
         # The user's code has every right to object to an argument that we made up.
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             other = _outcome(_comparison(dataclasses.replace(sites, call=call)), inputs)
-            moved, same = other.moved.any(0), is_unchanged(other)
+            moved, same = other.moved.any(0), stays("ours", other)
             free, tied = free | (moved & same), tied | (moved & ~same)
+            is_stale |= moved.any() & ~stays("derived", other)
         if not is_traced(free) and free.all():
-            return jnp.asarray(True)
-    # Data that are no argument are recognised by their digits, among the arrays that it holds.
-    stretches = [x[len(x) // 4 :][: max(2, len(x) // 2)] for x in observed]
-    stretches = list(filter(_is_telling, stretches))
-    arrays = tuple(_changed(x, observed) if _holds(x, stretches) else x for x in program.arrays)
+            return jnp.asarray(True), is_stale
     is_free = ~jnp.any(tied & ~free)
-    if all(map(operator.is_, arrays, program.arrays)):
-        return is_free
-    changed = eqx.tree_at(lambda own: own.arrays, program, arrays)
-    return is_free & is_unchanged(_outcome(changed, inputs))
-
-
-def _other_calls(call: Any, observed: list[np.ndarray]) -> Iterator[Callable[[], Any]]:
-    """The model with one array among its arguments changed, those that hold the data first."""
-    leaves, structure = jax.tree.flatten((call.args, call.keywords))
-    places = [index for index, leaf in enumerate(leaves) if _is_numbers(leaf)]
-    for index in sorted(places, key=lambda index: not _holds(leaves[index], observed)):
-        changed = _changed(leaves[index], observed)
-        args, keywords = structure.unflatten([*leaves[:index], changed, *leaves[index + 1 :]])
-        yield functools.partial(call.func, *args, **keywords)
-
-
-def _is_numbers(value: Any) -> bool:
-    return isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in [
-        *"biufc"
-    ]
-
-
-def _is_telling(values: np.ndarray) -> bool:
-    """Whether a covariate is unlikely to have these same values by chance."""
-    steps = np.diff(values.real.astype(float))
-    if len(steps) > 1 and np.allclose(steps, steps[0]):
-        return False
-    return len(steps) >= (1 if np.any(2 * values.real % 1 > 0) else 15)
-
-
-def _holds(array: Any, stretches: list[np.ndarray]) -> bool:
-    """Whether one of these runs along a row or a column."""
-    if is_traced(array) or not _is_numbers(array):
-        return False
-    own = np.asarray(array).real.astype(float_type())
-    wanted = [x.real.astype(float_type()).tobytes() for x in stretches]
-    return any(x in held for held in (own.tobytes("C"), own.tobytes("F")) for x in wanted)
-
-
-def _changed(array: Any, observed: list[np.ndarray]) -> Any:
-    """With other finite values, in another order. Of a table, only the data's line changes."""
-    if is_traced(array):
-        return jnp.roll(array, 1) + jnp.ones_like(array)
-    other = np.array(array)
-    lines = [
-        line
-        for table in ((other, other.T) if other.ndim == 2 else ())
-        if (fitting := [x for x in observed if 1 < len(x) <= table.shape[1]])
-        for line in table
-        if _holds(line, fitting)
-    ]
-    for line in lines or [other]:
-        rolled = np.roll(line[finite := np.isfinite(line)], 1)
-        line[finite] = ~rolled if line.dtype == bool else rolled + 1 + np.abs(rolled) // 4
-    return other if isinstance(array, np.ndarray) else jax.device_put(other)
+    if (arrays := other_arrays(program.arrays, observed)) is None:
+        return is_free, is_stale
+    other = _outcome(eqx.tree_at(lambda own: own.arrays, program, arrays), inputs)
+    return is_free & stays("ours", other), is_stale | ~stays("derived", other)

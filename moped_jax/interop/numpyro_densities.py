@@ -68,7 +68,7 @@ def simulate(sites: Sites, key: Array, parameters: Parameters) -> dict[str, Arra
             return None
         if name in values:
             return at_step(values[name], steps)
-        places = [order.index(name), *(step.row for step in steps)]
+        places: list[Any] = [order.index(name), *(step.row for step in steps)]
         own, first = site["fn"], at_step(sites.data[name], steps)
         drawn = own.expand(first.shape[: first.ndim - own.event_dim]).sample(
             functools.reduce(jax.random.fold_in, places, key)

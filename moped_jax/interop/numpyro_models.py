@@ -97,5 +97,6 @@ def _observations(sites: Sites, data: Any, has_gaps: bool) -> Observations | Non
         dict(sorted((sites.label(k), np.array(sites.kept[k])) for k in sites.data or largest)),
         frozenset(map(sites.label, sites.counts)),
         has_gaps,
+        sites.derives_from_data,
         sites.tie,
     )

@@ -43,6 +43,8 @@ class Sites:
     """For each observed site, the values that no fixed mask hides, and that are not imputed."""
     is_generative: bool = False
     """Whether the likelihood is just the density with which the data are drawn."""
+    derives_from_data: bool = False
+    """Whether a derived value reads the data, which stay the first ones for it."""
     tie: str | None = None
     """Why the model can describe no other data, if so."""
 

@@ -39,6 +39,7 @@ class Observations:
     """The names of the counts and labels."""
     has_gaps: bool
     """Whether a mask may have been made from the places of NaN."""
+    derives_from_data: bool
     tie: str | None
     """Why the model can describe no other data, if so."""
 
@@ -80,23 +81,28 @@ class Observations:
                 continue
             if (gaps := ~(kept | np.isfinite(given))).any():
                 parts[label] = given = np.where(gaps, own, given)
-            if self.tie is not None and not np.all(is_same(given, own, np) | ~kept):
-                raise self._refusal(name)
-            if label in self.whole and not np.all(
-                is_same(given, np.round(1.0 * given), np) | ~kept
-            ):
-                raise ValueError(
-                    f"{name!r} observes counts or labels, but `data` has values that are not whole."
-                )
             fillers = [x.values[label] for x in compared if _shape(x, label) == own.shape]
-            if self.has_gaps and not _is_among(given, fillers)[..., ~kept].all():
-                warnings.warn(
-                    f"`data` has values at points that were missing when {name!r} was made. Its "
-                    "mask stays, so they are left out. Put NaN there, or call `from_numpyro` anew.",
-                    ReliabilityWarning,
-                    stacklevel=5,
-                )
+            self._check(name, label, given, own, kept, fillers)
         return parts if isinstance(data, Mapping) else parts[None]
+
+    def _check(self, name: str, label: Any, given: Any, own: Any, kept: Any, fillers: Any) -> None:
+        is_own = np.all(is_same(given, own, np) | ~kept)
+        if self.tie is not None and not is_own:
+            raise self._refusal(name)
+        if label in self.whole and not np.all(is_same(given, np.round(1.0 * given), np) | ~kept):
+            raise ValueError(
+                f"{name!r} observes counts or labels, but `data` has values that are not whole."
+            )
+        if self.has_gaps and not _is_among(given, fillers)[..., ~kept].all():
+            _warn(
+                f"`data` has values at points that were missing when {name!r} was made. Its mask "
+                "stays, so they are left out. Put NaN there, or call `from_numpyro` anew."
+            )
+        if self.derives_from_data and not is_own:
+            _warn(
+                f"A `deterministic` site of {name!r} reads the observations, and goes on reading "
+                "those given to `from_numpyro`. Only its own values in the posterior are affected."
+            )
 
     def _refusal(self, name: str) -> ValueError:
         return ValueError(
@@ -108,6 +114,10 @@ class Observations:
 def is_same(one: Any, other: Any, xp: Any = jnp) -> Any:
     """To the last few digits of the working precision. NaN is for others to find."""
     return ~(xp.abs(1.0 * one - other) > 16 * jnp.finfo(jnp.result_type(float)).eps * xp.abs(other))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ReliabilityWarning, stacklevel=7)
 
 
 def _joined(parts: Mapping[Any, np.ndarray]) -> np.ndarray:

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -316,6 +318,18 @@ def test_values_where_the_first_data_had_nan_are_not_dropped_in_silence():
         as_problem(model, np.full(4, np.nan), None)
     with pytest.raises(ValueError, match="cannot simulate them"):
         mj.study(mj.from_numpyro(line, Y)[0], model, realisations=2, key=KEY)
+
+
+def test_a_derived_value_that_stays_with_the_first_data_is_warned_of():
+    def function(y):
+        numpyro.deterministic("first", y[0])
+        line(y)
+
+    model, data = mj.from_numpyro(function, Y)
+    with warnings.catch_warnings(action="error", category=mj.ReliabilityWarning):
+        as_problem(model, data, None)
+    with pytest.warns(mj.ReliabilityWarning, match="`deterministic` site"):
+        as_problem(model, OTHER, None)
 
 
 def lagged(y):

@@ -15,7 +15,7 @@ def dependence(function: Callable[[dict], dict], inputs: dict) -> dict[Any, Sour
     """For each entry that the function returns, the entries of ``inputs`` that may change it."""
     program, results = jax.make_jaxpr(lambda x: function(x), return_shape=True)(inputs)
     labels = [frozenset([k]) for k in sorted(inputs) for _ in jax.tree.leaves(inputs[k])]
-    found = jax.tree.structure(results).unflatten(_sources(program, labels))
+    found = jax.tree.unflatten(jax.tree.structure(results), _sources(program, labels))
     return {name: frozenset().union(*jax.tree.leaves(own)) for name, own in found.items()}
 
 
