@@ -1,5 +1,6 @@
 """How the library compiles. A first comparison spends nearly all of its time here."""
 
+import contextlib
 import functools
 import gc
 from collections.abc import Callable
@@ -10,6 +11,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.devices import on_cpu, present_devices, together
 from moped_jax.backend.tracers import is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -31,13 +34,13 @@ _CROWDED = 0.75
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """``jit`` over the array leaves, with products in full precision even on GPUs."""
+    """``jit`` over the array leaves, in the library's own arithmetic."""
     traces: list[None] = []
 
     @functools.wraps(function)
     def precise(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         traces.append(None)
-        with jax.default_matmul_precision("highest"):
+        with own_arithmetic():
             return function(*args, **kwargs)
 
     inner = eqx.filter_jit(precise)
@@ -51,7 +54,11 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         # Only the outermost jit may have options. Inside another, even a constant is traced.
         if is_traced((args, kwargs, jax.device_put(np.False_))):
             return inner(*args, **kwargs)
-        result = outermost(tuple((k, _CPU_OPTIONS[k]) for k in _known_options()))(*args, **kwargs)
+        (args, kwargs), device = together((args, kwargs))
+        is_elsewhere = device is not None and device.platform != present_devices()[0].platform
+        with jax.default_device(device) if is_elsewhere else contextlib.nullcontext():
+            options = tuple((k, _CPU_OPTIONS[k]) for k in (_known_options() if on_cpu() else ()))
+            result = outermost(options)(*args, **kwargs)
         if traces:
             traces.clear()
             _free_programs_if_crowded()
@@ -62,9 +69,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 @functools.cache
 def _known_options() -> tuple[str, ...]:
-    """Those of the options that this release of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return ()
+    """Those of the options that this release of XLA knows. Ask only while on a CPU."""
     lowered, options = jax.jit(lambda: None).lower(), dict(_CPU_OPTIONS)
     while options:
         try:

@@ -9,7 +9,6 @@ import warnings
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 
 def keep_compilations(folder: str | os.PathLike | None = None, gigabytes: float = 1.0) -> Path:
@@ -35,7 +34,10 @@ def keep_compilations(folder: str | os.PathLike | None = None, gigabytes: float 
     jax.config.update("jax_compilation_cache_dir", str(path))
     # The many programs that compile in under JAX's default of a second add up to several.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # or JAX would keep to what it chose at its first compilation
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax.experimental.compilation_cache import compilation_cache
+
+        compilation_cache.reset_cache()  # or JAX keeps to what it chose at its first compilation
     # A full disk or a damaged entry only costs a compilation.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     return path

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 
 
 def from_all_processes(array: Any) -> np.ndarray:
     """The array of each process, stacked in their order."""
+    from jax.experimental.multihost_utils import process_allgather
+
     return process_allgather(array)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from moped_jax.backend.devices import present_devices
+
 
 class JaxnsRun(NamedTuple):
     log_evidence: Array
@@ -41,7 +43,7 @@ def run_jaxns(
         max_samples=live * steps,
         difficult_model=True,  # the default shrinks slices to their midpoints, and ln Z runs high
         num_slices=max(12, 5 * dimension),
-        devices=jax.local_devices()[:1],
+        devices=present_devices()[:1],
     )
     ending = contrib.TerminationCondition(dlogZ=1e-3)
     reason, state = sampler(jax.random.split(key)[0], term_cond=ending)

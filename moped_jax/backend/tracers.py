@@ -1,12 +1,24 @@
 """Tell known values from tracers, the stand-ins that ``jit``, ``vmap`` and ``grad`` make."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-CACHE_KEY = jax.make_user_context()
+from moped_jax.backend.arithmetic import own_arithmetic
+
+
+@contextlib.contextmanager
+def _emptying_caches(value: Any) -> Iterator[None]:
+    """The slow way to the same end, for a JAX that takes no key."""
+    if value is not None:
+        jax.clear_caches()
+    yield
+
+
+CACHE_KEY: Any = getattr(jax, "make_user_context", lambda: _emptying_caches)()
 """Part of the key to all of JAX's caches, so that a new value makes it trace everything again.
 
 What is evaluated on the spot goes back to the value None, or it would be compiled again too.
@@ -25,7 +37,8 @@ def known(value: Any) -> np.ndarray:
 
 def at_once(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call now if the arguments are known, even inside ``jit``, so that a fault can be raised."""
-    if is_traced(arguments):
-        return function(*arguments)
-    with jax.core.eval_context(), CACHE_KEY(None):
-        return function(*arguments)
+    with own_arithmetic():
+        if is_traced(arguments):
+            return function(*arguments)
+        with jax.core.eval_context(), CACHE_KEY(None):
+            return function(*arguments)

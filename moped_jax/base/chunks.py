@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import present_devices
 from moped_jax.backend.programs.probing import probe
 from moped_jax.base.memory import room_for, working_size
 
@@ -51,7 +52,7 @@ def map_chunks(
 
     The last chunk is filled up with copies of its last row, so one compilation serves any count.
     """
-    devices = jax.local_devices()
+    devices = present_devices()
     count, size = len(jax.tree.leaves(arrays)[0]), size * len(devices)
     sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
     results: list[Any] = []

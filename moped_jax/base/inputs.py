@@ -76,7 +76,8 @@ def as_array(value: Any, argument: str) -> Array:
     if is_traced(value):
         return jnp.asarray(value, dtype=float_type())
     checked = as_numbers(value, argument)
-    if isinstance(value, jax.Array) and value.dtype == checked.dtype:
+    # One that is split over devices is gathered, as a batch is split again in chunks of its own.
+    if isinstance(value, jax.Array) and value.dtype == checked.dtype and len(value.devices()) == 1:
         return value
     return jax.device_put(checked.copy())
 

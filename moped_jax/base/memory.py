@@ -4,6 +4,8 @@ import numbers
 
 import jax
 
+from moped_jax.backend.devices import present_devices
+
 _BYTES_PER_NUMBER = 128
 """For each number in a program's largest array: 8 bytes, in each of some 16 that live at once."""
 _IN_CPU_CACHE = 2**21
@@ -35,7 +37,7 @@ def working_size() -> int:
     """How many numbers a batched evaluation may hold in one array."""
     if _budget is not None:
         return max(1, int(_budget * 1e9) // _BYTES_PER_NUMBER)
-    device = jax.local_devices()[0]
+    device = present_devices()[0]
     if device.platform == "cpu":
         return _IN_CPU_CACHE
     return (

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.programs.operands import Reinterpreted
 
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
@@ -17,7 +18,8 @@ _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationT
 def explaining(subject: str, names: Iterable[str]) -> Iterator[None]:
     """``subject`` names the function, and ``names`` the parameters that it is given."""
     try:
-        yield
+        with own_arithmetic():
+            yield
     except Reinterpreted as error:
         raise ValueError(f"{subject} {error}") from error
     except Exception as error:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, as_array, as_pytree
@@ -146,6 +147,7 @@ def _gaussian_noise(
     )
 
 
+@own_arithmetic()
 def gaussian_log_likelihood(
     mean: OfParameters, covariance: OfParameters, parameters: Parameters, data: Any
 ) -> Array:
@@ -174,6 +176,7 @@ def _layout_of(mean: Any, covariance: Any, shape: Any) -> Layout:
     return Layout(tuple(parts))
 
 
+@own_arithmetic()
 def _gaussian_fisher(
     mean: OfParameters,
     covariance: OfParameters,
@@ -200,6 +203,7 @@ def _gaussian_fisher(
     return jnp.matmul(rows, rows.T, precision="highest")
 
 
+@own_arithmetic()
 def _gaussian_simulate(
     mean: OfParameters, covariance: OfParameters, form: Static, key: Array, parameters: Parameters
 ) -> Any:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.inputs import as_count, named
 from moped_jax.comparison.checking.fit import judge_totals
 from moped_jax.comparison.doubts import warn
@@ -77,7 +78,7 @@ def study(
         truth if isinstance(truth, str) else next((k for k in models if models[k] is truth), None)
     )
     true_model = named(models, truth) if isinstance(truth, str) else truth
-    with settings.clock() as clock:
+    with settings.clock() as clock, own_arithmetic():
         source = as_truth(true_model, noise, parameters, settings.key)
         with Emulation(settings, clock, (source, noise), f"study of {list(models)}") as emulation:
             # A study that was begun on the real codes goes on with them.

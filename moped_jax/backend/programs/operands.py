@@ -5,6 +5,7 @@ program, so the calls from the user's code into JAX are watched while the functi
 """
 
 import contextlib
+import inspect
 import sys
 from collections.abc import Iterator, Sequence
 from types import FrameType
@@ -18,8 +19,10 @@ from moped_jax.backend.programs.interpreting import JAX_FOLDER
 from moped_jax.backend.tracers import CACHE_KEY
 
 _WIDE = (np.float64, np.int64, np.uint64)
-_ON_THE_SPOT = jax.ensure_compile_time_eval.__wrapped__.__code__  # type: ignore[attr-defined]
-"""A generator, which is called once as its block begins and once as it ends. See ``CACHE_KEY``."""
+_ON_THE_SPOT = inspect.unwrap(jax.ensure_compile_time_eval)
+"""A generator, which is called once as its block begins and once as it ends. See ``CACHE_KEY``.
+
+If JAX makes it something else, such blocks are only compiled more often."""
 _BIG_ENDIAN = (
     "uses a big-endian array, as FITS files hold, which JAX cannot. Add `.astype(float)` to it."
 )
@@ -39,13 +42,14 @@ def checking_operands(wide: dict[int, np.ndarray]) -> Iterator[None]:
     found: list[str] = []
     if_it_fails: list[str] = []
     blocks: dict[FrameType, Any] = {}
+    on_the_spot = _ON_THE_SPOT.__code__ if inspect.isgeneratorfunction(_ON_THE_SPOT) else None
 
     def watch(frame: FrameType, event: str, _: Any) -> None:
         if event != "call" or not frame.f_code.co_filename.startswith(JAX_FOLDER):
             return
-        if frame.f_code is _ON_THE_SPOT and frame in blocks:
+        if frame.f_code is on_the_spot and frame in blocks:
             blocks.pop(frame).__exit__(None, None, None)
-        elif frame.f_code is _ON_THE_SPOT:
+        elif frame.f_code is on_the_spot:
             blocks.setdefault(frame, CACHE_KEY(None)).__enter__()
         caller = frame.f_back
         if caller is None or caller.f_code.co_filename.startswith(JAX_FOLDER):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Primitive
-from jax.interpreters import mlir
 
+from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.programs.interpreting import (
     among,
     bodies,
@@ -80,7 +80,7 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
     def quick(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Snapshot))
         waves = any(has_waves(leaf) for leaf in leaves if isinstance(leaf, Snapshot))
-        if not waves or jax.default_backend() != "cpu":
+        if not waves or not on_cpu() or not _quick_primitives():
             return function(*arguments)
         closed, results = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
         outputs = jax.core.eval_jaxpr(rewritten(parts_of(closed)[0], _swapped), closed.consts)
@@ -91,9 +91,9 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _swapped(equation: JaxprEqn) -> JaxprEqn | None:
     operands: list[Any] = equation.invars
-    if equation.primitive.name not in _QUICK or operands[0].aval.dtype != np.float64:
+    if equation.primitive.name not in _quick_primitives() or operands[0].aval.dtype != np.float64:
         return None
-    return equation.replace(primitive=_QUICK[equation.primitive.name], params={})
+    return equation.replace(primitive=_quick_primitives()[equation.primitive.name], params={})
 
 
 @functools.cache
@@ -132,6 +132,8 @@ def _cosine(x: Array) -> Array:
 
 
 def _as_primitive(function: Callable[[Array], Array]) -> Primitive:
+    from jax.interpreters import mlir
+
     primitive = Primitive(f"quick{function.__name__}")
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda x: x)
@@ -139,4 +141,10 @@ def _as_primitive(function: Callable[[Array], Array]) -> Primitive:
     return primitive
 
 
-_QUICK = {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}
+@functools.cache
+def _quick_primitives() -> dict[str, Primitive]:
+    """None, if this JAX has another way to make them. Its own sines then serve."""
+    try:
+        return {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}
+    except (ImportError, AttributeError, TypeError):
+        return {}

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.fingerprints import Program
@@ -135,7 +136,7 @@ def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Jaxpr, Sequenc
             result = function(*values)
         return checked(result)
 
-    with jax.default_matmul_precision("highest"):
+    with own_arithmetic():
         closed, results = jax.make_jaxpr(watched, return_shape=True)(*arguments)
         calls_user = any(_may_be_users(*call) for call in calls(closed.eqns))
         if any(map(_hides_arrays, closed.eqns)):
@@ -151,7 +152,7 @@ def _may_be_users(equation: JaxprEqn, body: Any) -> bool:
     name = equation.primitive.name
     if name in ("jit", "custom_jvp_call"):
         return JAX_FOLDER not in source_of(parts_of(body)[0])
-    return not name.startswith("scatter")
+    return not name.startswith("scatter-")  # a plain one has a body only from ``at[...].apply``
 
 
 def _hides_arrays(equation: JaxprEqn) -> bool:
