@@ -6,6 +6,7 @@ from typing import Any
 
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.tracers import is_traced
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.choosing.choose import choose_summaries
@@ -62,7 +63,7 @@ def compare(
         6.22 True
     """
     settings = as_settings(key, method, tolerance, progress)
-    with settings.clock() as clock:
+    with settings.clock() as clock, own_arithmetic():
         problem = as_problem(models, data, noise, compression)
         _refuse_if_traced(problem, settings)
         findings = Findings.of(Run.of(problem, settings, clock))

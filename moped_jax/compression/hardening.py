@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.chunks import over_rows
 from moped_jax.base.inputs import Parameters
@@ -35,6 +36,7 @@ class HardenedScore(eqx.Module):
         scores = over_rows(self.expansion.score, rows)
         return jnp.matmul(scores, self.mixing, precision="highest")
 
+    @own_arithmetic()
     def estimates(self, data: Any) -> Parameters:
         """The parameters of interest after one Fisher step from the fiducial."""
         steps = jnp.linalg.solve(self.fisher_matrix, self(data)[..., None])[..., 0]
@@ -46,6 +48,7 @@ class HardenedScore(eqx.Module):
         return estimates
 
 
+@own_arithmetic()
 def hardened(
     expansion: Expansion, reference: Array, name: str, nuisance: Sequence[str], layout: Layout
 ) -> HardenedScore:

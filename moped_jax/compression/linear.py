@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.archive import write_archive
 from moped_jax.base.chunks import over_rows
@@ -79,6 +80,7 @@ class Compression(BaseCompression):
         """The Gram-Schmidt weight vectors, ``(k, n)``, starting from the largest model's."""
         return self.projection.weights
 
+    @own_arithmetic()
     def coefficients(self, data: Any = None) -> Float[Array, "*batch k"]:
         """The paper's Y, for these data or for those attached."""
         if data is None and self.observed is None:

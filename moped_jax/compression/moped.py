@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.tracers import is_traced
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
@@ -46,6 +47,7 @@ def moped(models: Models, noise: Noise | Mapping[str, Noise]) -> Compression:
     )
 
 
+@own_arithmetic()
 def compress(models: dict[str, TracedModel], noise: Noise, layout: Layout) -> Compression:
     if noise.simulations is not None:
         raise ValueError(

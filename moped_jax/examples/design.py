@@ -35,7 +35,7 @@ def best_times(key: Array, *, steps: int = 150) -> Array:
     def expected(times: Array, key: Array) -> Array:
         noise_key, key = jax.random.split(key)
         # Most of the gradient's scatter is odd in the noise, so a mirrored pair cancels it.
-        pair = jnp.outer(jnp.array([1, -1]), noise.sample(noise_key))
+        pair = jnp.outer(jnp.array([1.0, -1.0]), noise.sample(noise_key))
         return jax.lax.map(lambda deviation: log_bayes_factor(times, deviation, key), pair).mean()
 
     return jnp.sort(_climb(expected, jnp.asarray(toy.TIMES), key, steps, 0.2, (0, jnp.pi)))

@@ -10,6 +10,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import has_reverse_mode, value_and_jacobian
@@ -85,6 +86,7 @@ def _log_likelihood_change(target: Target, positions: Array, method: Integrator)
     def change(leaves: list[Array], positions: Array) -> Array:
         return 0 * positions[:, 0]  # from the positions, so that under vmap it has their batch
 
+    @own_arithmetic()
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         if method.gradient is None:
             raise TypeError(

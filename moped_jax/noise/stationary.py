@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.inputs import as_array, as_count
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_positive_vector, check_range
@@ -42,9 +43,11 @@ class StationaryNoise(Noise):
     def size(self) -> int:
         return self.length
 
+    @own_arithmetic()
     def whiten(self, vector: Array) -> Array:
         return jnp.fft.irfft(jnp.fft.rfft(vector) * (1 / self.amplitude), self.length)
 
+    @own_arithmetic()
     def colour(self, vector: Array) -> Array:
         return jnp.fft.irfft(jnp.fft.rfft(vector) * self.amplitude, self.length)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import on_cpu
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
 from moped_jax.comparison.estimate import Estimate
@@ -102,7 +103,7 @@ class ByPeaks:
 
 
 def _chunk_size(footprint: int) -> int:
-    return min(room_for(footprint), _MOST_ROWS if jax.default_backend() == "cpu" else 2**14)
+    return min(room_for(footprint), _MOST_ROWS if on_cpu() else 2**14)
 
 
 def _taken(tree: Any, rows: np.ndarray) -> Any:
