@@ -20,6 +20,7 @@ from moped_jax.backend.programs.interpreting import (
     footprint,
     inlined,
     interpret,
+    is_applying,
     is_interpolation,
     parts_of,
     pruned,
@@ -154,6 +155,12 @@ def _is_lossless(equation: JaxprEqn) -> bool:
     return len({jnp.finfo(t).eps for t in types}) == 1
 
 
+def is_affine_in_all(equation: JaxprEqn) -> bool:
+    """Whether a step only moves and adds its numbers, so that none multiplies another."""
+    name = equation.primitive.name
+    return name == "convert_element_type" or (name in _AFFINE_IN_ALL and not is_applying(equation))
+
+
 def is_affine_step(equation: JaxprEqn, varying: set[Any]) -> bool:
     inputs = among(equation.invars, varying)
     if not equation.outvars:
@@ -162,7 +169,7 @@ def is_affine_step(equation: JaxprEqn, varying: set[Any]) -> bool:
     if any(v.aval.dtype != output.aval.dtype for v in inputs):
         return False
     name = equation.primitive.name
-    if name in _AFFINE_IN_ALL or name == "convert_element_type":
+    if is_affine_in_all(equation):
         return True
     if len(inputs) > 1:
         return False

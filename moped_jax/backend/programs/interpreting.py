@@ -173,6 +173,11 @@ def is_interpolation(equation: JaxprEqn) -> bool:
     return JAX_FOLDER in source_of(parts_of(equation.params["jaxpr"])[0])
 
 
+def is_applying(equation: JaxprEqn) -> bool:
+    """Whether this is ``x.at[index].apply(function)``, which has the primitive of ``set``."""
+    return equation.primitive.name == "scatter" and bool(bodies(equation))
+
+
 def footprint(jaxpr: Jaxpr, sources: Sequence[Any] | None = None) -> int:
     """The size of the largest array that depends on the inputs: what each call of a batch holds."""
     varying, largest = downstream(jaxpr.eqns, jaxpr.invars if sources is None else sources), 1

@@ -6,13 +6,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
 from moped_jax.backend.programs.failures import with_nan_for_failures
-from moped_jax.backend.programs.interpreting import all_equations, footprint
+from moped_jax.backend.programs.interpreting import all_equations, footprint, is_applying
 
-_ONE_MODE = {"while", "pure_callback", "io_callback", "ffi_call"}
-"""These lack a derivative in one mode, or in both."""
+_ONE_MODE = {
+    *("while", "pure_callback", "io_callback", "ffi_call", "scatter-mul", "reduce_window"),
+    *("regularized_incomplete_beta", "igamma_grad_a", "zeta", "nextafter", "eig", "schur"),
+}
+"""These lack a derivative in one mode or in both, in some argument or with some setting."""
 
 
 class Probe(NamedTuple):
@@ -25,10 +28,12 @@ class Probe(NamedTuple):
 
 def probe(function: Callable[[Any], Any], point: Any) -> Probe:
     closed, value = jax.make_jaxpr(lambda x: function(x), return_shape=True)(point)
-    names = {equation.primitive.name for equation in all_equations(closed.jaxpr)}
-    return Probe(
-        value, footprint(closed.jaxpr), not (names & _ONE_MODE or is_foreign(closed.jaxpr))
-    )
+    is_doubtful = any(map(_may_lack_a_mode, all_equations(closed.jaxpr)))
+    return Probe(value, footprint(closed.jaxpr), not (is_doubtful or is_foreign(closed.jaxpr)))
+
+
+def _may_lack_a_mode(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _ONE_MODE or is_applying(equation)
 
 
 def if_possible(derivative: Callable[[Any], Any], point: Any) -> Any:

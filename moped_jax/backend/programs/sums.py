@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from moped_jax.backend.programs.affine import is_affine_step
+from moped_jax.backend.programs.affine import is_affine_in_all, is_affine_step
 from moped_jax.backend.programs.interpreting import among, downstream, evaluate, inlined, shape_of
 from moped_jax.backend.tracers import at_once, is_traced
 
@@ -113,7 +113,7 @@ def _terms_after(equation: JaxprEqn, operands: list[Terms], run: Callable[..., l
     elif len(equation.outvars) == 1 and is_affine_step(
         equation, {equation.invars[i] for i in varying}
     ):
-        terms = _affine_terms(operands, varying, known)
+        terms = _affine_terms(operands, varying, known, is_affine_in_all(equation))
     else:
         raise _NoSum
     merged: dict[int, tuple[Any, Any]] = {}
@@ -125,16 +125,19 @@ def _terms_after(equation: JaxprEqn, operands: list[Terms], run: Callable[..., l
     return list(merged.values())
 
 
-def _affine_terms(operands: list[Terms], varying: list[int], known: Callable[..., Any]) -> Terms:
+def _affine_terms(
+    operands: list[Terms], varying: list[int], known: Callable[..., Any], only_adds: bool
+) -> Terms:
     """The step with its fixed terms alone, and then the change that each other term makes."""
     zeros = [np.zeros_like(np.asarray(terms[0][1])) for terms in operands]
     fixed = [
         next((a for w, a in terms if w is None), zero)
         for terms, zero in zip(operands, zeros, strict=True)
     ]
-    # Indices and conditions stay as they are. Fixed numbers add nothing to a change.
+    # Indices, conditions, kernels and nodes stay as they are. What is only added changes nothing.
     around = [
-        zero if zero.dtype.kind == "f" else own for own, zero in zip(fixed, zeros, strict=True)
+        zeros[index] if index in varying or (only_adds and own.dtype.kind == "f") else own
+        for index, own in enumerate(fixed)
     ]
     constant, offset = known(*fixed), known(*around)
     terms: Terms = [(None, constant)] if np.any(constant) else []

@@ -35,6 +35,9 @@ BENT = {
     "multiply": lambda c: c.at[:2].multiply(c[2:]),
     "max": lambda c: jnp.zeros(4).at[:4].max(c),
     "late": lambda c: jax.lax.scan(lambda s, _: ((c, s[0], s[1] ** 2), 0), (NODES,) * 3, X)[0][2],
+    "apply": lambda c: c.at[1:].apply(jnp.exp),
+    "scattered": lambda c: jnp.zeros(4).at[c.astype(int)].add(c),
+    "sliced": lambda c: jax.lax.dynamic_slice(c, (c[0].astype(int),), (2,)),
     "modulus": lambda c: jnp.abs(c * 1j),
 }
 
@@ -59,6 +62,30 @@ def test_linear_forms_are_recognised_and_get_the_closed_form(name):
 @pytest.mark.parametrize("name", BENT)
 def test_the_same_forms_are_not_linear_in_their_other_arguments(name):
     assert not is_linear(Snapshot(BENT[name], NODES))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_mistaken", [False, True])
+def test_a_bent_mean_gets_its_evidence_even_if_it_is_taken_for_linear(is_mistaken, monkeypatch):
+    if is_mistaken:
+        monkeypatch.setattr("moped_jax.models.model.is_linear", lambda function: True)
+    model = mj.Model(
+        lambda p: (p["a"] * jnp.asarray(X)).at[2:].apply(jnp.exp), {"a": dist.Normal()}
+    )
+    grid = np.linspace(-8, 8, 4001)[:, None]
+    means, data = np.where(np.arange(9) < 2, grid * X, np.exp(grid * X)), 1 + X
+    terms = stats.norm.logpdf(data, means, 0.5).sum(1) + stats.norm.logpdf(grid[:, 0])
+    result = mj.compare(model, data, mj.DiagonalNoise(sigma=np.full(9, 0.5)), key=jax.random.key(0))
+    exact = np.log(np.exp(terms).sum() * 0.004)
+    assert result.reliable and result.log_evidence["model"] == pytest.approx(exact, abs=0.02)
+
+
+def test_a_function_that_is_applied_in_place_reads_its_present_settings():
+    def scaled(x):
+        return factor * x
+
+    for factor in (2.0, 3.0):
+        assert Snapshot(lambda c: c.at[1:].apply(scaled), NODES)(NODES)[-1] == factor
 
 
 @pytest.mark.parametrize("name", LINEAR)
