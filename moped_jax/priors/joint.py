@@ -100,14 +100,14 @@ class Prior(eqx.Module):
             values = values | {name: function(values)}
         return values
 
-    def position(self, parameters: Parameters) -> Array:
-        """The z of these parameters, moved inside where they lie on an edge."""
+    def position(self, parameters: Parameters, edge: float = 3.0) -> Array:
+        """The z of these parameters. Those that lie on a bound are put ``edge`` sigma out."""
         parts = [
             own.given({k: parameters[k] for k in self.names[:index]}).inverse(parameters[name])
             for index, (name, own) in enumerate(zip(self.names, self.maps, strict=True))
         ]
         z = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, parts)])
-        z = jnp.nan_to_num(z, posinf=3.0, neginf=-3.0)
+        z = jnp.nan_to_num(z, posinf=edge, neginf=-edge)
         return z if self.region is None else self.region.narrowed(z)
 
     def log_weight(self, z: Array) -> Array:

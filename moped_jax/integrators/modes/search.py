@@ -84,7 +84,7 @@ def find_modes(
     rugged one gets between the least and the most ``rounds``. ``shifts`` has a row for each.
     """
     dimension, (least, most) = target.dimension, rounds
-    guess = None if target.guess is None else target.prior.position(target.guess)
+    guess = None if target.guess is None else target.guessed_position()
 
     def one_round(state: tuple) -> tuple:
         index, old, hits, scans = state

@@ -13,12 +13,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
 from moped_jax.backend.distributions import as_distributions
 from moped_jax.backend.floats import float_type
 from moped_jax.base.inputs import Parameters, Shape
-from moped_jax.priors.normal import normal_cdf, normal_quantile
+from moped_jax.priors.normal import normal_cdf
 
 MOST_UNRESOLVED = 1e-3
 """The share of a prior that floating point may fail to reach. It is the same error in ln Z."""
@@ -122,7 +123,7 @@ class Quantile(PriorMap):
         return as_distributions(self.stored).icdf(jnp.clip(normal_cdf(z), edge**2, 1 - edge))
 
     def inverse(self, value: Array) -> Array:
-        return normal_quantile(as_distributions(self.stored).cdf(value))
+        return ndtri(as_distributions(self.stored).cdf(value))
 
     @property
     def is_monotone(self) -> bool:
