@@ -101,7 +101,7 @@ class Posterior(eqx.Module):
         weights = self.weights
         axis = weights.ndim - 1
         weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
-        return jnp.sum(jnp.where(weights > 0, weights * values, 0), axis)
+        return jnp.sum(jnp.where(weights == 0, 0, weights * values), axis)
 
 
 def merge_repeats(positions: Array, log_weights: Array) -> Array:

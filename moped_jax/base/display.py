@@ -137,6 +137,8 @@ def bayes_factor_in_words(a: str, b: str, log_bayes_factor: Any) -> str:
     if math.isnan(size):
         return f"{a} and {b} cannot be compared."
     a, b = (a, b) if log_bayes_factor >= 0 else (b, a)
+    if size == math.inf:
+        return f"The data favour {a} over {b} without limit, as an evidence is zero or infinite."
     strength = ("inconclusive", "weak evidence", "moderate evidence", "strong evidence")[
         sum(size >= step for step in JEFFREYS_STEPS)
     ]

@@ -72,7 +72,10 @@ class Figures(NamedTuple):
         header = ["model", f"mean {heading}", "sd", f"mean ln B vs {best}", "sd", "wins", "error"]
         winner, rows = np.argmax(list(self.log_evidence.values()), 0), []
         for index, (name, values) in enumerate(shown.items()):
-            spreads = [f"{f(x):.3f}" for x in (values, factors[name]) for f in (np.mean, np.std)]
+            with np.errstate(invalid="ignore"):  # where an evidence is zero
+                spreads = [
+                    f"{f(x):.3f}" for x in (values, factors[name]) for f in (np.mean, np.std)
+                ]
             typical = f"{np.sqrt(np.mean(self.error[name] ** 2)):.3f}"
             rows.append([name, *spreads, f"{np.mean(winner == index):.1%}", typical])
         counts = sum((Counter(methods) for methods in self.method.values()), Counter())

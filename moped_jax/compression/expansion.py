@@ -83,7 +83,8 @@ class Scores(View):
         return GeneralLikelihood(_Quadratic(model.prior, own.centre, own.fisher, start))
 
     def constant(self, data: Array) -> Array:
-        return self.expansions[0].value(data)
+        value = self.expansions[0].value(data)
+        return jnp.where(value == -jnp.inf, 0, value)  # the other models may still give these data
 
     def expansion(self, name: str) -> Expansion:
         return named(dict(zip(self.names, self.expansions, strict=True)), name)

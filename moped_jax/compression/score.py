@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.chunks import bounded_map, over_rows
@@ -112,6 +113,20 @@ def score(
             of the model, drawn with ``key``. ``"auto"`` is the second where a model has one, and
             else the first.
     """
+    return scores_at(models, data, noise, curvature, key, simulations)
+
+
+@own_arithmetic()
+def scores_at(
+    models: Models,
+    data: Any,
+    noise: Any = None,
+    curvature: Curvature = "auto",
+    key: Any = None,
+    simulations: int = 0,
+    may_be_impossible: bool = False,
+) -> ScoreCompression:
+    """As ``score``. The first row of a batch ``may_be_impossible`` for a model, like any other."""
     parts = as_parts(data, noise)
     layout = shared_layout(as_named(models), parts, noise)
     data, vector = as_vectors(parts, layout, 0), Layout.vector(layout.size)
@@ -135,7 +150,7 @@ def score(
         else:
             fisher = _own_fisher(model, name, observed)
         expansions[name] = Expansion(observed.model, fisher, curvature == "simulated")
-        _check_scores(expansions[name], name, data)
+        _check_scores(expansions[name], name, data, may_be_impossible)
 
     view = Scores(tuple(expansions.values()), tuple(expansions))
     labels = [f"{n}: {label}" for n, e in expansions.items() for label in e.model.prior.labels]
@@ -195,9 +210,9 @@ def _distinct(view: Scores, data: Array, order: tuple[int, ...], scores: int) ->
     return orthonormalise(rows, floor * (np.array(order) >= scores))[1]
 
 
-def _check_scores(expansion: Expansion, name: str, data: Array) -> None:
+def _check_scores(expansion: Expansion, name: str, data: Array, may_be_impossible: bool) -> None:
     value, slopes = over_rows(expansion.value, data), over_rows(expansion.score, data)
-    if is_traced((value, slopes)):
+    if is_traced((value, slopes)) or (may_be_impossible and value == -np.inf):
         return
     if not np.isfinite(value):
         raise ValueError(

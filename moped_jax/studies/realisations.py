@@ -12,6 +12,7 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import bounded_map, map_chunks
 from moped_jax.base.inputs import Parameters
 from moped_jax.base.memory import working_size
+from moped_jax.compression.expansion import Scores
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.data import Data
 from moped_jax.models.likelihood import log_normaliser
@@ -27,7 +28,9 @@ class Realisations(Data):
         self.parameters, self._observed, self._constant = map_chunks(
             simulate, (self._indices,), size
         )
-        check_simulated(self._observed[0])
+        seen = self._observed[0]
+        # Scores hold ln L, which is minus infinity for data that a model cannot give.
+        check_simulated(seen[seen != -np.inf] if isinstance(views[0], Scores) else seen)
 
     def observe(self, view: View) -> np.ndarray:
         return self._observed[[own is view for own in self._views].index(True)]

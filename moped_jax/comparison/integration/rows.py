@@ -54,7 +54,8 @@ class Rows:
 def choose_pilots(observed: np.ndarray) -> np.ndarray:
     """Indices of ``PILOTS`` rows: a central one, then outlying ones, then a spread of all."""
     spread = np.linspace(0, len(observed) - 1, min(len(observed), 4096)).astype(int)
-    rows = observed[spread] - observed[spread].mean(0)
+    rows = np.nan_to_num(observed[spread], posinf=0, neginf=0)  # scores hold ln L itself
+    rows = rows - rows.mean(0)
     rows = rows / np.maximum(rows.std(0), 1)
     squares = np.sum(rows**2, 1)
     chosen = [np.argmin(squares)]
