@@ -42,7 +42,10 @@ class Status(enum.IntFlag):
 
 
 _MESSAGES = {
-    Status.NOT_FINITE: "ln Z is not finite: look for NaN or infinity in the data and the model",
+    Status.NOT_FINITE: (
+        "ln Z is not finite: either the model cannot give these data, as with a count where none "
+        "is expected, or there is a NaN or an infinity in the data or the model"
+    ),
     Status.OUT_OF_STEPS: "the integrator ran out of steps: raise its `max_steps`",
     Status.FEW_SAMPLES: "a few samples carry the integral: use more, or another integrator",
     Status.MODES_UNCERTAIN: (

@@ -13,7 +13,7 @@ from moped_jax.base.inputs import as_key, as_tolerance
 from moped_jax.comparison.progress import Clock, is_watched, track
 from moped_jax.core.evidence import cheapest_integrator
 from moped_jax.core.problem import as_method
-from moped_jax.integrators.base import Integrator, Target, default_tolerance
+from moped_jax.integrators.base import Integrator, Target, default_tolerance, strictest
 from moped_jax.models.traced import TracedModel
 
 _Item = TypeVar("_Item")
@@ -25,12 +25,13 @@ class Settings:
     method: Integrator | None
     """None to choose, and to move on where the choice fails."""
     tolerance: float | None
-    """The error wanted in each ln Z, if the user named one."""
+    """The error wanted in each ln Z, if the user named one in the call or in the integrator."""
     progress: bool
+    tolerance_argument: float | None = None
+    """That of the call alone, by which a checkpoint knows its study."""
 
     def tolerance_for(self, model: TracedModel) -> float:
-        own = None if self.method is None else self.method.own_tolerance
-        return self.tolerance or own or default_tolerance(model.prior.dimension)
+        return self.tolerance or default_tolerance(model.prior.dimension)
 
     def first_method(self, model: TracedModel, target: Target) -> Integrator:
         return (self.method or cheapest_integrator(model, target)).with_tolerance(self.tolerance)
@@ -49,4 +50,6 @@ class Settings:
 def as_settings(
     key: Any, method: Any = "auto", tolerance: Any = None, progress: bool = True
 ) -> Settings:
-    return Settings(as_key(key), as_method(method), as_tolerance(tolerance), progress)
+    key, method, tolerance = as_key(key), as_method(method), as_tolerance(tolerance)
+    own = None if method is None else method.own_tolerance
+    return Settings(key, method, strictest(tolerance, own), progress, tolerance)

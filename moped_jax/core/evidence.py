@@ -18,7 +18,7 @@ from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import View
 from moped_jax.core.problem import Problem, as_method, as_problem
 from moped_jax.core.rounding import Rounding, rounding_of
-from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
+from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance, is_imprecise
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.importance.adaptive import Importance
 from moped_jax.integrators.integrate import integrate_with_gradient
@@ -66,7 +66,7 @@ def evidence(
     tolerance = own or default_tolerance(target.dimension)
     if (inaccuracy := problem.inaccuracy(name)) is not None:
         result = _with_emulation_error(result, inaccuracy, tolerance)
-    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance)
+    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance, own)
     if not is_traced(result) and (flags := Status(int(result.status))):
         warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)
     return result
@@ -107,6 +107,7 @@ def one_target(
     data: Any,
     noise: Noise | Mapping[str, Noise] | None,
     compression: BaseCompression | str | None,
+    any_size: bool = False,
 ) -> tuple[Problem, View, Target]:
     """The likelihood of one model and one data set."""
     if not isinstance(model, AnyModel):
@@ -122,7 +123,8 @@ def one_target(
                 "compression='score', which gives the same evidence."
             )
         name = compression.view.names[0]
-    problem = as_problem({name: model}, data, noise, compression, (None, "none", "moped", "score"))
+    modes = None, "none", "moped", "score"
+    problem = as_problem({name: model}, data, noise, compression, modes, any_size)
     if problem.is_batch:
         raise ValueError(
             f"`data` is a batch of shape {problem.data.shape}, but must be one data set. For "
@@ -135,11 +137,16 @@ def one_target(
 
 @compiled
 def _on_full_scale(
-    result: Evidence, constant: Array | None, rounding: Rounding, tolerance: float
+    result: Evidence,
+    constant: Array | None,
+    rounding: Rounding,
+    tolerance: float,
+    asked: float | None,
 ) -> Evidence:
     log_evidence = result.log_evidence + (0 if constant is None else constant)
     size = jnp.maximum(jnp.abs(log_evidence), jnp.abs(result.log_evidence))
     status = result.status | Status.NOT_FINITE.where(~jnp.isfinite(log_evidence))
+    status |= Status.IMPRECISE.where(is_imprecise(result.error, asked))
     return dataclasses.replace(
         result,
         log_evidence=log_evidence,

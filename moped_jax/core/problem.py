@@ -1,6 +1,7 @@
 """The first step of every entry point: check what the user passed, and trace the models."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.inputs import Parameters
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.hardening import HardenedScore
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.moped import compress
-from moped_jax.compression.score import score
+from moped_jax.compression.score import scores_at
 from moped_jax.compression.views import Unchanged, View, Whitened
 from moped_jax.core.data import CompressedData, Data, FullData
 from moped_jax.integrators.base import Integrator, Target
@@ -24,8 +26,11 @@ from moped_jax.models.layout import Layout, as_parts
 from moped_jax.models.named import AnyModel, Models, as_named
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise, as_noise
+from moped_jax.priors.entries import template_of
 
 MODES = ("auto", "moped", "score", "none")
+_MOST_PARAMETERS = 20_000
+"""Sobol sequences end soon after, at 21,201 dimensions."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +55,11 @@ class Problem:
         return self.data.indices is not None
 
     @property
+    def checks_scores(self) -> bool:
+        """Whether scores give way to the full likelihood where they fail."""
+        return self.is_batch and self.mode == "auto" and not self.has_means
+
+    @property
     def whitening_cost(self) -> int:
         """About how many multiplications it takes for one data set: the numbers in the noise."""
         return sum(jnp.size(leaf) for leaf in jax.tree.leaves(self.noise))
@@ -72,7 +82,8 @@ class Problem:
         if self.has_means:
             made = compress(self.models, as_noise(self.noise), self.layout)
         else:
-            made = dataclasses.replace(score(self.given, self.data.first), form=self.layout)
+            made = scores_at(self.given, self.data.first, may_be_impossible=self.checks_scores)
+            made = dataclasses.replace(made, form=self.layout)
         return dataclasses.replace(self, compression=made)
 
     def full_view(self) -> View:
@@ -98,15 +109,19 @@ class Problem:
         return Inaccuracy(model.moved, model.prior, whiten, None)
 
 
+@own_arithmetic()
 def as_problem(
     models: Models,
     data: Any,
     noise: Any,
     compression: BaseCompression | str | None = "none",
     modes: Sequence[str | None] = MODES,
+    any_size: bool = False,
 ) -> Problem:
-    """``compression`` is an object, or one of ``modes``."""
+    """``compression`` is an object, or one of ``modes``. Only other samplers take ``any_size``."""
     written = as_named(models)
+    for name, model in () if any_size else written.items():
+        _check_size(name, model)
     mode, own = _as_mode(compression, modes)
     has_means = _has_means(written, noise, mode, own)
     held: Data
@@ -132,6 +147,16 @@ def as_problem(
     seen = layout if has_means else Layout.vector(layout.size)
     traced = {name: model.traced(name, seen) for name, model in given.items()}
     return Problem(given, traced, held, layout, noise if has_means else None, has_means, mode, own)
+
+
+def _check_size(name: str, model: AnyModel) -> None:
+    size = sum(math.prod(own.shape) for own in template_of(model.entries).values())
+    if size > _MOST_PARAMETERS:
+        raise ValueError(
+            f"{name!r} has {size:,} parameters, and the limit is {_MOST_PARAMETERS:,}: a fit or an "
+            "integral holds many matrices with a row and a column for each. Integrate linear ones "
+            "out by putting them in the noise, as with LowRankNoise, or fix some."
+        )
 
 
 def _flattened(

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -19,6 +20,7 @@ from moped_jax.base.memory import room_for, working_size
 from moped_jax.models.likelihood import Likelihood, zero_where_invalid
 from moped_jax.posterior import Posterior
 from moped_jax.priors.joint import Prior
+from moped_jax.priors.maps.base import quantile_reach
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -71,6 +73,10 @@ class Target(eqx.Module):
     def footprint(self) -> int:
         """About how many numbers one evaluation holds in memory on its way."""
         return max(self.likelihood.footprint, self.prior.footprint)
+
+    def guessed_position(self) -> Array:
+        """That of the ``guess``. If it lies on a bound, the nearest that the prior resolves."""
+        return self.prior.position(self.guess or {}, quantile_reach())
 
     def raw_log_likelihood(self, z: Array) -> Array:
         return self.likelihood(self.prior(z), self.observed) + self.prior.log_weight(z)
@@ -137,6 +143,12 @@ class Target(eqx.Module):
         if not self.prior.is_gaussian:
             beyond = jnp.sum(jnp.exp(log_weights), where=self.prior.is_beyond_reach(positions))
             flags |= Status.PRIOR_TAIL.where(beyond > TAIL_SHARE)
+        # With no weight anywhere, the other diagnostics have nothing to judge.
+        is_zero = log_evidence == -jnp.inf
+        flags, error = (
+            jnp.where(is_zero, Status.NOT_FINITE.value, flags),
+            jnp.where(is_zero, 0, error),
+        )
         samples = self.samples(positions)
         posterior = Posterior(
             samples, log_weights, positions, self.prior.names + self.prior.derived_names
@@ -166,7 +178,7 @@ class Integrator(eqx.Module):
         return None
 
     def with_tolerance(self, tolerance: float | None) -> "Integrator":
-        """Told to reach this error, if it can be told and has no tolerance of its own."""
+        """Told to reach this error, if it can be told and has no smaller tolerance of its own."""
         return self
 
     @property
@@ -186,6 +198,16 @@ class Integrator(eqx.Module):
 def default_tolerance(dimension: int) -> float:
     """The error in ln Z to aim for: 0.02, growing beyond four parameters as the cost does."""
     return 0.02 * max(1.0, dimension / 4) ** 0.5
+
+
+def strictest(*tolerances: float | None) -> float | None:
+    """The smallest of those that were asked for, if any was."""
+    return min(filter(None, tolerances), default=None)
+
+
+def is_imprecise(error: Any, tolerance: float | None) -> Any:
+    """Whether an integrator that the user chose has missed a tolerance that they asked for."""
+    return error > (tolerance or math.inf)
 
 
 def shaking_limit(tolerance: float | None, default: float = MOST_ROUNDING) -> float:

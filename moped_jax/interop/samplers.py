@@ -16,6 +16,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions import constraints
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.expansion import Scores
 from moped_jax.compression.linear import Compression
@@ -51,6 +52,7 @@ class CompressedNormal(dist.Distribution):
         self.simulations = compression.projection.simulations
         super().__init__(self.loc.shape[:-1], self.loc.shape[-1:], validate_args=validate_args)
 
+    @own_arithmetic()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         size = self.event_shape[0]
         if jnp.shape(value)[-1:] != (size,):
@@ -61,6 +63,7 @@ class CompressedNormal(dist.Distribution):
         density = whitened_log_density(jnp.sum((value - self.loc) ** 2, -1), self.simulations)
         return density + whitened_log_normaliser(size, self.simulations)
 
+    @own_arithmetic()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         identity = jnp.eye(self.event_shape[0])
         if self.simulations is None:
@@ -117,8 +120,9 @@ def _without_programs(compression: Any) -> Any:
     return dataclasses.replace(compression, scores=Scores(tuple(kept), compression.scores.names))
 
 
+@own_arithmetic()
 def _made(model: AnyModel, data: Any, noise: Any, compression: Any) -> Made:
-    problem, view, target = one_target(model, data, noise, compression)
+    problem, view, target = one_target(model, data, noise, compression, any_size=True)
     prior, constant = target.prior, problem.data.constant(view)
     constant = 0.0 if constant is None else constant
 
@@ -131,14 +135,15 @@ def _made(model: AnyModel, data: Any, noise: Any, compression: Any) -> Made:
     arrays, structure = jax.tree.flatten((target, constant))
 
     @jax.jit  # with the arrays as arguments, or a covariance would be compiled in
+    @own_arithmetic()
     def log_likelihood(arrays: list[Array], vector: Array) -> Array:
         target, constant = jax.tree.unflatten(structure, arrays)
-        with jax.default_matmul_precision("highest"):
-            value = target.likelihood(prior.unflatten(vector), target.observed)
+        value = target.likelihood(prior.unflatten(vector), target.observed)
         if (region := target.prior.region) is not None:
             value = jnp.where(is_kept(vector), value - region.log_share, -jnp.inf)
         return zero_where_invalid(value + constant)
 
+    @own_arithmetic()
     def prior_transform(cube: Array) -> Array:
         if prior.has_weighted_maps or prior.dimension > len(prior.labels):
             raise ValueError(
@@ -152,6 +157,7 @@ def _made(model: AnyModel, data: Any, noise: Any, compression: Any) -> Made:
             )
         return prior.flatten(whole(ndtri(cube[: prior.dimension])))
 
+    @own_arithmetic()
     def log_prior(vector: Array) -> Array:
         total, values = jnp.zeros(()), prior.unflatten(vector)
         for name, distribution in distributions_at(model.entries, values).items():
@@ -161,6 +167,7 @@ def _made(model: AnyModel, data: Any, noise: Any, compression: Any) -> Made:
 
     bound = functools.partial(log_likelihood, jax.device_put(arrays))
 
+    @own_arithmetic()
     def probe() -> list[Array]:
         positions = np.random.default_rng(0).normal(size=(2, prior.dimension))
         vectors = [prior.flatten(prior(jnp.asarray(z))) for z in positions]

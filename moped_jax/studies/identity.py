@@ -43,7 +43,7 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "model names": list(plan.models),
         "compression": plan.unfitted.mode,
         "method": repr(plan.settings.method),
-        "tolerance": plan.settings.tolerance,
+        "tolerance": plan.settings.tolerance_argument,
         "precision": float_type().name,
         "emulation": plan.witness and True,
     }

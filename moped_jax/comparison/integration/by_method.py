@@ -13,8 +13,8 @@ from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.estimate import Estimate, method_name, summarised
 from moped_jax.comparison.integration.rows import Losses, Rows, blank, losses_at, set_losses
-from moped_jax.comparison.integration.single import first_precision
-from moped_jax.integrators.base import Integrator, Target
+from moped_jax.comparison.integration.single import first_precision, is_impossible
+from moped_jax.integrators.base import Integrator, Target, is_imprecise
 from moped_jax.status import Status
 
 _DRAWS = 16
@@ -41,9 +41,11 @@ class ByMethod:
         rows = blank(len(observed), float(invalid.mean()), name)
         rows.log_integral[:], rows.error[:], rows.status[:], rows.mean_log_likelihood[:] = figures
         set_losses(rows, lost)
-        rows = rows.flagged(Status.IMPRECISE, rows.error > (settings.tolerance or np.inf))
+        rows = rows.flagged(Status.IMPRECISE, is_imprecise(rows.error, settings.tolerance))
         coarse = bool(method.bank_size) & (rows.error > first_precision(own.model, settings))
-        return rows, ((rows.status != 0) | coarse) & (settings.method is None)
+        return rows, ((rows.status != 0) | coarse) & ~is_impossible(rows) & (
+            settings.method is None
+        )
 
 
 @compiled

@@ -12,7 +12,7 @@ from moped_jax.comparison.estimate import Estimate, run_once
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.comparison.survey.survey import survey
-from moped_jax.integrators.base import Target
+from moped_jax.integrators.base import Target, is_imprecise
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.smc import SMC
 from moped_jax.models.traced import TracedModel
@@ -59,12 +59,19 @@ def first_precision(model: TracedModel, settings: Settings) -> float:
     return settings.tolerance_for(model) / (3 if wary else 2)
 
 
+def is_impossible(estimate: Estimate) -> Any:
+    """Whether ``Importance`` met no likelihood at all. No other way would try as many points."""
+    return (estimate.log_integral == -np.inf) & (estimate.method == "Importance")
+
+
 def _escalated(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
     target, tolerance = first.target, settings.tolerance_for(model)
     if first.surveyed:
         return first.flagged(Status.IMPRECISE, first.error > tolerance)
     if settings.method is not None:
-        return first.flagged(Status.IMPRECISE, bool(settings.tolerance) and first.error > tolerance)
+        return first.flagged(Status.IMPRECISE, is_imprecise(first.error, settings.tolerance))
+    if is_impossible(first):
+        return first
     tried = [first]
 
     def will_do(precision: float) -> bool:
@@ -98,9 +105,7 @@ def _leads(first: Estimate) -> np.ndarray:
     return np.nan_to_num(np.asarray(first.posterior.positions, float)[heaviest])
 
 
-@compiled
-def _guessed(target: Target) -> Array:
-    return target.prior.position(target.guess or {})
+_guessed = compiled(Target.guessed_position)
 
 
 def _surveyed(target: Target, key: Array, *options: Any) -> Estimate | None:
@@ -121,7 +126,8 @@ def _best(tried: list[Estimate], tolerance: float) -> Estimate:
         # Of figures that may each lack a mode, the highest lacks the least.
         figure = -e.log_integral if unsure else e.error
         second_look = e.surveyed and e.error <= tolerance
-        return e.status != 0, unsure, not (second_look or unsure), np.nan_to_num(figure, nan=np.inf)
+        doubts = e.log_integral == -np.inf, e.status != 0, unsure
+        return *doubts, not (second_look or unsure), np.nan_to_num(figure, nan=np.inf)
 
     return min(judged, key=rank)
 

@@ -1,5 +1,6 @@
 """Adaptive importance sampling on quasi-random points."""
 
+import copy
 from typing import ClassVar
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 
 from moped_jax.base.inputs import as_count, as_tolerance
 from moped_jax.base.qmc import MAX_ROUNDS, REPLICATES, shifts_for, unit_points
-from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance
+from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance, strictest
 from moped_jax.integrators.importance.mixture import (
     PRIOR_SHARE,
     Mixture,
@@ -53,11 +54,14 @@ class Importance(Integrator):
         return self.tolerance
 
     def with_tolerance(self, tolerance: float | None) -> Integrator:
-        return Importance(self.samples, self.tolerance or tolerance)
+        other = copy.copy(self)  # a subclass may have other fields, and another ``__init__``
+        object.__setattr__(other, "tolerance", strictest(self.tolerance, tolerance))
+        return other
 
     @property
-    def bank_size(self) -> int:
-        return self.samples
+    def bank_size(self) -> int | None:
+        # Banks never call an integrator, so would pass by whatever a subclass changes.
+        return self.samples if type(self) is Importance else None
 
     def footprint(self, target: Target) -> int:
         return self.samples * COMPONENTS * target.dimension
