@@ -10,14 +10,18 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.inputs import Parameters, as_key
 from moped_jax.base.qmc import shifts_for
+from moped_jax.comparison.best_fit import best_fit
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Target
+from moped_jax.integrators.modes.climbing import Peaks
 from moped_jax.integrators.modes.search import find_modes
 from moped_jax.models import LikelihoodModel, Model
 from moped_jax.noise import Noise
 
 _Model = TypeVar("_Model", Model, LikelihoodModel)
+_MOST_ROWS = 16
+"""How many rows of a batch are tried for one to fit."""
 
 
 def fit_fiducial(
@@ -25,11 +29,18 @@ def fit_fiducial(
 ) -> _Model:
     """The model with its fiducial at the best fit to the full data, or to the first of a batch.
 
-    The fit scans the prior, then climbs from many starts by Fisher scoring. It finds the mode of
-    the posterior in the coordinates where the prior is normal, which lies inside the support.
+    The best fit is the maximum of the likelihood within the support of the prior. The search scans
+    the prior, and climbs from many starts. Where the maximum lies on a bound, the fiducial is just
+    inside it, with a ln L that is lower by about 0.00001.
     """
-    problem = as_problem({"model": model}, data, noise)
-    return model.with_fiducial(_fit(problem, "model", as_key(key)))
+    problem, key = as_problem({"model": model}, data, noise), as_key(key)
+    if not problem.models["model"].prior.dimension:
+        return model.with_fiducial({})
+    target = _target(problem, "model", 0)
+    peaks = _search(target, key)[1]
+    if not np.isfinite(peaks.log_density).any():
+        raise _nothing_to_fit("model")
+    return model.with_fiducial(best_fit(target, peaks))
 
 
 def with_fitted_fiducials(problem: Problem, key: Array) -> Problem:
@@ -46,23 +57,39 @@ def with_compression(problem: Problem, settings: Settings) -> Problem:
 
 
 def _fit(problem: Problem, name: str, key: Array) -> Parameters:
+    """The posterior's highest peak, for the first data set that the model can give."""
     if not problem.models[name].prior.dimension:
         return {}
+    has_rows = problem.is_batch and not problem.has_means  # a mean can give any data
+    for row in range(min(len(problem.data.values), _MOST_ROWS) if has_rows else 1):
+        parameters, peaks = _search(target := _target(problem, name, row), key)
+        if np.isfinite(peaks.log_density).any():
+            return parameters
+    if problem.checks_scores and _at_centre(target) == -np.inf:
+        return parameters  # the prior's centre, as any point will do for scores that will fail
+    raise _nothing_to_fit(name)
+
+
+def _target(problem: Problem, name: str, row: int) -> Target:
     view = problem.full_view()
-    parameters, height = _highest_peak(
-        problem.target(name, view, problem.data.row(0).observe(view)), key
+    return problem.target(name, view, problem.data.row(row).observe(view))
+
+
+def _nothing_to_fit(name: str) -> ValueError:
+    return ValueError(
+        f"The likelihood of {name!r} is NaN or zero at every point tried in its prior, so no "
+        "fiducial can be fitted. Check the model and the data, or give a `fiducial`."
     )
-    if not np.isfinite(height):
-        raise ValueError(
-            f"The likelihood of {name!r} is NaN or zero at every point tried in its prior, so no "
-            "fiducial can be fitted. Check the model and the data, or give a `fiducial`."
-        )
-    return parameters
 
 
 @compiled
-def _highest_peak(target: Target, key: Array) -> tuple[Parameters, Array]:
+def _at_centre(target: Target) -> Array:
+    return target.raw_log_likelihood(jnp.zeros(target.dimension))
+
+
+@compiled
+def _search(target: Target, key: Array) -> tuple[Parameters, Peaks]:
     # Any good fit will do, so the search is short and no mode need be counted.
     shifts = shifts_for(key, 1, target.dimension)[0]
     peaks = find_modes(target, shifts, 1024, tolerance=1.0, starts=8, rounds=(6, 8)).peaks
-    return target.prior(peaks.position[jnp.argmax(peaks.log_density)]), jnp.max(peaks.log_density)
+    return target.prior(peaks.position[jnp.argmax(peaks.log_density)]), peaks

@@ -48,7 +48,7 @@ def test_a_users_prior_and_an_unrewritten_mean_last_through_a_fit_and_a_study(tm
         return mj.Model(lambda p: p["a"] * TIMES, {"a": Bell(width)}, rewrite=False)
 
     fitted = mj.fit_fiducial(model(2.0), TIMES, unit_noise(), key=KEY)
-    assert fitted.fiducial["a"] == pytest.approx(1 / (1 + 0.25 / (TIMES @ TIMES)), abs=0.01)
+    assert fitted.fiducial["a"] == pytest.approx(1, abs=0.002)
     assert fitted.prior["a"].width == 2 and not fitted.traced("m", Layout.vector(40)).is_linear
 
     options = {"realisations": 400, "key": KEY, "compression": "moped", "checkpoint": tmp_path}
