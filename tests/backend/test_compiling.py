@@ -1,6 +1,10 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from moped_jax.backend.compiling import compiled
 
@@ -21,3 +25,30 @@ def test_a_sum_after_a_product_is_right_at_a_size_where_jaxlib_0_10_2_gets_it_wr
     rows, matrix = np.random.default_rng(0).normal(size=(16385, 3)), np.eye(3)
     squares = compiled(jax.vmap(lambda row: jnp.sum((jnp.asarray(matrix) @ row) ** 2)))(rows)
     np.testing.assert_allclose(squares, np.sum(rows**2, 1))
+
+
+COLD = """
+import jax, jax.numpy as jnp, numpy as np, numpyro.distributions as dist
+import moped_jax as mj
+
+def count(event, duration, **details):
+    if event.endswith("backend_compile_duration"):
+        print(details.get("fun_name"))
+
+jax.config.update("jax_enable_x64", True)
+jax.monitoring.register_event_duration_secs_listener(count)
+times = np.linspace(0, 1, 40)
+models = {
+    "decay": mj.Model(lambda p: 3 * jnp.exp(-p["rate"] * times), {"rate": dist.Uniform(0.5, 4)}),
+    "level": mj.Model(lambda p: p["level"] * np.ones(40), {"level": dist.Normal(0, 3)}),
+}
+data = 3 * np.exp(-2 * times) + np.random.default_rng(1).normal(size=40)
+assert mj.compare(models, data, mj.DiagonalNoise(sigma=np.ones(40)), key=jax.random.key(0)).reliable
+"""
+
+
+@pytest.mark.slow
+def test_a_first_comparison_compiles_few_programs():
+    run = subprocess.run([sys.executable, "-c", COLD], check=True, capture_output=True, text=True)
+    programs = run.stdout.splitlines()
+    assert 0 < len(programs) <= 21, programs

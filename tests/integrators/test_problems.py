@@ -156,9 +156,11 @@ def test_a_sampler_finds_a_narrow_mode_or_says_that_it_may_have_missed_one():
         narrow = dist.MultivariateStudentT(1.0, jnp.full(3, 2.0), 1e-6 * jnp.eye(3)).log_prob(
             p["x"]
         )
-        return jnp.logaddexp(broad, narrow)
+        return jnp.logaddexp(broad, narrow + data[0])
 
     model = mj.LikelihoodModel(log_likelihood, {"x": dist.Uniform(-5, 5).expand([3])})
+    alone = mj.evidence(model, [-1000], key=KEY, method=mj.SMC())
+    assert alone.reliable and abs(alone.log_evidence - np.log(1e-3)) < 4 * alone.error
     with warnings.catch_warnings(action="ignore", category=mj.ReliabilityWarning):
         result = mj.evidence(model, [0], key=KEY, method=mj.SMC())
     is_right = abs(result.log_evidence - np.log(2e-3)) < 4 * result.error

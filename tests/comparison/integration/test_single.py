@@ -1,8 +1,14 @@
+import dataclasses
+
+import jax
 import pytest
 
-from moped_jax.comparison.estimate import Estimate
+import moped_jax as mj
+from moped_jax.comparison.estimate import Estimate, run_once
+from moped_jax.comparison.integration import single
 from moped_jax.comparison.integration.single import _best
 from moped_jax.status import Status
+from tests.problems import decay, decay_data, decay_truth, unit_noise
 
 
 def estimate(method, value, error, status=Status.OK, surveyed=False):
@@ -31,3 +37,24 @@ def test_a_survey_gives_way_only_to_what_no_lucky_point_explains():
 def test_of_figures_that_may_lack_modes_the_highest_is_given():
     tried = [estimate("Importance", v, e, Status.MODES_UNCERTAIN) for v, e in [(-5, 0.1), (-4, 1)]]
     assert _best(tried, 0.02).log_integral == -4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ways", [["Importance", "SMC"], ["Importance", "SMC", "Nested"]])
+def test_where_each_way_fails_the_next_gives_the_evidence(ways, monkeypatch):
+    def failing_but_the_last(method, target, key):
+        tried.append(name := type(method).__name__)
+        if name == ways[-1]:
+            return run_once(method, target, key)
+        found = run_once(mj.Importance(), target, key)
+        spoiled = {"log_integral": found.log_integral - 1, "status": Status.FEW_SAMPLES.value}
+        return dataclasses.replace(found, method=name, **spoiled)
+
+    tried, data = [], decay_data()
+    monkeypatch.setattr(single, "run_once", failing_but_the_last)
+    monkeypatch.setattr(single, "survey", lambda *arguments: None)
+    options = {"key": jax.random.key(0), "compression": "none", "tolerance": 0.05}
+    result = mj.compare(decay(), data, unit_noise(), **options)
+    assert tried == ways and result.method["model"] == ways[-1] and result.reliable
+    miss = abs(result.log_evidence["model"] - decay_truth(data))
+    assert miss < 4 * result.log_evidence_error["model"]

@@ -72,12 +72,14 @@ def test_modes_beyond_the_catalogues_room_are_flagged(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
-def test_an_integrator_named_by_the_user_holds_all_the_modes_or_says_so():
-    data, method = np.linspace(2, 5, SQUARES), mj.Importance()
-    result = mj.compare(squares(), data, NOISE, key=KEY, compression="none", method=method)
-    if not result.status["model"] & mj.Status.MODES_UNCERTAIN:
-        assert_right(result, squares_truth(data))
+def test_an_integrator_named_by_the_user_holds_a_few_modes_and_says_that_it_lacks_a_thousand():
+    data = np.linspace(2, 5, SQUARES)
+    options = {"key": KEY, "compression": "none", "method": mj.Importance()}
+    centre = np.r_[0, 0, np.full(SQUARES - 2, 16.0)]  # which leaves two signs open
+    assert_right(mj.compare(squares(centre), data, NOISE, **options), squares_truth(data, centre))
+    with pytest.warns(mj.ReliabilityWarning, match="modes of the posterior may be missing"):
+        result = mj.compare(squares(), data, NOISE, **options)
+    assert result.log_evidence["model"] == pytest.approx(squares_truth(data) - np.log(64), abs=0.05)
 
 
 @pytest.mark.slow

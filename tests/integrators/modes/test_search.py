@@ -51,11 +51,14 @@ def test_a_few_modes_or_a_spike_within_one_are_settled_on_every_key(problem):
         assert result.reliable and abs(result.log_evidence - problem[1]) < 4 * result.error < 0.05
 
 
-def test_more_modes_than_a_proposal_holds_are_right_or_flagged_on_every_key():
-    model, truth = equal_modes(40)
-    for result in (run(model, seed) for seed in range(3)):
-        is_right = abs(result.log_evidence - truth) < 4 * result.error < 0.1
-        assert is_right or result.status & mj.Status.MODES_UNCERTAIN
+def test_as_many_modes_as_a_proposal_holds_are_settled_and_more_are_flagged_on_every_key():
+    (full, truth), (crowded, whole) = equal_modes(16), equal_modes(40)
+    for seed in range(3):
+        result = run(full, seed)
+        assert result.reliable and abs(result.log_evidence - truth) < 4 * result.error < 0.05
+        result = run(crowded, seed)
+        assert result.status == mj.Status.MODES_UNCERTAIN
+        assert result.log_evidence == pytest.approx(whole + np.log(16 / 40), abs=0.02)
 
 
 def test_the_share_of_the_prior_with_minus_infinity_is_counted():
@@ -64,8 +67,10 @@ def test_the_share_of_the_prior_with_minus_infinity_is_counted():
 
 @pytest.mark.slow
 def test_a_sampler_is_right_about_a_spike_or_says_so_and_counts_no_sample_twice():
-    model, truth = spike()
+    (model, truth), (plain, exact) = spike(), mixture([1.0], np.zeros((1, SIZE)), [0.5])
     for seed in range(4):
+        result = run(plain, seed, method=mj.Nested(live_points=64))
+        assert result.reliable and abs(result.log_evidence - exact) < 4 * result.error
         result = run(model, seed, method=mj.Nested(live_points=64))
         assert not result.reliable or abs(result.log_evidence - truth) < 4 * result.error
         distinct = len(np.unique(np.asarray(result.posterior["x"]), axis=0))
