@@ -7,21 +7,20 @@ ever less, but still keeps each point off its bounds, as in an interior-point me
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.inputs import Parameters
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.modes.climbing import Peaks, climb
-from moped_jax.models.likelihood import Likelihood, zero_where_invalid
+from moped_jax.models.likelihood import Likelihood
 
 _FOLLOWED = 8
 _POWERS = [10.0**order for order in range(1, 11)]
 """At a bound, ln L is short of its maximum by about one over the power."""
 _CLOSE = 1e-5
-"""A point with so little left to gain in ln L goes no nearer to a bound."""
+"""After a gain in ln L as small as this, a point goes no nearer to a bound."""
 
 
 class _Sharpened(Likelihood):
@@ -41,22 +40,30 @@ class _Sharpened(Likelihood):
         return self.likelihood.footprint
 
 
-@compiled
 def best_fit(target: Target, peaks: Peaks) -> Parameters:
     """From the highest of these peaks of the posterior."""
-    order = jnp.argsort(-peaks.log_density)[:_FOLLOWED]
-    starts = peaks.position[jnp.where(jnp.isfinite(peaks.log_density[order]), order, order[0])]
+    positions, heights = np.asarray(peaks.position), np.asarray(peaks.log_density)
+    highest = [i for i in np.argsort(-heights)[:_FOLLOWED] if np.isfinite(heights[i])]
+    return max((_followed(target, positions[i]) for i in highest), key=lambda end: end[0])[1]
 
-    def stage(positions: Array, power: Array) -> tuple[Array, Array]:
-        sharp = dataclasses.replace(target, likelihood=_Sharpened(target.likelihood, power))
-        # Each climbs alone, or those that are lower for now would stop early.
-        positions = target.map(
-            lambda z: climb(sharp, z[None], -jnp.inf)[0].position[0], positions, len(starts[0]) + 1
-        )
-        return positions, positions
 
-    path = jax.lax.scan(stage, starts, jnp.asarray(_POWERS))[1].reshape(-1, target.dimension)
-    values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), path)
-    top = jnp.max(values := zero_where_invalid(values))
-    is_close = values >= top - _CLOSE - 2 * jnp.finfo(top.dtype).eps * jnp.abs(top)
-    return target.prior(path[jnp.argmax(is_close)])
+def _followed(target: Target, position: Any) -> tuple[float, Parameters]:
+    """The highest ln L on the way from one peak, with its parameters."""
+    best: tuple[float, Parameters] = -np.inf, {}
+    gain = np.inf
+    for power in _POWERS:
+        position, value, parameters = _climbed(target, position, np.array(power, position.dtype))
+        before, gain = gain, float(value) - best[0]
+        best = (float(value), parameters) if gain >= 0 else best
+        # Under a prior that is far narrower than the likelihood, the gains start small and grow.
+        if gain < _CLOSE and gain <= before < np.inf:
+            break
+    return best
+
+
+@compiled
+def _climbed(target: Target, start: Array, power: Any) -> tuple[Array, Array, Parameters]:
+    sharp = dataclasses.replace(target, likelihood=_Sharpened(target.likelihood, power))
+    position = climb(sharp, start[None], -np.inf)[0].position[0]
+    parameters = target.prior(position)
+    return position, target.likelihood(parameters, target.observed), parameters

@@ -31,7 +31,7 @@ def fit_fiducial(
 
     The best fit is the maximum of the likelihood within the support of the prior. The search scans
     the prior, and climbs from many starts. Where the maximum lies on a bound, the fiducial is just
-    inside it, with a ln L that is lower by about 0.00001.
+    inside it, with a ln L that is lower by less than 0.00001.
     """
     problem, key = as_problem({"model": model}, data, noise), as_key(key)
     if not problem.models["model"].prior.dimension:
