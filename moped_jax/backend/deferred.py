@@ -12,6 +12,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from moped_jax.backend.arithmetic import own_arithmetic
+
 Rule = Callable[[list[Array], dict[int, Array]], Array]
 """From the arguments, and the tangents of those that move by their place, to the tangent."""
 
@@ -38,7 +40,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tu
     moves = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, ad.Zero)}
     if not moves:
         return value, ad.Zero(jax.typeof(value).to_tangent_aval())
-    with jax.default_matmul_precision("highest"):
+    with own_arithmetic():
         return value, rule(list(primals[1:]), moves)
 
 

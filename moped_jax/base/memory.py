@@ -5,6 +5,7 @@ import os
 
 import jax
 
+from moped_jax.backend.devices import present_devices
 from moped_jax.backend.floats import float_type
 
 _BYTES_PER_NUMBER = 128
@@ -38,7 +39,7 @@ def working_size() -> int:
     """How many numbers a batched evaluation may hold in one array."""
     if _budget is not None:
         return max(1, int(_budget * 1e9) // _BYTES_PER_NUMBER)
-    device = jax.local_devices()[0]
+    device = present_devices()[0]
     if device.platform == "cpu":
         return _IN_CPU_CACHE
     return (

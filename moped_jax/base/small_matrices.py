@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
+
 
 @jax.custom_jvp
 def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
@@ -26,6 +28,7 @@ def inverse_and_log_determinant(matrix: Array) -> tuple[Array, Array]:
 
 
 @inverse_and_log_determinant.defjvp
+@own_arithmetic()
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     (inverse, _), (change,) = (both := inverse_and_log_determinant(*primals)), tangents
     return both, (-inverse @ change @ inverse, jnp.sum(inverse.T * change))
