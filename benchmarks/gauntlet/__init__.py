@@ -4,26 +4,28 @@ from benchmarks.gauntlet import (
     components,
     composed,
     curves,
+    derivatives,
     everyday,
     geometry,
     likelihoods,
     modes,
     numpyro_styles,
     priors,
+    rows,
     slow,
 )
 
-SUBJECTS = (
-    curves,
-    likelihoods,
-    geometry,
-    priors,
-    composed,
-    components,
-    modes,
-    everyday,
-    slow,
-    numpyro_styles,
-)
-PROGRAMS = [program for subject in SUBJECTS for program in subject.PROGRAMS]
+_GENERAL = curves, likelihoods, geometry, priors, composed, components, modes, everyday, rows
+_ONLY_IN = {
+    slow: ("compare",),
+    numpyro_styles: ("numpyro", "batch"),
+    derivatives: ("derivatives",),
+}
+PROGRAMS = [program for subject in (*_GENERAL, *_ONLY_IN) for program in subject.PROGRAMS]
 FAMILIES = list(dict.fromkeys(program.family for program in PROGRAMS))
+
+
+def programs_of(form):
+    """Those to which a form may apply."""
+    subjects = [*_GENERAL, *(subject for subject, forms in _ONLY_IN.items() if form in forms)]
+    return [p for own in subjects for p in own.PROGRAMS if p.batch or form != "batch"]

@@ -3,8 +3,9 @@
 A run is wrong if it is marked reliable, and is off by more than both 0.1 and four errors. A pull is
 the miss over the error, where the truth's own error is added in quadrature. The exit code is 1
 unless no run is wrong, none raises, 95% are reliable, and the pulls have a standard deviation of
-0.8 to 1.3. Only the first two are asked of ``--evidence`` and ``--emulated``, which may flag what
-they cannot settle.
+0.8 to 1.3. Only the first two are asked of ``--evidence``, ``--derivatives``, ``--float32`` and
+``--emulated``, which may flag what they cannot settle. A derivative's miss is relative, and 2%
+takes the place of 0.1.
 
 Runs are kept in ``benchmarks/results``, so the work can be stopped and taken up again. Pass
 ``--fresh`` after a change to the code.
@@ -18,17 +19,13 @@ import jax
 import numpy as np
 
 import moped_jax as mj
-from benchmarks.gauntlet import FAMILIES, PROGRAMS, slow
+from benchmarks.gauntlet import FAMILIES, programs_of
+from benchmarks.gauntlet.forms import FORMS
 from benchmarks.gauntlet.runs import is_wrong, runs_of
 from benchmarks.harness import markdown, report
 
 HEADER = ["family", "parameters", "count", "reliable", "reliable and wrong", "raised"]
 HEADER += ["worst reliable miss", "pull mean", "pull sd", "median seconds", "median calls"]
-MODES = {
-    "evidence": "use mj.evidence",
-    "batch": "pass many seeds as one batch",
-    "emulated": "hide each mean from JAX, so that it must be emulated",
-}
 
 
 def pulls_of(runs):
@@ -61,7 +58,7 @@ def summary(label, runs):
 def missed_targets(runs, mode):
     (reliable, wrong, raised), pulls = counts_of(runs), pulls_of(runs)
     missed = {f"{wrong} reliable and wrong": wrong, f"{raised} raised": raised}
-    if mode in ("compare", "batch"):
+    if mode in ("compare", "batch", "numpyro", "with-priors"):
         missed[f"only {reliable / len(runs):.1%} reliable"] = reliable < 0.95 * len(runs)
         if len(pulls) > 1:
             spread = pulls.std(ddof=1)
@@ -91,15 +88,14 @@ def parse():
     add("--share", type=share, default=slice(None), metavar="I/N", help="part I of N, from 1")
     add("--fresh", action="store_true", help="solve again what is already on disk")
     modes = parser.add_mutually_exclusive_group()
-    for mode, text in MODES.items():
+    for mode, (_, text) in FORMS.items():
         modes.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode, help=text)
     parser.set_defaults(mode="compare")
     options = parser.parse_args()
     names = options.families or FAMILIES
     if unknown := sorted(set(names) - set(FAMILIES)):
         parser.error(f"no family is called {', '.join(unknown)}; choose from {', '.join(FAMILIES)}")
-    programs = [p for p in PROGRAMS if p.family in names and (p.batch or options.mode != "batch")]
-    programs = [p for p in programs if p not in slow.PROGRAMS or options.mode == "compare"]
+    programs = [p for p in programs_of(options.mode) if p.family in names]
     if options.seeds < 1 or options.offset < 0 or not programs[options.share]:
         parser.error("these options select no problem")
     return programs[options.share], options
@@ -107,7 +103,7 @@ def parse():
 
 def main():
     programs, options = parse()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", options.mode != "float32")
     warnings.simplefilter("ignore", mj.ReliabilityWarning)
     families = {}
     for program in programs:

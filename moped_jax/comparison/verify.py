@@ -40,7 +40,7 @@ def verify(
 
 
 def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: Data) -> None:
-    """Rows go back to the full data: alone if they lack a mode, and together if they lose signal."""
+    """Rows go back to the full data: alone if they lack a mode, together if they lose signal."""
     assert data.indices is not None
     summaries = integration.summaries
     full = integration.in_full if summaries.checked and summaries.compression else integration

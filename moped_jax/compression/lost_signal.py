@@ -5,6 +5,7 @@ ln L(full) = ln L(summaries) + constant + e.r - |r|^2 / 2. The lost signal is |r
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ _ROUNDING = 1e-4
 
 
 @compiled
-def residuals(projection: Projection, model: TracedModel, positions: Array) -> Array:
+def residuals(projection: Projection, model: TracedModel, positions: Any) -> Array:
     """r at each position: one evaluation of the full model and noise for each."""
 
     def at(z: Array) -> Array:

@@ -76,7 +76,7 @@ def _changes(target: Target, still: Target, result: Evidence) -> tuple[Array, Ar
             moves,
             target.prior.for_derivatives(),
             positions[stand_in],
-            (still, positions[stand_in], weights, result.invalid_share > 0),
+            (still, positions[stand_in], weights, jnp.asarray(result.invalid_share) > 0),
         )
 
     shared, moved = (target.likelihood, target.observed), values[stand_in] + moves[:, :-1]
@@ -91,7 +91,7 @@ def _evaluator(still: Target) -> tuple[Callable[..., Array], int]:
     return at, still.footprint
 
 
-def _carrier(still: Target, *sample: Array) -> tuple[Callable[..., Array], int]:
+def _carrier(still: Target, *sample: Array) -> tuple[transport.Transport, int]:
     smooth = dataclasses.replace(still, prior=still.prior.for_derivatives())
     return transport.Transport.of(smooth, *sample), transport.footprint(still.prior)
 
@@ -106,11 +106,11 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
 
     def rule(arguments: list[Array], moves: dict[int, Array]) -> Array:
         *leaves, rows = arguments
-        function, footprint = make(*eqx.combine(structure.unflatten(leaves), rest)[1])
+        function, footprint = make(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)[1])
 
         # Only the arrays that move, as a solver may refuse a derivative in its settings.
         def at(moving: dict[int, Array], row: Array) -> Array:
-            own = structure.unflatten([moving.get(i, x) for i, x in enumerate(leaves)])
+            own = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
             return function(eqx.combine(own, rest)[0], row)
 
         def at_all(moving: dict[int, Array], moved: Array | None) -> Array:

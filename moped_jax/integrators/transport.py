@@ -80,7 +80,7 @@ class Transport(NamedTuple):
 
         Only their derivatives in the arrays of the prior mean anything.
         """
-        stretch = 0.0
+        stretch = jnp.zeros(())
         if probe(prior, z).is_plain:
             jacobian, z = jax.jacfwd(lambda z: (self._carried(prior, z),) * 2, has_aux=True)(z)
             stretch = inverse_and_log_determinant(jacobian)[1]

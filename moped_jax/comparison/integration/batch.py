@@ -72,7 +72,7 @@ def alone(own: Rows, observed: np.ndarray, index: int, lead: np.ndarray | None =
     """One row as one data set, whose search may start from a position that is known to be good."""
     target = dataclasses.replace(own.pilots, observed=jax.device_put(observed))
     if lead is not None:
-        target = dataclasses.replace(target, guess=_parameters(target.prior, lead))
+        target = dataclasses.replace(target, guess=_parameters(target.prior, jax.device_put(lead)))
     key = jax.random.fold_in(own.key, np.uint32(index))
     first = first_estimate(own.model, target, key, own.settings, own.cycles)
     estimate = improved(first, own.model, key, own.settings)

@@ -79,7 +79,8 @@ class Witness:
         """The rows that lack a mode, each with its peak. Errors of compression are raised to
         what was seen of them."""
         assert estimate.quick is not None
-        quick, found = estimate.quick, {}
+        quick = estimate.quick
+        found: dict[int, np.ndarray] = {}
         served = np.flatnonzero(quick.is_quick)
         log_evidence = estimate.log_integral
         if self._kept is None and self.view is not self._summaries.view:
@@ -158,8 +159,8 @@ class Witness:
         size = min(16, room_for(rivals.CLIMBS * (dimension + 1) * self._target.footprint))
         step = functools.partial(rivals.climb_rows, self._target)
         peaks = map_chunks(step, (observed, starts), size)
-        step = functools.partial(_served, quick.mixture, self._summaries.refined, self._model)
-        parts, lost = map_chunks(step, (peaks.position,), size)
+        served = functools.partial(_served, quick.mixture, self._summaries.refined, self._model)
+        parts, lost = map_chunks(served, (peaks.position,), size)
 
         peaks = jax.tree.map(lambda x: x.astype(float), peaks)
         is_own_view = self._kept is not None or self.view is self._summaries.view
@@ -172,7 +173,7 @@ class Witness:
             missed = np.where(is_other, peaks.log_mass - log_evidence[:, None] - draws, -np.inf)
         missed = np.nan_to_num(missed, nan=-np.inf)
         for row in np.flatnonzero(missed.max(1) > np.log(self._tolerance / 2)):
-            yield row, peaks.position[row, missed[row].argmax()]
+            yield int(row), peaks.position[row, missed[row].argmax()]
 
 
 @compiled

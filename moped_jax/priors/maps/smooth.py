@@ -54,10 +54,10 @@ def smoothed(prior_map: PriorMap) -> PriorMap:
             return _SmoothTable(node.shape, node.normals, node.values)
         if not isinstance(node, Blended):
             return node
-        arrays = node.components, node.weights
         if not node.has_moving_bounds:
-            return _StillMixture(node.shape, node.table, *arrays, True, False)
-        return Blended(node.shape, node.table, *map(_first_order, arrays), True, True)
+            return _StillMixture(node.shape, node.table, node.components, node.weights, True, False)
+        components, weights = map(_first_order, (node.components, node.weights))
+        return Blended(node.shape, node.table, components, weights, True, True)
 
     return jax.tree.map(one, prior_map, is_leaf=lambda node: isinstance(node, Tabulated | Blended))
 
@@ -74,7 +74,8 @@ def breaks_of(prior_map: PriorMap) -> tuple[np.ndarray, Array, np.ndarray]:
     else NaN, and whether it may break at places that are not known."""
     core, is_folded = prior_map, False
     while isinstance(core, Chained):
-        core, is_folded = core.base, is_folded or _may_fold(core.forward)
+        is_folded |= _may_fold(core.forward)
+        core = core.base
     kink: Any = jnp.nan
     if isinstance(core, Quantile):
         whole = as_distributions(core.stored)
