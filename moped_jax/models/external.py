@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.marks import require_visible_callbacks
 from moped_jax.base.inputs import ReliabilityWarning, as_count
 from moped_jax.codes.cache import as_folder
 from moped_jax.codes.calls import Inputs, Point, as_output
@@ -68,6 +69,7 @@ def external_mean(
         steps.update(step if isinstance(step, Mapping) else {None: step})
     if not all(isinstance(h, int | float | np.number) and 0 < h < math.inf for h in steps.values()):
         raise ValueError(f"`step` must be a positive number, or a dict of them, got {step!r}.")
+    require_visible_callbacks()
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
     code = Code(function, as_count(size, "size"), Workers(workers), as_folder(cache), budget)
     host = _Host(code, jacobian, steps)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import JaxprEqn
+from jax.tree_util import PyTreeDef
 
 from moped_jax.backend.programs.interpreting import (
     all_equations,
@@ -26,12 +27,31 @@ _WRAPPERS = ("jit", "custom_jvp_call", "custom_vjp_call")
 
 def callback_of(equation: JaxprEqn) -> Any:
     """The Python function that an equation calls, or None."""
-    is_callback = equation.primitive.name == "pure_callback"
-    return getattr(equation.params["callback"], "callback_func", None) if is_callback else None
+    return next(filter(callable, _held_by_callback(equation)), None)
 
 
 def callback_arguments(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[Any, ...]:
-    return jax.tree.unflatten(equation.params["callback"].in_tree, operands)[0]
+    (structure,) = (x for x in _held_by_callback(equation) if isinstance(x, PyTreeDef))
+    return jax.tree.unflatten(structure, operands)[0]
+
+
+def require_visible_callbacks() -> None:
+    """Raise if this JAX hides them, as a slow code would then pass for a quick one."""
+    scalar = jax.ShapeDtypeStruct((), "float32")
+    equations = jax.make_jaxpr(lambda x: jax.pure_callback(abs, scalar, x))(scalar).eqns
+    if abs not in map(callback_of, equations):
+        raise RuntimeError(
+            f"moped-jax cannot find a callback in the programs of JAX {jax.__version__}, so it "
+            "could not emulate an external function. Upgrade moped-jax, or install an earlier JAX."
+        )
+
+
+def _held_by_callback(equation: JaxprEqn) -> list[Any]:
+    """The fields of JAX's wrapper. Their names are private, so they are told apart by type."""
+    if equation.primitive.name != "pure_callback":
+        return []
+    wrapper = equation.params.get("callback")
+    return [getattr(wrapper, name) for name in dir(wrapper) if not name.startswith("__")]
 
 
 def has_name(equation: JaxprEqn, name: str) -> bool:
