@@ -16,6 +16,11 @@ def decay(u, v):
     return u * np.exp(-v * TIMES)
 
 
+def constant(values, p):
+    """A function that another process can import."""
+    return values
+
+
 def mock(mean=decay, shape=(), seed=0):
     return np.random.default_rng(seed).normal(mean(**TRUE), SIGMA, (*shape, 60))
 

@@ -71,7 +71,7 @@ class Workers:
                 "workers can import. Open any file, lock or solver inside the function."
             )
             raise RuntimeError(
-                f"The `workers` could not run the external function ({kind}: {str(error):.200}). "
+                f"The `workers` could not run the external function ({kind}: {error!s:.200}). "
                 f"{advice} With `cache`, the calls that have ended are kept."
             ) from error
 

@@ -35,5 +35,6 @@ class Run:
         summaries = choose_summaries(problem, settings)
         clock.stage = "integrating"
         new = Outcome.of(summaries, settings)
+        emulation.witness(problem)
         outcome = Outcome(summaries, settings, emulation.corrected(new.estimates))
         return Run(written, asked, outcome, emulation, [])

@@ -2,7 +2,8 @@
 
 For a user, an emulator gives NaN where its error may exceed one sigma. An integrator must see
 beyond that edge, or it would cut a posterior short in silence. So the library takes the gate out,
-and asks afterwards how large the error was where the posterior lay.
+and asks afterwards how large the error was where the posterior lay. It also asks how much of
+the prior lies where the emulator never looked, since a better fit may be there.
 """
 
 import functools
@@ -28,7 +29,14 @@ from moped_jax.models.layout import Layout
 from moped_jax.priors.joint import Prior
 
 _GATE = "moped_jax.emulator"
-_is_gate = functools.partial(has_name, name=_GATE)
+_UNSEARCHED = "moped_jax.unsearched"
+_is_unsearched = functools.partial(has_name, name=_UNSEARCHED)
+_MOST_UNSEARCHED, _PRIOR_DRAWS = 0.04, 512
+"""A share of the prior, and the draws that measure it. The search itself can miss so much."""
+
+
+def _is_gate(equation: Any) -> bool:
+    return has_name(equation, _GATE) or _is_unsearched(equation)
 
 
 def gate(error: Array) -> Array:
@@ -36,20 +44,30 @@ def gate(error: Array) -> Array:
     return checkpoint_name(jnp.stack([jnp.where(error <= 1, 0, jnp.nan), error], -1), _GATE)[..., 0]
 
 
+def unsearched(is_outside: Array) -> Array:
+    """Zero. An emulator adds this many sigma too."""
+    flag = is_outside.astype(float_type())
+    return checkpoint_name(jnp.stack([0 * flag, flag], -1), _UNSEARCHED)[..., 0]
+
+
 def ungated(function: Snapshot) -> tuple[Snapshot, Snapshot | None]:
     """The function without its gates; and, if it has any, with a first argument more.
 
-    That is the multiple of its error by which each emulator is moved.
+    That is the multiple of its error by which each emulator is moved. A negative one moves an
+    emulator only where it did not search.
     """
     if not marked(function, _is_gate):
         return function, None
 
     def moved(by: Array, *arguments: Any) -> Array:
         # After a vmap there are several pairs, along any axis. The largest error stands for all.
-        def errors(pair: Array) -> Array:
-            return jnp.broadcast_to(jnp.nan_to_num(pair, nan=0).max(), pair.shape)
+        def shift(equation: Any, pair: list[Array]) -> list[Array]:
+            size = jnp.broadcast_to(jnp.nan_to_num(pair[0], nan=0).max(), pair[0].shape)
+            if _is_unsearched(equation):
+                return [checkpoint_name(jnp.where(by < 0, size, 0), _UNSEARCHED)]
+            return [jnp.where(by < 0, 0, by * size)]
 
-        return replacing(function, _is_gate, lambda _, pair: [by * errors(*pair)])(*arguments)
+        return replacing(function, _is_gate, shift)(*arguments)
 
     still = replacing(function, _is_gate, lambda _, x: [jnp.zeros(x[0].shape, x[0].dtype)])
     by = jax.ShapeDtypeStruct((), float_type())
@@ -86,13 +104,29 @@ class Inaccuracy(eqx.Module):
         def at(z: Array) -> Array:
             parameters, zero = self.prior(z), jnp.zeros(1)
             if self.whiten is None:
-                curvature = second_order(lambda by: self.moved(by[0], parameters, self.data), zero)
-                return jnp.abs(curvature[2][0, 0])
+                moves = second_order(lambda by: self.moved(by[0], parameters, self.data), zero)
+                # A code that gives ln L itself has a slope and no curvature.
+                return jnp.where(moves[2][0, 0] == 0, moves[1][0] ** 2, jnp.abs(moves[2][0, 0]))
             slope = value_and_jacobian(lambda by: self.moved(by[0], parameters), zero)[1]
             return jnp.sum(self.whiten(slope[:, 0]) ** 2)
 
         footprint = 2 * max(self.moved.footprint, self.prior.footprint)
-        return jax.lax.stop_gradient(jnp.fmin(bounded_map(at, positions, footprint), 1))
+        errors = jnp.fmin(bounded_map(at, positions, footprint), 1)
+        if marked(self.moved, _is_unsearched):
+            errors = jnp.where(self._unsearched_share(footprint) > _MOST_UNSEARCHED, 1, errors)
+        return jax.lax.stop_gradient(errors)
+
+    def _unsearched_share(self, footprint: int) -> Array:
+        data = () if self.data is None else (self.data,)
+
+        def at(z: Array) -> tuple[Array, Array]:
+            moved = jax.vmap(lambda by: self.moved(by, self.prior(z), *data))(jnp.array([0, -1.0]))
+            # What is not finite there is a guess as well, but cannot be told from a failure.
+            return jnp.any(jnp.abs(moved[1] - moved[0]) > 0), jnp.isfinite(self.prior.log_weight(z))
+
+        draws = np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, self.prior.dimension))
+        is_outside, is_allowed = bounded_map(at, jnp.asarray(draws, float_type()), footprint)
+        return jnp.sum(is_outside & is_allowed) / jnp.sum(is_allowed)
 
 
 @compiled

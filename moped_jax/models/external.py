@@ -19,6 +19,7 @@ from moped_jax.base.inputs import ReliabilityWarning, as_count
 from moped_jax.codes.cache import as_folder
 from moped_jax.codes.calls import Inputs, Point, as_output
 from moped_jax.codes.code import Code
+from moped_jax.codes.direct import Direct
 from moped_jax.codes.workers import Workers
 from moped_jax.models.differences import Difference, best_difference, central_difference
 
@@ -31,6 +32,7 @@ def external_mean(
     *,
     workers: Any = None,
     cache: str | os.PathLike | None = None,
+    confirm: bool = True,
     max_calls: int | None = None,
     jacobian: Callable[[dict[str, Any]], Mapping[str, Any]] | None = None,
     step: float | Mapping[str, float] | None = None,
@@ -47,6 +49,9 @@ def external_mean(
         workers: A number of processes, or an executor of ``concurrent.futures``, such as Dask's or
             MPI's. By default the function runs in this process.
         cache: A folder that keeps each call as it ends, for later runs.
+        confirm: Whether about ten real calls confirm a result that rests on earlier ones, from the
+            cache or under ``with_priors``. A function that has changed is then refused. If it is
+            False, none is made for that, and the result says that nothing was confirmed.
         max_calls: The most calls that one ``compare`` or ``study`` may spend on emulating it. The
             default is 200 for each model, and 200 for each parameter that the function is given.
         jacobian: From the same dict to a dict of derivatives by parameter name, each of shape
@@ -69,9 +74,12 @@ def external_mean(
         steps.update(step if isinstance(step, Mapping) else {None: step})
     if not all(isinstance(h, int | float | np.number) and 0 < h < math.inf for h in steps.values()):
         raise ValueError(f"`step` must be a positive number, or a dict of them, got {step!r}.")
+    if not isinstance(confirm, bool):
+        raise TypeError(f"`confirm` must be True or False, got {confirm!r}.")
     require_visible_callbacks()
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
-    code = Code(function, as_count(size, "size"), Workers(workers), as_folder(cache), budget)
+    size = as_count(size, "size")
+    code = Code(function, size, Workers(workers), as_folder(cache), budget, confirm)
     host = _Host(code, jacobian, steps)
     value = _callback(code, 0, host.values, _each(host.slopes), _each(host.curvatures))
 
@@ -80,6 +88,7 @@ def external_mean(
             raise ValueError(
                 f"`step` names {sorted(unknown)}, but the parameters are {list(parameters)}."
             )
+        host.direct.begin()
         return value({name: jnp.asarray(x, float_type()) for name, x in parameters.items()})
 
     return mean
@@ -143,11 +152,11 @@ class _Host:
     """The user's code and its derivatives, one point at a time, in float64."""
 
     def __init__(self, code: Code, jacobian: Any, steps: dict[Any, float]) -> None:
-        self.code, self.size, self.jacobian, self.steps = code, code.size, jacobian, steps
+        self.direct, self.size, self.jacobian, self.steps = Direct(code), code.size, jacobian, steps
         self.warned: set[str] = set()
 
     def values(self, points: Sequence[Point]) -> list[np.ndarray]:
-        return self.code.values([Inputs.of(point) for point in points])
+        return self.direct.values([Inputs.of(point) for point in points])
 
     def value(self, point: Point) -> np.ndarray:
         return self.values([point])[0]

@@ -1,7 +1,11 @@
+import functools
+import multiprocessing
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -10,12 +14,14 @@ from moped_jax.codes.calls import Inputs
 from moped_jax.codes.code import Code
 from moped_jax.codes.ledger import Ledger
 from moped_jax.codes.workers import Workers
+from tests.slow_codes import constant
 
 POINTS = [Inputs.of({"x": x}) for x in np.arange(8.0)]
 
 
 def ledger(function, workers, folder=None):
-    return Ledger(Code(function, 2, Workers(workers), folder), "run", lambda: None)
+    workers = workers if isinstance(workers, Workers) else Workers(workers)
+    return Ledger(Code(function, 2, workers, folder), "run", lambda: None)
 
 
 def check_runs_elsewhere(workers):
@@ -31,18 +37,61 @@ def check_runs_elsewhere(workers):
     assert "not here" in own.failures[POINTS[5]].summary
 
 
-def test_a_number_of_processes_runs_a_local_function():
-    check_runs_elsewhere(2)
+def check_computes_as_here(workers):
+    dates = 2_460_000 + jnp.array([0.1, 0.3])
+
+    def function(p):
+        return np.asarray(dates * p["x"] - 2_460_000) + jax.random.uniform(jax.random.key(0), (2,))
+
+    with jax.threefry_partitionable(False):
+        np.testing.assert_array_equal(
+            ledger(function, workers).outputs(POINTS[1:2]), [function({"x": 1})]
+        )
+
+
+def test_a_number_of_processes_runs_a_local_function_as_the_parent_would():
+    workers = Workers(2)
+    check_runs_elsewhere(workers)
+    check_computes_as_here(workers)
+    asks = ledger(lambda p: [os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"] * 2, workers)
+    assert asks.outputs(POINTS).all()
+
+
+def test_a_thread_computes_as_its_parent_and_is_left_as_it_was():
+    with ThreadPoolExecutor(1) as executor:
+        check_computes_as_here(executor)
+        assert executor.submit(lambda: jax.config.jax_threefry_partitionable).result()
+
+
+@pytest.mark.slow
+def test_the_standard_pool_gets_float64_and_its_pickling_error_is_explained():
+    thirds = jnp.array([1, 2]) / 3
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        outputs = ledger(functools.partial(constant, thirds), executor).outputs(POINTS[:1])
+        np.testing.assert_array_equal(outputs, [[1 / 3, 2 / 3]])
+        with pytest.raises(RuntimeError, match="must be one that can be pickled"):
+            ledger(lambda p: thirds, executor).outputs(POINTS[:1])
 
 
 @pytest.mark.slow
 def test_a_local_dask_cluster_runs_it():
+    import dask
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+    ):
         check_runs_elsewhere(client.get_executor())
         check_runs_elsewhere(client)
+        check_computes_as_here(client)
+        lock = threading.Lock()
+        with pytest.raises(RuntimeError, match="must be one that can be pickled"):
+            ledger(lambda p: [lock.locked(), 0], client).outputs(POINTS[:1])
+        with pytest.raises(RuntimeError, match=r"(?s)KilledWorker.*must not end its process"):
+            ledger(lambda p: os._exit(1), client).outputs(POINTS[:1])
 
 
 def test_the_calls_of_an_executor_overlap_and_it_is_left_running():
@@ -79,7 +128,8 @@ def test_a_worker_that_dies_is_no_failure_of_the_model():
 
 
 @pytest.mark.parametrize(
-    "options", [{"workers": 0}, {"workers": "all"}, {"cache": 3}, {"max_calls": 1.5}]
+    "options",
+    [{"workers": 0}, {"workers": "all"}, {"cache": 3}, {"max_calls": 1.5}, {"confirm": "no"}],
 )
 def test_a_bad_option_is_named(options):
     with pytest.raises((ValueError, TypeError), match=f"`{next(iter(options))}` must be"):

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import ReliabilityWarning
+from moped_jax.comparison.emulation.split import is_slow, split
 from moped_jax.models.external import external_mean
 
 pytestmark = pytest.mark.filterwarnings("error::moped_jax.ReliabilityWarning")
@@ -143,3 +145,16 @@ def test_callbacks_are_equal_between_traces_and_differ_between_wrappers():
 def test_bad_input_is_named_with_its_cause(options, message):
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=message):
         jax.block_until_ready(jax.jacfwd(external_mean(wave, **{"size": 9, **options}))(POINT))
+
+
+def test_a_code_is_found_if_jax_renames_the_fields_of_a_callback_or_else_refused(monkeypatch):
+    class Renamed:
+        def __init__(self, function, structure):
+            self.function, self.structure = function, structure
+
+    monkeypatch.setattr("jax._src.callback._FlatCallback", Renamed)
+    traced = Snapshot(external_mean(wave, 9), POINT)
+    assert is_slow(traced) and split(traced, lambda code: code).sites[0].width == 3
+    monkeypatch.setattr("jax._src.callback._FlatCallback", lambda f, _: lambda *x: f(*x))
+    with pytest.raises(RuntimeError, match="could not emulate an external function"):
+        external_mean(wave, 9)

@@ -32,5 +32,5 @@ class Budget:
             if outer not in self._limits:  # a whole mean, which may call its codes in a loop
                 points = outer.spent - self._start[outer]
                 each = max(each, math.ceil((ledger.spent - self._start[ledger]) / max(points, 1)))
-            rooms.append((limit - ledger.spent) // each)
+            rooms.append((limit - ledger.spent - ledger.cost_of_confirming) // each)
         return max(min(rooms) - self._reserved, 0)

@@ -41,7 +41,8 @@ def emulate(
     The slow part is each ``external_mean`` in it or, if there is none, the whole mean. The emulator
     is valid around the posterior of ``data``, widely enough for other data with the same truth. For
     a wider region, pass a batch. Beyond it the mean is NaN, and a result whose posterior reaches
-    there is flagged ``EMULATION``. The model's ``emulation`` says what it cost and how good it is.
+    there is flagged ``EMULATION``, as is one under a prior that reaches well beyond this model's.
+    The model's ``emulation`` says what it cost and how good it is.
 
     Args:
         tolerance: The error in ln Z that the emulator may add.
@@ -63,7 +64,7 @@ def emulate(
     ):
         if (parts := split(traced.written, emulation.ledger_of)) is None:
             raise ValueError(cannot_split("model"))
-        aim = Aim(settings.tolerance_for(traced), False, _WIDTH)
+        aim = Aim(settings.tolerance_for(traced), False, _WIDTH, is_handed_out=True)
         landscape = EmulatedPosterior("model", traced, parts, view, pilots_of(problem, view))
         emulated = emulation.learn(landscape, aim)
     status = emulated.status

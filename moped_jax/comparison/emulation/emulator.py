@@ -9,8 +9,9 @@ from jax import Array
 from moped_jax.backend.floats import float_type
 from moped_jax.comparison.emulation.axes import Axes
 from moped_jax.comparison.emulation.boundary import Boundary
+from moped_jax.comparison.emulation.region import Region
 from moped_jax.comparison.emulation.regression import bump
-from moped_jax.models.emulated import gate
+from moped_jax.models.emulated import gate, unsearched
 
 
 class Emulator(NamedTuple):
@@ -30,6 +31,8 @@ class Emulator(NamedTuple):
     """The coefficients of a typical error of one sigma."""
     least_error: Any
     boundary: Boundary | None
+    searched: Region | None = None
+    """Where it looked for good fits, if it may be used under another prior."""
 
     def features(self, x: Any) -> Any:
         xp = x.__array_namespace__()
@@ -50,7 +53,10 @@ class Emulator(NamedTuple):
         )
         features = own.features(x := own.axes(inputs))
         error = jnp.sqrt(own.squared_error(jax.lax.stop_gradient(features)))
-        coefficients = features @ own.weights + gate(error) * own.error_shape
+        shift = gate(error)
+        if own.searched is not None:
+            shift += unsearched(~own.searched.holds(jax.lax.stop_gradient(x)))
+        coefficients = features @ own.weights + shift * own.error_shape
         if own.boundary is not None:
             works = own.boundary(jax.lax.stop_gradient(x)) > edge
             coefficients = jnp.where(works, coefficients, jnp.nan)

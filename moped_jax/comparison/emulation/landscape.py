@@ -56,12 +56,9 @@ class EmulatedPosterior:
 
     def without_fixed_sites(self, key: Array) -> "EmulatedPosterior":
         """A code whose inputs are the same throughout the prior needs one call, and no emulator."""
-        pairs = zip(self.split.sites, self.inputs(self.prior_draws(key).positions), strict=True)
-        known = {
-            index: site.outputs(rows[:1])[0]
-            for index, (site, rows) in enumerate(pairs)
-            if np.all(rows == rows[0])
-        }
+        drawn = self.inputs(self.prior_draws(key).positions)
+        outputs = self.split.confirmed([rows[: int(np.all(rows == rows[0]))] for rows in drawn])
+        known = {index: own[0] for index, own in enumerate(outputs) if len(own)}
         if not known:
             return self
         return EmulatedPosterior(
@@ -105,6 +102,21 @@ class EmulatedPosterior:
     def real(self, draws: Draws, outputs: list[np.ndarray]) -> np.ndarray:
         """ln L at the draws, where the codes gave these outputs."""
         return self._values(self._tail, draws, outputs)
+
+    def is_likelihood(self, site: int) -> bool:
+        """Whether a site's output is ln L or L, rather than a prediction. It takes no call."""
+        if self._tail.is_whitened:
+            return False
+        steps = np.array([-30.0, -1.0, 2.0, 20.0])
+        draws = self.prior_draws(jax.random.key(0)).take(np.zeros(len(steps), int))
+        outputs = [np.ones((len(steps), own.ledger.code.size)) for own in self.split.sites]
+        line = np.outer(steps, np.linspace(1, 2, self.split.sites[site].ledger.code.size))
+        for outputs[site] in (1e3 * line, np.exp(line)):
+            with np.errstate(invalid="ignore"):
+                slopes = np.diff(self.real(draws, outputs)) / np.diff(steps)
+                if np.ptp(slopes) < 1e-3 * np.abs(slopes).min():
+                    return True
+        return False
 
     def metric(self, site: int, at: Draws, outputs: list[np.ndarray], changes: Any) -> np.ndarray:
         """Changes in a site's output times its Fisher matrix, averaged over a few points."""
@@ -236,7 +248,12 @@ def _times_fisher(tail: Likelihood, prior: Prior, points: Any, site: int, change
             step = jnp.zeros(1)
             return value_and_jacobian(lambda by: pull(outputs[site] + by * change), step)[1][:, 0]
 
-        return bounded_map(along, changes, tail.footprint)
+        products = bounded_map(along, changes, tail.footprint)
+        if tail.is_whitened:
+            return products
+        # Where ln L is straight in an output, an error there counts by what it adds to ln L.
+        is_straight = along(jnp.sqrt(jnp.arange(2.0, len(outputs[site]) + 2))) == 0
+        return products + jnp.where(is_straight, pull(outputs[site]) ** 2, 0) * changes
 
     products = jax.lax.map(at, points)
     return jnp.mean(products, 0, where=jnp.isfinite(products))

@@ -16,6 +16,7 @@ from jax import Array
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.comparison.emulation.landscape import DRAWS, Draws, EmulatedPosterior
+from moped_jax.comparison.emulation.region import gaps_between, region_of
 from moped_jax.comparison.emulation.surrogate import Surrogate
 from moped_jax.models.emulated import ungated
 
@@ -25,6 +26,8 @@ _CAUTION = 4.0
 _ROWS_AT_ONCE = 16
 _LENIENT = -1.5
 """While it learns, an emulator is defined to a little beyond the calls that have failed."""
+_LEAST_REACH = 0.35
+"""In widths of the prior. The scan is coarser than this, so a nearer point is nothing new."""
 _REFERENCES = 3
 """At how many points the Fisher matrix of a code's output is averaged."""
 
@@ -182,6 +185,14 @@ class Learner:
                 least_error=np.hypot(factor * own.emulator.least_error, least),
             )
 
+    def confine(self) -> None:
+        """Let the emulators know the prior that was searched, as they may meet another."""
+        drawn = self.landscape.inputs(self.landscape.prior_draws(self._new_key()).positions)
+        for own, inputs in zip(self.surrogates, drawn, strict=True):
+            points = own.axes(inputs)
+            reach = max(1.5 * np.quantile(gaps_between(points), 0.95), _LEAST_REACH)
+            own.emulator = own.emulator._replace(searched=region_of(points, reach))
+
     def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
         if not len(draws.rows):
             return []
@@ -194,11 +205,8 @@ class Learner:
 
 
 def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:
-    """Whether each point lies among as many earlier calls, or nearer to one than to the others."""
+    """Whether each point lies among earlier calls, and nearer to one than to the other points."""
     own, earlier = surrogate.axes(inputs), surrogate.axes(surrogate.calls()[0])
-    apart = np.linalg.norm(own[:, None] - own, axis=-1) + np.diag(np.full(len(own), np.inf))
-    gaps = np.linalg.norm(own[:, None] - earlier, axis=-1).min(1, initial=np.inf)
-    covered = gaps <= np.median(apart.min(1))
-    if len(earlier) >= len(own):
-        covered |= np.all((earlier.min(0) <= own) & (own <= earlier.max(0)), 1)
-    return covered
+    if not len(earlier):
+        return np.zeros(len(own), bool)
+    return region_of(earlier, float(np.median(gaps_between(own)))).holds(own)

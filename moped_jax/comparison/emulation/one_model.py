@@ -8,6 +8,7 @@ from jax import Array
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import Parameters
+from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.budget import Budget
 from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.learning import Learner
@@ -25,16 +26,17 @@ _UNSEEN = 0.1
 that was never learnt."""
 _VOID = 0.5
 """The least error, in sigma, of an emulator whose search was cut short. It flags any result."""
+_ONLY_LIKELIHOOD = (
+    "The slow code of {!r} gives a likelihood rather than a prediction. Emulating it may take "
+    "hundreds of calls, and the result will be flagged, as one number cannot rule out a better fit "
+    "elsewhere. Have the code return the predicted data if it can."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Emulated:
     function: Snapshot
     """The model's function, with emulators in place of its codes."""
-    inputs: Snapshot
-    """From the parameters to the inputs of each code."""
-    searched: tuple[np.ndarray, np.ndarray]
-    """The least and the greatest of those inputs in the search for modes."""
     best: Parameters | None = None
     """Parameters that fit well."""
     tangent: Snapshot | None = None
@@ -42,6 +44,8 @@ class Emulated:
     """None if the codes' inputs never vary, so that nothing had to be emulated."""
     status: Status = Status.OK
     corrects: bool = False
+    positions: np.ndarray | None = None
+    """Draws from the posteriors at which it was checked."""
 
     def applied_to(self, estimate: Estimate) -> Estimate:
         """With what the fresh calls measured, in place of what the emulator states for itself."""
@@ -64,12 +68,13 @@ def emulate_one(
     say: Callable[[str], object],
 ) -> Emulated:
     """``later`` are the models that will want their share of the calls."""
-    inputs, searched = landscape.split.inputs, _range_of_inputs(landscape, key)
+    ledgers = set(landscape.split.ledgers)
+    made, repeated = sum(x.made for x in ledgers), sum(x.repeated for x in ledgers)
     landscape, model = landscape.without_fixed_sites(key), landscape.model
     if not landscape.split.sites:
-        return Emulated(landscape.split.joined([]), inputs, searched)
-    ledgers = set(landscape.split.ledgers)
-    made_before = sum(ledger.made for ledger in ledgers)
+        return Emulated(landscape.split.joined([]))
+    if is_blind := any(map(landscape.is_likelihood, range(len(landscape.split.sites)))):
+        warn([_ONLY_LIKELIHOOD.format(landscape.name)])
     has_tangent = aim.wants_tangent and model.fiducial is not None
     budget = Budget(
         landscape.split, model.prior.dimension, later, 2 * model.prior.dimension * has_tangent
@@ -78,6 +83,7 @@ def emulate_one(
     if model.fiducial is not None and budget.room():
         landscape.split.called_at(model.fiducial)
     check, unsearched = train(learner, aim, say)
+    unsearched = np.inf if is_blind else unsearched
     linear = tangent(landscape, check.draws) if has_tangent else None
 
     error = check.error if aim.corrects else float(np.hypot(check.miss, check.edge_error))
@@ -87,11 +93,14 @@ def emulate_one(
     learner.calibrate(
         check.calibration, _VOID if unsearched and not aim.corrects else check.edge_error
     )
+    if aim.is_handed_out:
+        learner.confine()
     exceptions = [failure.summary for ledger in ledgers for failure in ledger.failures.values()]
-    calls = sum(ledger.made for ledger in ledgers) - made_before
+    calls = sum(x.made for x in ledgers) - made
+    repeated = sum(x.repeated for x in ledgers) - repeated
     report = EmulationReport(
         calls=calls,
-        reused=sum(len(ledger.known) for ledger in ledgers) - calls,
+        reused=sum(len(ledger.known) for ledger in ledgers) - (calls - repeated),
         failed=max(int(np.sum(~own.calls()[2])) for own in learner.surrogates),
         checks=check.count,
         miss=check.miss,
@@ -100,14 +109,11 @@ def emulate_one(
         scanned=learner.scanned,
         unsearched=unsearched,
         exception=min(exceptions, default=""),
+        repeated=repeated,
+        unconfirmed=any(ledger.repeats.is_skipped for ledger in ledgers),
     )
     works = np.minimum(np.floor(learner.margins(check.draws)), 1)
     best = check.draws.positions[np.lexsort([learner.misfits(check.draws), -works])[0]]
     function, parameters = learner.joined(), landscape.parameters(best)
-    return Emulated(function, inputs, searched, parameters, linear, report, status, aim.corrects)
-
-
-def _range_of_inputs(landscape: EmulatedPosterior, key: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Over the prior. Draws fall short of its ends by less than a few of their own gaps."""
-    drawn = np.sort(np.hstack(landscape.inputs(landscape.prior_draws(key).positions)), 0)
-    return 2 * drawn[0] - drawn[3], 2 * drawn[-1] - drawn[-4]
+    positions = check.draws.positions
+    return Emulated(function, parameters, linear, report, status, aim.corrects, positions)

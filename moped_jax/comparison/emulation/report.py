@@ -1,7 +1,10 @@
 """What a result says of an emulator."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
+
+from moped_jax.codes.confirming import UNCONFIRMED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,24 +29,31 @@ class EmulationReport:
     """At how many points, spread over the whole prior, the search for modes began."""
     unsearched: float
     """Zero if that search ended. Otherwise, the distance from the best fit, in units of the noise,
-    within which the emulator could not rule out other modes."""
+    within which the emulator could not rule out other modes. It is infinite for a code that gives
+    only a likelihood, whose ``miss`` is then in ln L."""
     exception: str
     """One of the exceptions that the code raised, if any."""
+    repeated: int = 0
+    """How many of the ``calls`` repeated a stored one, to confirm it."""
+    unconfirmed: bool = False
+    """Whether earlier calls were taken on trust, as ``confirm=False`` asks."""
 
     def __str__(self) -> str:
-        reused = f" and {self.reused:,} reused" if self.reused else ""
-        failed = f", of which {self.failed:,} failed" if self.failed else ""
-        failed += f" ({self.exception})" if self.exception else ""
-        search = (
-            f"ran out of calls {self.unsearched:.2g} sigma from the best fit"
-            if self.unsearched
-            else "was completed"
-        )
-        return (
-            f"{self.calls:,} calls{reused}{failed}. It was tested on {self.checks}, and missed "
-            f"by {self.miss:.2g} sigma. A search for other good fits, from {self.scanned} points "
-            f"across the prior, {search}."
-        )
+        calls = f"{self.calls:,} calls"
+        calls += f" ({self.repeated} to confirm stored ones)" if self.repeated else ""
+        calls += f" and {self.reused:,} reused" if self.reused else ""
+        calls += f", of which {self.failed:,} failed" if self.failed else ""
+        calls += f" ({self.exception})" if self.exception else ""
+        unit = "sigma"
+        search = f"A search for other good fits, from {self.scanned} points across the prior, "
+        if math.isinf(self.unsearched):
+            unit, search = "in ln L", "A likelihood alone cannot rule out other good fits."
+        elif self.unsearched:
+            search += f"ran out of calls {self.unsearched:.2g} sigma from the best fit."
+        else:
+            search += "was completed."
+        text = f"{calls}. It was tested on {self.checks}, and missed by {self.miss:.2g} {unit}."
+        return f"{text} {search}" + f" {UNCONFIRMED}" * self.unconfirmed
 
 
 def emulation_notes(reports: Mapping[str, EmulationReport]) -> list[str]:

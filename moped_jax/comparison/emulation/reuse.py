@@ -1,70 +1,61 @@
 """Emulators and calls that a comparison hands on to the same one under other priors."""
 
 import dataclasses
-from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 
-from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.base.inputs import Parameters
 from moped_jax.codes.code import Code
-from moped_jax.codes.ledger import Ledger
-from moped_jax.comparison.emulation.landscape import DRAWS, inputs_at
+from moped_jax.codes.confirming import AROUND, UNCONFIRMED, Repeats, most_unlike
+from moped_jax.comparison.doubts import warn
+from moped_jax.comparison.emulation.landscape import Draws, EmulatedPosterior
 from moped_jax.comparison.emulation.one_model import Emulated
-from moped_jax.models.traced import TracedModel
+from moped_jax.models.emulated import ungated
 
-_MOST_OUTSIDE = 0.01
-"""Draws from the same prior, if it has tails, lie beyond those of the search less often."""
-
-
-class LastingLedger(Ledger):
-    """It starts from the calls of an ``earlier`` run too, which need no cache."""
-
-    def __init__(
-        self, code: Code, run: str, on_call: Callable[[], object], earlier: "LastingLedger | None"
-    ):
-        super().__init__(code, run, on_call)
-        if earlier is not None:
-            self._known |= earlier.known
-            self.inherited = len(self._known)
+_CANDIDATES = 32
+"""The most unlike of so many draws reach to about two sigma."""
 
 
 def unchanged(emulated: Emulated) -> Emulated:
     """As a later run reports it."""
     if (report := emulated.report) is None:
         return emulated
-    report = dataclasses.replace(report, calls=0, reused=report.calls + report.reused)
+    report = dataclasses.replace(report, calls=0, repeated=0, reused=report.calls + report.reused)
     return dataclasses.replace(emulated, report=report)
 
 
-def carried_over(emulated: Emulated, model: TracedModel, fixed: Parameters) -> Emulated | None:
-    """For the model under a new prior. None if that reaches where no modes were searched for.
-
-    No fresh calls correct it, so its own stated error must be small at the new posterior.
-    """
-    if emulated.status:
-        return None
-
-    def of_free(function: Snapshot) -> Snapshot:
-        before, *data = function.template
-        if before.keys() == model.prior.template.keys():
-            return function
-        known = {name: fixed[name] for name in before if name in fixed}
-        return Snapshot(lambda p, *data: function(p | known, *data), model.prior.template, *data)
-
-    inputs, (low, high) = of_free(emulated.inputs), emulated.searched
-    positions = np.random.default_rng(0).normal(size=(DRAWS, model.prior.dimension))
-    drawn = np.hstack(inputs_at(inputs, model.prior, jnp.asarray(positions)))
-    if np.mean((drawn < low) | (drawn > high), 0).max(initial=0) > _MOST_OUTSIDE:
-        return None
-    report = unchanged(emulated).report
-    return dataclasses.replace(
-        emulated,
-        function=of_free(emulated.function),
-        best=None if model.prior.dimension else {},
-        tangent=emulated.tangent and of_free(emulated.tangent),
-        report=report and dataclasses.replace(report, correction=0.0),
-        corrects=False,
-        inputs=inputs,
+def confirmed(
+    emulated: Emulated, landscape: EmulatedPosterior, positions: np.ndarray
+) -> tuple[Emulated, float]:
+    """By real calls at some of these draws; with the error in ln Z that those leave open."""
+    ledgers, report, error = set(landscape.split.ledgers), emulated.report, 0.0
+    made, repeated = sum(x.made for x in ledgers), sum(x.repeated for x in ledgers)
+    if is_wanted := all(ledger.code.confirm for ledger in ledgers):
+        positions = positions[:: max(len(positions) // _CANDIDATES, 1)]
+        positions = positions[most_unlike(positions, AROUND)]
+        draws = Draws(positions, np.zeros(len(positions), int), np.zeros(len(positions)))
+        real = landscape.real(draws, landscape.split.confirmed(landscape.inputs(positions)))
+        with np.errstate(invalid="ignore"):
+            misses = real - landscape.emulated(ungated(emulated.function)[0], draws)
+            bias = misses.mean() - (report.correction if report else 0)
+            error = float(np.hypot(bias, misses.std() / np.sqrt(max(len(misses) - 1, 1))))
+    elif report is None:
+        warn([UNCONFIRMED])
+    report = report and dataclasses.replace(
+        report,
+        calls=sum(x.made for x in ledgers) - made,
+        repeated=sum(x.repeated for x in ledgers) - repeated,
+        unconfirmed=not is_wanted,
     )
+    return dataclasses.replace(emulated, report=report), error
+
+
+class Witness:
+    """The last values of a code that was not emulated, by which to tell that it has changed."""
+
+    def __init__(self, code: Code):
+        self._code, self._values = code, dict(code.latest)
+
+    def confirm(self) -> None:
+        repeats = Repeats(self._code, self._values, None)
+        repeats.confirm(repeats.around(self._values))
+        warn([UNCONFIRMED] if repeats.is_skipped else [])

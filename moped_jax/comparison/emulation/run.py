@@ -10,13 +10,14 @@ import numpy as np
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.codes.code import Code
+from moped_jax.codes.confirming import UNCONFIRMED
 from moped_jax.codes.ledger import Ledger
 from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.one_model import Emulated, emulate_one
 from moped_jax.comparison.emulation.report import EmulationReport
-from moped_jax.comparison.emulation.reuse import LastingLedger
-from moped_jax.comparison.emulation.split import Split, is_slow, split, through_ledgers
+from moped_jax.comparison.emulation.reuse import Witness, confirmed
+from moped_jax.comparison.emulation.split import Split, codes_in, is_slow, split, through_ledgers
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
@@ -50,16 +51,18 @@ class Emulation:
         self._settings, self._subject, self._purpose = settings, subject, purpose
         self._max_calls, self.is_on = max_calls, settings.method is None
         self._clock = clock
-        self._ledgers: list[LastingLedger] = []
-        self._earlier: list[LastingLedger] = []
+        self._ledgers: list[Ledger] = []
+        self._earlier: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
+        self._witnesses: dict[str, list[Witness]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for ledger in self._ledgers:
-            ledger.close()
+        is_told = any(report.unconfirmed for report in self.reports.values())
+        if not is_told and any(ledger.repeats.is_skipped for ledger in self._ledgers):
+            warn([UNCONFIRMED])
 
     @property
     def calls(self) -> int | None:
@@ -67,13 +70,35 @@ class Emulation:
         return sum(own) if any(not x.code.calls_others for x in self.ledgers) else None
 
     @property
-    def ledgers(self) -> list[LastingLedger]:
+    def ledgers(self) -> list[Ledger]:
         """Its own, and then those of the runs that it follows."""
         return self._ledgers + self._earlier
 
     def resume(self, earlier: "Emulation", emulators: Mapping[str, Emulated]) -> None:
         """Start from the calls of another run, and learn no emulator for these models."""
         self._earlier, self.models = earlier.ledgers, dict(emulators)
+        self._witnesses = earlier._witnesses
+
+    def witness(self, problem: Problem) -> None:
+        """Keep some values of the codes that have just been integrated as they stand."""
+        for name, model in problem.models.items():
+            self._witnesses[name] = list(map(Witness, codes_in(model.function)))
+
+    def confirm(self, problem: Problem, name: str, draws: Any) -> float:
+        """Call a model's codes where a new posterior lies, if it has a kept emulator or none.
+
+        This gives the error in ln Z that the calls leave open. A changed function is refused.
+        """
+        for witness in self._witnesses.get(name, []):
+            witness.confirm()
+        if name not in self.models:
+            return 0.0
+        model, view = problem.models[name], _view_of(problem)
+        parts = split(model.written, self.ledger_of)
+        assert parts is not None
+        landscape = EmulatedPosterior(name, model, parts, view, pilots_of(problem, view))
+        self.models[name], error = confirmed(self.models[name], landscape, np.asarray(draws))
+        return error
 
     @property
     def reports(self) -> dict[str, EmulationReport]:
@@ -88,7 +113,7 @@ class Emulation:
             code = dataclasses.replace(code, max_calls=self._max_calls)
         earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
         name = self._run_name(code)
-        self._ledgers.append(LastingLedger(code, name, self._clock.count_call, earlier))
+        self._ledgers.append(Ledger(code, name, self._clock.count_call, earlier))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -109,7 +134,7 @@ class Emulation:
                 warn([f"{cannot_split(name)} The function will be called many thousand times."])
             else:
                 splits[name] = own
-        view = problem.compression.view if problem.compression else problem.full_view()
+        view = _view_of(problem)
         # Fresh calls can correct only the one integral whose posterior they were drawn from.
         corrects = not problem.is_batch and problem.mode not in ("moped", "score")
         is_gaussian = problem.noise is not None and not problem.noise.simulations
@@ -161,9 +186,23 @@ class Emulation:
             seen = subject.data.first if subject.data.points else subject.compression
             subject = subject.models, subject.noise, seen, np.array(subject.data.shape)
         for leaf in jax.tree.leaves((jax.random.key_data(settings.key), subject)):
-            is_array = isinstance(leaf, jax.Array | np.ndarray)
-            digest.update(np.asarray(leaf).tobytes() if is_array else b"")
+            digest.update(_roughly(leaf) if isinstance(leaf, jax.Array | np.ndarray) else b"")
         return digest.hexdigest()[:16]
+
+
+def _roughly(array: Any) -> bytes:
+    """What tells it from other arrays, but not from itself as another machine computes it."""
+    values = np.ravel(array)
+    if values.dtype.kind != "f":
+        return values.tobytes()
+    values, digits = np.nan_to_num(values, posinf=0, neginf=0), np.finfo(values.dtype).precision
+    weights = np.linspace(1, 2, len(values))
+    total = (np.abs(values) + values / 3) @ weights
+    return f"{total:.{digits // 2}e}".encode()
+
+
+def _view_of(problem: Problem) -> View:
+    return problem.compression.view if problem.compression else problem.full_view()
 
 
 def cannot_split(name: str) -> str:

@@ -1,8 +1,9 @@
 """Split a model into the inputs of its slow codes, and the cheap JAX that follows them."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -71,7 +72,24 @@ class Split:
     def called_at(self, parameters: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each site's inputs and outputs at one point."""
         rows = [np.asarray(row, float) for row in _at(self.inputs, parameters)]
-        return [(x, site.outputs(x[None])[0]) for site, x in zip(self.sites, rows, strict=True)]
+        outputs = self.confirmed([row[None] for row in rows])
+        return [(row, own[0]) for row, own in zip(rows, outputs, strict=True)]
+
+    def confirmed(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each site's outputs at its rows, with no stored call taken on trust."""
+        pairs = list(zip(self.sites, inputs, strict=True))
+        with self.confirming(around=False):
+            for site, rows in pairs:
+                site.outputs(rows)
+        return [site.outputs(rows) for site, rows in pairs]
+
+    @contextlib.contextmanager
+    def confirming(self, around: bool) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for ledger in dict.fromkeys(self.ledgers):
+                ledger.begin()  # now, as a refusal from within a callback would be garbled
+                stack.enter_context(ledger.confirming(around))
+            yield
 
     def settled(self, known: Mapping[int, np.ndarray]) -> "Split":
         """Without the sites of these numbers, whose outputs are always the same."""
@@ -95,6 +113,10 @@ def with_outputs(parameters: Mapping[str, Any], outputs: Sequence[Any]) -> dict[
 
 def is_slow(function: Snapshot) -> bool:
     return bool(marked(function, _is_call))
+
+
+def codes_in(function: Snapshot) -> list[Code]:
+    return list(dict.fromkeys(callback_of(call).code for call in marked(function, _is_call)))
 
 
 def split(function: Snapshot, ledger_of: LedgerOf) -> Split | None:
@@ -141,8 +163,8 @@ def through_ledgers(function: Snapshot, ledger_of: LedgerOf) -> Callable[..., An
         shape = jax.ShapeDtypeStruct(result.shape, result.dtype)
         return [jax.pure_callback(own, shape, *arguments, vmap_method="broadcast_all")]
 
-    for call in marked(function, _is_call):  # now, since a cache cannot be opened under a trace
-        ledger_of(callback_of(call).code)
+    for code in codes_in(function):  # now, since a cache cannot be opened under a trace
+        ledger_of(code)
     return replacing(function, lambda e: _is_call(e) and not callback_of(e).order, replacement)
 
 

@@ -30,6 +30,8 @@ class Aim:
     """The temperature of the posterior within which it must be right. Infinity is the prior."""
     wants_tangent: bool = False
     """Whether MOPED is to be made at any fiducial that the user gave."""
+    is_handed_out: bool = False
+    """Whether the user gets the emulator, to put under any prior."""
 
     @property
     def goal(self) -> float:
@@ -59,8 +61,15 @@ def train(learner: Learner, aim: Aim, on_stage: Callable[[str], object]) -> tupl
         unsearched, has_arrived = unsearched or forced, learner.temperature <= floor
         if has_arrived and (spare <= 0 or _looks_ready(learner, aim, wanted, refined >= _PATIENCE)):
             on_stage("checking")
-            check = Check(learner, 1.0 if aim.corrects else aim.width)
-            check.extend(min(checks, learner.room()))
+            check, split = (
+                Check(learner, 1.0 if aim.corrects else aim.width),
+                learner.landscape.split,
+            )
+            exact = [own for own in split.ledgers if own.repeats.is_exact]
+            with split.confirming(around=True):
+                check.extend(min(checks, learner.room()))
+            if not all(own.repeats.is_exact for own in exact):
+                continue  # the check may have been made of stored calls, which will not do now
             is_stuck, is_last = check.miss > _NO_GAIN * last_miss, room() < 2 * checks
             if aim.corrects:
                 _extend(

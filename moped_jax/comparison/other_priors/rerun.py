@@ -8,7 +8,7 @@ import numpy as np
 
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.emulation.one_model import Emulated
-from moped_jax.comparison.emulation.reuse import carried_over, unchanged
+from moped_jax.comparison.emulation.reuse import unchanged
 from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.other_priors.changes import Change, as_changes, with_changes
 from moped_jax.comparison.other_priors.reweighting import Unsafe, reweighted
@@ -18,7 +18,6 @@ from moped_jax.comparison.run import Run
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.core.problem import Problem
-from moped_jax.status import Status
 
 
 def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
@@ -33,25 +32,28 @@ def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
         except Unsafe as reason:
             reasons[name] = str(reason)
 
-    emulators = _emulators(run.emulation.models, changes, reasons)
     with Emulation(old.settings, clock, asked, "compare") as emulation:
-        emulation.resume(run.emulation, emulators)
-        while True:
-            problem = emulation.emulated(asked)
-            clock.stage = "integrating"
-            is_learnt = len(emulation.models) > len(emulators)
-            if is_learnt or _needs_new_summaries(old, [changes[name] for name in reasons]):
-                summaries = choose_summaries(problem, old.settings)
-                new = Outcome.of(summaries, old.settings)
-            else:
-                new, summaries = _in_old_summaries(old, problem, reasons)
-            tried = emulators.keys() & reasons.keys()
-            failed = [k for k in tried if np.any(new.estimates[k].status & Status.EMULATION.value)]
-            if not failed:
-                break
-            for name in failed:
-                del emulators[name], emulation.models[name]
+        emulation.resume(run.emulation, _emulators(run.emulation.models, changes, reasons))
+        clock.stage = "confirming"
+        for name in changes:
+            own = None if name in reasons else sources[name].estimates[name]
+            error = emulation.confirm(asked, name, own and own.draws)
+            if not error <= old.settings.tolerance_for(asked.models[name]):
+                reasons[name] = "real calls did not confirm its emulator"
+                del sources[name], emulation.models[name]
+            elif own is not None:
+                error = np.hypot(own.emulation_error, error)
+                sources[name].estimates[name] = dataclasses.replace(own, emulation_error=error)
+        kept = len(emulation.models)
+        problem = emulation.emulated(asked)
+        is_learnt = len(emulation.models) > kept
 
+    clock.stage = "integrating"
+    if is_learnt or _needs_new_summaries(old, [changes[name] for name in reasons]):
+        summaries = choose_summaries(problem, old.settings)
+        new = Outcome.of(summaries, old.settings)
+    else:
+        new, summaries = _in_old_summaries(old, problem, reasons)
     new = dataclasses.replace(new, estimates=emulation.corrected(new.estimates))
     if not (is_checked(summaries) or summaries.compression is old.summaries.compression):
         # Figures that depend on the summaries can be compared only within the same ones.
@@ -67,17 +69,13 @@ def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
 def _emulators(
     old: Mapping[str, Emulated], changes: Mapping[str, Change], integrated: Collection[str]
 ) -> dict[str, Emulated]:
-    """Those that may still serve."""
+    """Those that may still serve. A prior that needs a new integration needs a new search too."""
     found = {}
     for name, own in old.items():
         if name in changes and changes[name].new.fiducial is None:
             own = dataclasses.replace(own, tangent=None)  # it is at a point outside the new prior
         if name not in integrated:
             found[name] = unchanged(own)
-        elif not (change := changes[name]).moves_fixed and (
-            kept := carried_over(own, change.traced, change.new.fixed)
-        ):
-            found[name] = kept
     return found
 
 

@@ -54,6 +54,15 @@ def test_its_error_follows_the_noise_that_it_is_used_with(emulated):
         assert not mj.evidence(emulated, curved(**TRUE), quiet, key=KEY).reliable
 
 
+def test_a_prior_that_reaches_where_it_never_looked_is_flagged_and_a_narrower_one_is_not(emulated):
+    data, narrow = mock(curved), [(1.0, 3.0), (0.5, 2.0)]
+    found = mj.evidence(mj.Model(emulated.mean, prior(narrow)), data, NOISE, key=KEY)
+    assert found.reliable and abs(found.log_evidence - exact(data, curved, narrow)) < 0.02
+    wider = mj.Model(emulated.mean, prior([(0.0, 4.0), (-2.0, 4.0)]))
+    with pytest.warns(mj.ReliabilityWarning, match="anew for these data and priors"):
+        assert not mj.evidence(wider, data, NOISE, key=KEY).reliable
+
+
 def test_a_jax_mean_is_emulated_whole_and_keeps_its_fixed_values():
     def mean(p):
         return {"curve": p["u"] * jnp.exp(-p["v"] * TIMES) * p["gain"]}
@@ -79,6 +88,9 @@ def test_a_study_is_emulated_and_resumes_but_not_for_another_code(tmp_path):
     assert abs(longer.log_evidence["model"].mean() - expected) < 4 * np.sqrt(29 / 2000)
     with pytest.raises(ValueError, match="other likelihoods"):
         run(Logged(lambda u, v: decay(u, v) + (u - 2) * 1e-3), 2000)
+    # This one is the same at the truth, and in all but a small part of the prior.
+    with pytest.raises(ValueError, match="other likelihoods"):
+        run(Logged(lambda u, v: decay(u, v) + (0 < np.hypot(u - 2, v - 1) < 0.2) * 1e-5), 2000)
 
 
 def test_a_study_that_was_begun_on_the_real_code_goes_on_with_it(tmp_path, monkeypatch):

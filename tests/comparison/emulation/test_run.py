@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -53,7 +54,7 @@ def test_workers_change_nothing():
     assert results[0].log_evidence == results[1].log_evidence
 
 
-def test_a_cache_resumes_a_run_repeats_it_for_nothing_and_serves_another_prior(tmp_path):
+def test_a_cache_resumes_a_run_repeats_it_for_a_few_calls_and_serves_another_prior(tmp_path):
     whole, left = compare(Logged().model()), [25]
 
     def interrupted(u, v):
@@ -66,13 +67,80 @@ def test_a_cache_resumes_a_run_repeats_it_for_nothing_and_serves_another_prior(t
     with pytest.raises(KeyboardInterrupt):
         compare(model)
     resumed, repeated = compare(model), compare(model)
-    assert (resumed.calls, repeated.calls) == (whole.calls - 25, 0)
-    assert whole.log_evidence == resumed.log_evidence == repeated.log_evidence
+    assert resumed.calls - resumed.emulation["model"].repeated == whole.calls - 25
+    assert 4 < repeated.calls == repeated.emulation["model"].repeated <= 10
+    trusted = compare(Logged(None).model(cache=tmp_path, confirm=False))
+    assert trusted.calls == 0 and "Nothing was confirmed" in str(trusted)
+    assert "Nothing was confirmed" not in str(repeated)
+    assert all(own.log_evidence == whole.log_evidence for own in (resumed, repeated, trusted))
 
     box = [(1.0, 3.0), (0.0, 5.0)]
     changed = compare(mj.Model(model.mean, prior(box)))
     assert_right(changed, exact(DATA, box=box))
-    assert changed.calls < 0.7 * whole.calls and changed.emulation["model"].reused == whole.calls
+    report = changed.emulation["model"]
+    assert report.calls - report.repeated < whole.calls == report.reused
+
+
+def dented(u, v):
+    """It differs from ``decay`` in a part of the posterior, and nowhere else."""
+    return decay(u, v) * np.where((np.abs(u - 2) < 0.2) & (v > 1.0) & (v < 1.2), 1.01, 1)
+
+
+@pytest.mark.parametrize("key", [KEY, jax.random.key(1)], ids=["the same run", "another run"])
+def test_a_cache_is_refused_for_a_code_that_has_changed_only_at_the_posterior(key, tmp_path):
+    compare(Logged().model(cache=tmp_path))
+    before = set(tmp_path.glob("*.npz"))
+    with pytest.raises(ValueError, match="another function"):
+        mj.compare(Logged(dented).model(cache=tmp_path), DATA, NOISE, key=key)
+    assert set(tmp_path.glob("*.npz")) == before
+
+
+def test_the_one_call_of_a_code_with_fixed_inputs_is_confirmed(tmp_path):
+    compare(mj.Model(mj.external_mean(Logged(), 60, cache=tmp_path), TRUE))
+    other = Logged(lambda u, v: decay(u, 2 * v))
+    with pytest.raises(ValueError, match="another function"):
+        compare(mj.Model(mj.external_mean(other, 60, cache=tmp_path), TRUE))
+    with pytest.warns(mj.ReliabilityWarning, match="Nothing was confirmed"):
+        compare(mj.Model(mj.external_mean(other, 60, cache=tmp_path, confirm=False), TRUE))
+
+
+def test_the_cache_of_a_noisy_code_guides_a_run_whose_checks_are_all_fresh(tmp_path):
+    code = noisy(0.02)
+    compare(code.model(cache=tmp_path))
+    report = (again := compare(code.model(cache=tmp_path))).emulation["model"]
+    assert_right(again, exact(DATA))
+    assert report.reused > 40 and report.calls - report.repeated >= report.checks
+
+
+def test_earlier_calls_on_either_side_of_a_gap_do_not_stand_for_a_search_of_it(tmp_path):
+    def mean(u, v):
+        return decay(u, 1 + (v - 0.3) * (1 - np.exp(-(((v - 2) / 0.5) ** 4))))
+
+    for v in (0.3, 3.7):
+        compare(
+            Logged(mean).model([BOX[0], (v - 0.3, v + 0.3)], cache=tmp_path),
+            DATA - decay(2, 1) + mean(2, v),
+        )
+    assert_right(compare(Logged(mean).model(cache=tmp_path)), exact(DATA, mean))
+
+
+@pytest.mark.slow
+def test_a_code_that_gives_only_ln_l_is_told_so_before_any_call_and_claims_no_search():
+    code = Logged(lambda u, v: log_normal(DATA, decay(u, v), SIGMA).sum(keepdims=True))
+    core = mj.external_mean(code, 1)
+    model = mj.LikelihoodModel(lambda p, _: core(p)[0], prior())
+    with (
+        warnings.catch_warnings(action="error"),
+        pytest.raises(mj.ReliabilityWarning, match="gives a likelihood"),
+    ):
+        mj.compare(model, np.zeros(1), key=KEY)
+    assert not code.points
+    with pytest.warns(mj.ReliabilityWarning):
+        result = mj.compare(model, np.zeros(1), key=KEY)
+    print(result)
+    assert result.log_evidence["model"] == pytest.approx(exact(DATA), abs=0.05)
+    assert result.emulation["model"].miss > 0 and "completed" not in str(result)
+    assert result.status["model"] & mj.Status.MODES_UNCERTAIN
 
 
 def test_two_wrappers_of_one_function_share_its_calls_and_its_budget():
@@ -80,7 +148,7 @@ def test_two_wrappers_of_one_function_share_its_calls_and_its_budget():
     result = compare({"a": code.model(max_calls=100), "b": code.model(box, max_calls=100)})
     assert_right(result, exact(DATA, box=box), "b")
     first, second = result.emulation.values()
-    assert second.reused == first.calls and second.calls < 0.7 * first.calls
+    assert second.reused == first.calls and second.calls < first.calls
     assert result.calls == len(set(code.points)) <= 100
 
 

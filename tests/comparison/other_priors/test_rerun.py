@@ -203,7 +203,7 @@ def test_each_row_of_a_batch_is_integrated_again():
 
 
 @pytest.mark.slow
-def test_a_slow_code_is_called_only_for_a_prior_that_its_calls_do_not_cover(tmp_path):
+def test_a_slow_code_confirms_a_reweighting_and_is_searched_anew_for_any_other_prior(tmp_path):
     code, data = slow_codes.Logged(), slow_codes.mock()
     result = mj.compare(code.model(cache=tmp_path), data, slow_codes.NOISE, key=KEY)
 
@@ -213,15 +213,35 @@ def test_a_slow_code_is_called_only_for_a_prior_that_its_calls_do_not_cover(tmp_
         assert new.calls == len(code.points) - before == new.emulation["model"].calls
         return new.calls
 
-    assert change([(1.0, 3.0), (0.5, 2.0)], "reweighted") == 0
-    assert change([(1.0, 3.0), (1.07, 2.0)], "few samples") == 0
+    assert change([(1.0, 3.0), (0.5, 2.0)], "reweighted") == 10
+    change([(1.0, 3.0), (1.07, 2.0)], "few samples")
     fixed = result.with_priors({"model": {"u": 2.0}})
     values = stats.norm.logpdf(data, slow_codes.decay(2, np.linspace(0, 4, 4001)[:, None]), 0.1)
     assert_right(fixed, "model", special.logsumexp(values.sum(1), b=1 / 4000), "fixed")
-    assert len(code.points) == result.calls
     wider = [(0.0, 6.0), (-1.0, 4.0)]
-    assert 0 < change(wider, "reaches beyond") < result.calls
-    assert change(wider, "reaches beyond") == 0
+    assert change(wider, "reaches beyond") > 10 >= change(wider, "reaches beyond")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", mj.Laplace()], ids=["emulated", "as it stands"])
+def test_a_slow_code_that_has_changed_since_is_refused(method):
+    code, options = slow_codes.Logged(), {"method": method, "compression": "none"}
+    result = mj.compare(code.model(), slow_codes.mock(), slow_codes.NOISE, key=KEY, **options)
+    assert result.with_priors({"model": {"u": dist.Uniform(1.0, 3.0)}}).reliable
+    code.mean = lambda u, v: slow_codes.decay(u, v) * (1.01 if np.hypot(u - 2, v - 1) < 0.2 else 1)
+    for ends in [(1.0, 3.0), (0.0, 5.0)]:
+        with pytest.raises(ValueError, match="Since `compare` was called"):
+            result.with_priors({"model": {"u": dist.Uniform(*ends)}})
+
+
+@pytest.mark.slow
+def test_a_reweighting_that_is_not_to_be_confirmed_makes_no_call_and_says_so():
+    code, data, box = slow_codes.Logged(), slow_codes.mock(), [(1.0, 3.0), (0.5, 2.0)]
+    result = mj.compare(code.model(confirm=False), data, slow_codes.NOISE, key=KEY)
+    new = result.with_priors({"model": slow_codes.prior(box)})
+    assert_right(new, "model", slow_codes.exact(data, box=box), "reweighted")
+    assert len(code.points) == result.calls and new.calls == 0
+    assert "Nothing was confirmed" in str(new) and "Nothing was confirmed" not in str(result)
 
 
 @pytest.mark.slow
@@ -234,4 +254,4 @@ def test_a_slow_code_with_no_cache_starts_from_the_calls_it_has_made():
     assert_right(new, "model", slow_codes.exact(data, box=without_fiducial), "reweighted")
     new = result.with_priors({"model": slow_codes.prior()})
     assert_right(new, "model", slow_codes.exact(data), "reaches beyond")
-    assert new.emulation["model"].reused == result.calls == len(set(code.points)) - new.calls
+    assert new.emulation["model"].reused == result.calls
