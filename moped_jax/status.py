@@ -60,7 +60,7 @@ _MESSAGES = {
     Status.PLATEAU: "a flat or zero likelihood misleads this sampler: use Nested()",
     Status.EMULATION: (
         "the emulator of a slow code is not accurate enough at this posterior: raise `max_calls` "
-        "or `tolerance`, make the code less noisy, or emulate it anew for these data"
+        "or `tolerance`, make the code less noisy, or emulate it anew for these data and priors"
     ),
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "

@@ -17,6 +17,7 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
+from moped_jax.codes.confirming import most_unlike
 from moped_jax.integrators.base import Target
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import bound, evaluated, floats
@@ -50,11 +51,18 @@ def settings_of(plan: Plan) -> dict[str, Any]:
 
 
 def probe_points(plan: Plan) -> Results:
-    """Parameters spread over each prior, one row for each point."""
+    """Parameters spread over each prior, one row for each point.
+
+    A slow model has few, so as many again lie at its posteriors, where a change would matter most.
+    """
     points = {}
     for index, (name, model) in enumerate(plan.unfitted.models.items()):
-        count = _SLOW_POINTS if name in plan.emulation.models else None
-        points[f"points/{index}"] = np.asarray(_over_prior(model.prior))[:count]
+        positions = probe_positions(model.prior.dimension)
+        if (emulated := plan.emulation.models.get(name)) is not None:
+            positions = positions[:_SLOW_POINTS]
+            if (own := emulated.positions) is not None:
+                positions = jnp.concatenate([positions, own[most_unlike(own, _SLOW_POINTS)]])
+        points[f"points/{index}"] = np.asarray(_values_at(model.prior, positions))
     return points
 
 
@@ -138,8 +146,8 @@ def _at_points(target: Target, points: Parameters) -> Array:
 
 
 @compiled
-def _over_prior(prior: Prior) -> Array:
-    return jax.vmap(lambda z: prior.flatten(prior(z)))(probe_positions(prior.dimension))
+def _values_at(prior: Prior, positions: Array) -> Array:
+    return jax.vmap(lambda z: prior.flatten(prior(z)))(positions)
 
 
 @compiled
