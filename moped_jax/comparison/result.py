@@ -199,7 +199,7 @@ class Comparison:
         A prior is anything that a model takes: a distribution, a fixed value, or a function of the
         parameters before it. A model's samples are reweighted where that is safe, and otherwise it
         is integrated again. ``prior_changes`` and the printed table say which. A slow code is
-        called only if its emulator does not serve the new prior.
+        called a few times to confirm a reweighting, and is otherwise emulated again.
         """
         run = self._findings.run_for("`with_priors`", "Call `compare` again with the new priors.")
         with run.outcome.settings.clock() as clock:
