@@ -1,6 +1,7 @@
 """Slow models: NumPy codes behind ``external_mean``, which ``compare`` must emulate."""
 
 import dataclasses
+import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -152,6 +153,83 @@ def slow_many(rng, size):
     return Problem(model, data, white(1, len(data)), truth)
 
 
+def with_cache(rng, mean, true, sigma, points, earlier, spoil=lambda values: values):
+    """As ``on_a_grid`` over (0, 4), with a cache of ``spoil(earlier(u, v))`` at these points."""
+    folder, problem = tempfile.TemporaryDirectory(), on_a_grid(rng, mean, [(0, 4)] * 2, true, sigma)
+
+    def wrapped(function):
+        def code(p, _=folder):  # which keeps the folder for as long as the problem
+            return spoil(function(p["u"], p["v"]))
+
+        return mj.external_mean(code, len(TIMES), cache=folder.name)
+
+    jax.block_until_ready(jax.vmap(wrapped(earlier))(dict(zip("uv", points.T, strict=True))))
+    return dataclasses.replace(problem, model=mj.Model(wrapped(mean), problem.model.entries))
+
+
+def as_a_run_calls(rng, true, sigma):
+    """Some points across the prior, and more at the posterior."""
+    return np.r_[rng.uniform(0, 4, (20, 2)), rng.normal(true, 0.4 * sigma, (30, 2))]
+
+
+def searched_elsewhere(rng, where):
+    """The cache spans the range of each parameter, but never came near the second good fit."""
+    sigma, points = log_uniform(rng, 0.05, 0.3), rng.uniform(0, 4, (50, 2))
+    if where == "diagonal":
+        points[:, 1] = np.clip(rng.normal(points[:, 0], 0.2), 0, 4)
+        far, steepness = rng.uniform(2.3, 3), rng.uniform(6, 12)
+
+        def tilt(u, v):
+            return u - v - far * special.expit(steepness * (u - v - far + 0.8))
+    else:
+        points[:, 1] = (points[:, 1] * 0.3 - 0.6) % 4
+        middle, width = rng.uniform(1.7, 2.3), rng.uniform(0.4, 0.6)
+
+        def tilt(u, v):
+            return v - 0.3 - (middle - 0.3) * np.exp(-(((v - middle) / width) ** 4))
+
+    def mean(u, v):
+        return (u + v) / 2 + 3 * (TIMES - 0.5) * tilt(u, v)
+
+    true = (2, 2) if where == "diagonal" else (3, 0.3)
+    return with_cache(rng, mean, true, sigma, points, mean)
+
+
+def inexact_cache(rng, how):
+    """The stored calls differ from new ones in the last digits, or by noise that never repeats."""
+    sigma, true = log_uniform(rng, 0.02, 0.3), rng.uniform(1, 3, 2)
+    factor = 1 + (how == "digits") * log_uniform(rng, 1e-12, 3e-6)
+    level = (how == "noise") * sigma * log_uniform(rng, 0.001, 0.1) / len(TIMES) ** 0.5
+
+    def spoil(values):
+        return rng.normal(values, level)
+
+    points = as_a_run_calls(rng, true, sigma)
+    return with_cache(rng, decay, true, sigma, points, lambda u, v: factor * decay(u, v), spoil)
+
+
+def changed_code(rng, where):
+    """The cache is from a code that was off by 0.1 to 10 sigma, in all of the prior or a part."""
+    sigma, true = log_uniform(rng, 0.02, 0.3), rng.uniform(1, 3, 2)
+    change = log_uniform(rng, 0.1, 10) * sigma * orthonormal(rng, len(TIMES), 1)[:, 0]
+    direction, edge = orthonormal(rng, 2, 1)[:, 0], sigma * rng.uniform(-0.3, 0.3)
+
+    def earlier(u, v):
+        offset = np.array([u, v]) - true
+        branch = where == "everywhere" or offset @ direction > edge
+        return decay(u, v) + change * (branch and (where != "patch" or np.hypot(*offset) < sigma))
+
+    return with_cache(rng, decay, true, sigma, as_a_run_calls(rng, true, sigma), earlier)
+
+
+def only_log_likelihood(rng):
+    problem = slow_edge(rng)
+    data, sigma = problem.data, np.asarray(problem.noise.sigma)
+    code = mj.external_mean(lambda p: [log_normal(data, decay(p["u"], p["v"]), sigma).sum()], 1)
+    model = mj.LikelihoodModel(lambda p, _: code(p)[0], problem.model.entries)
+    return Problem(model, data, None, problem.truth)
+
+
 PROGRAMS = [
     Program(slow_ridge, 20),
     Program(slow_edge, 20),
@@ -163,4 +241,11 @@ PROGRAMS = [
     Program(slow_core, 16),
     Program(slow_many, 12, (5,)),
     Program(slow_many, 6, (12,)),
+    *(Program(searched_elsewhere, 8, (where,)) for where in ("diagonal", "ends")),
+    *(Program(inexact_cache, 6, (how,)) for how in ("digits", "noise")),
 ]
+UNANSWERED = [
+    *(Program(changed_code, 8, (where,)) for where in ("everywhere", "branch", "patch")),
+    Program(only_log_likelihood, 6),
+]
+"""Here a flag is a right outcome, and so is the ``ValueError`` that refuses a cache."""
