@@ -45,6 +45,7 @@ class Repeats:
     def around(self, points: Collection[Inputs]) -> list[Inputs]:
         """The nearest to the most unlike of these points, and the nearest that failed."""
         chosen = []
+        points = [own for own in points if np.isfinite(own.numbers).all()]
         for signature in sorted({own.signature for own in points}):
             rows = _numbers([own for own in points if own.signature == signature])
             rows, scale = rows[most_unlike(rows, AROUND)], _scale(rows)
@@ -64,7 +65,8 @@ class Repeats:
         if not (due and self._code.confirm):
             return {}
         tries: dict[Inputs, list[np.ndarray]] = {own: [] for own in due}
-        failures, moved = {}, {}
+        moved: dict[Inputs, np.ndarray] = {}
+        failures = {}
 
         def done(inputs: Inputs, output: np.ndarray | Failure) -> None:
             on_call()
@@ -90,7 +92,9 @@ class Repeats:
 
     def _by_outcome(self, signature: object) -> tuple[list[Inputs], list[Inputs]]:
         """Those that worked, and the rest. An entry that is never finite is no failure."""
-        own = sorted(x for x in self.stored if x.signature == signature)
+        own = sorted(
+            x for x in self.stored if x.signature == signature and np.isfinite(x.numbers).all()
+        )
         counts = np.array([np.isfinite(self.stored[x]).sum() for x in own])
         works = counts == counts.max(initial=1)
         return list(itertools.compress(own, works)), list(itertools.compress(own, ~works))

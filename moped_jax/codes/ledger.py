@@ -38,7 +38,7 @@ class Ledger:
         self, code: Code, run: str, on_call: Callable[[], object], before: "Ledger | None" = None
     ):
         self.code, self._on_call, self._cache = code, on_call, code.open_cache()
-        cache, handed_on = self._cache, {} if before is None else before.known
+        cache, handed_on = self._cache, {} if before is None else before.lasting
         origins, kept = ({}, {}) if cache is None else (cache.origins, cache.outputs)
         own = [origin.generation for origin in origins.values() if origin.run == run]
         self._origin = Origin(run, min(own, default=1 + (cache.newest if cache else 0)))
@@ -62,6 +62,11 @@ class Ledger:
         self.made = self.repeated = 0
         """How often the function was called, and how often that was to confirm a stored call."""
         self.failures: dict[Inputs, Failure] = {}
+
+    @property
+    def lasting(self) -> dict[Inputs, np.ndarray]:
+        """As a cache would keep them, without the exceptions."""
+        return {x: output for x, output in self.known.items() if x not in self.failures}
 
     @property
     def spent(self) -> int:

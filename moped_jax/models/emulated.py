@@ -50,6 +50,12 @@ def unsearched(is_outside: Array) -> Array:
     return checkpoint_name(jnp.stack([0 * flag, flag], -1), _UNSEARCHED)[..., 0]
 
 
+def probes_of(prior: Prior) -> np.ndarray:
+    """The positions at which a prior is set against the region that an emulator searched."""
+    draws = np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, prior.dimension))
+    return draws.astype(float_type())
+
+
 def ungated(function: Snapshot) -> tuple[Snapshot, Snapshot | None]:
     """The function without its gates; and, if it has any, with a first argument more.
 
@@ -124,8 +130,7 @@ class Inaccuracy(eqx.Module):
             # What is not finite there is a guess as well, but cannot be told from a failure.
             return jnp.any(jnp.abs(moved[1] - moved[0]) > 0), jnp.isfinite(self.prior.log_weight(z))
 
-        draws = np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, self.prior.dimension))
-        is_outside, is_allowed = bounded_map(at, jnp.asarray(draws, float_type()), footprint)
+        is_outside, is_allowed = bounded_map(at, jnp.asarray(probes_of(self.prior)), footprint)
         return jnp.sum(is_outside & is_allowed) / jnp.sum(is_allowed)
 
 

@@ -13,6 +13,9 @@ from moped_jax.comparison.emulation.region import Region
 from moped_jax.comparison.emulation.regression import bump
 from moped_jax.models.emulated import gate, unsearched
 
+_FAR_AWAY = 100.0
+"""In widths of the prior."""
+
 
 class Emulator(NamedTuple):
     """Its arrays are padded with zeros, so that a few more calls compile nothing."""
@@ -51,7 +54,10 @@ class Emulator(NamedTuple):
         own = jax.tree.map(
             lambda x: jnp.asarray(x, bool if x.dtype == bool else float_type()), self
         )
-        features = own.features(x := own.axes(inputs))
+        x = own.axes(inputs)
+        if own.searched is not None:  # a NaN, from a logarithm, would pass for the code's failure
+            x = jnp.where(jnp.isfinite(x), x, -_FAR_AWAY)
+        features = own.features(x)
         error = jnp.sqrt(own.squared_error(jax.lax.stop_gradient(features)))
         shift = gate(error)
         if own.searched is not None:

@@ -74,6 +74,10 @@ class EmulatedPosterior:
         positions = np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1]))
         return Draws(positions, np.zeros(DRAWS, int), np.zeros(DRAWS))
 
+    def allowed(self, positions: np.ndarray) -> np.ndarray:
+        """Those that the prior does not rule out."""
+        return positions[np.isfinite(_log_weights(self.model.prior, positions))]
+
     def draws(
         self, function: Snapshot, near: Draws, rows: np.ndarray, temperature: float, key: Array
     ) -> Draws:
@@ -186,7 +190,12 @@ def _in_precision(arrays: list[np.ndarray]) -> list[np.ndarray]:
 def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
     cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
     positions = normal_quantile(cube)[:, : prior.dimension]
-    return positions, bounded_map(prior.log_weight, positions, prior.footprint)
+    return positions, _log_weights(prior, positions)
+
+
+@compiled
+def _log_weights(prior: Prior, positions: Any) -> Array:
+    return bounded_map(prior.log_weight, positions, prior.footprint)
 
 
 @compiled

@@ -18,7 +18,7 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.comparison.emulation.landscape import DRAWS, Draws, EmulatedPosterior
 from moped_jax.comparison.emulation.region import gaps_between, region_of
 from moped_jax.comparison.emulation.surrogate import Surrogate
-from moped_jax.models.emulated import ungated
+from moped_jax.models.emulated import probes_of, ungated
 
 _FASTEST_COOLING = 30
 _CAUTION = 4.0
@@ -187,10 +187,14 @@ class Learner:
 
     def confine(self) -> None:
         """Let the emulators know the prior that was searched, as they may meet another."""
-        drawn = self.landscape.inputs(self.landscape.prior_draws(self._new_key()).positions)
+        landscape = self.landscape
+        # With the probes among them, this very prior can never seem to reach beyond itself.
+        probes = landscape.allowed(probes_of(landscape.model.prior))
+        positions = np.concatenate([probes, landscape.prior_draws(self._new_key()).positions])
+        drawn = landscape.inputs(positions)
         for own, inputs in zip(self.surrogates, drawn, strict=True):
             points = own.axes(inputs)
-            reach = max(1.5 * np.quantile(gaps_between(points), 0.95), _LEAST_REACH)
+            reach = max(1.5 * np.quantile(gaps_between(points), 0.99), _LEAST_REACH)
             own.emulator = own.emulator._replace(searched=region_of(points, reach))
 
     def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:

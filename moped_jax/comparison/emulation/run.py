@@ -54,7 +54,7 @@ class Emulation:
         self._ledgers: list[Ledger] = []
         self._earlier: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
-        self._witnesses: dict[str, list[Witness]] = {}
+        self._witnesses: list[Witness] = []
 
     def __enter__(self) -> Self:
         return self
@@ -78,19 +78,16 @@ class Emulation:
         """Start from the calls of another run, and learn no emulator for these models."""
         self._earlier, self.models = earlier.ledgers, dict(emulators)
         self._witnesses = earlier._witnesses
+        for witness in self._witnesses:
+            witness.confirm()
 
     def witness(self, problem: Problem) -> None:
         """Keep some values of the codes that have just been integrated as they stand."""
-        for name, model in problem.models.items():
-            self._witnesses[name] = list(map(Witness, codes_in(model.function)))
+        codes = [code for model in problem.models.values() for code in codes_in(model.function)]
+        self._witnesses = list(map(Witness, dict.fromkeys(codes)))
 
     def confirm(self, problem: Problem, name: str, draws: Any) -> float:
-        """Call a model's codes where a new posterior lies, if it has a kept emulator or none.
-
-        This gives the error in ln Z that the calls leave open. A changed function is refused.
-        """
-        for witness in self._witnesses.get(name, []):
-            witness.confirm()
+        """Set a kept emulator against real calls. This gives the error that they leave in ln Z."""
         if name not in self.models:
             return 0.0
         model, view = problem.models[name], _view_of(problem)

@@ -35,15 +35,15 @@ def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
     with Emulation(old.settings, clock, asked, "compare") as emulation:
         emulation.resume(run.emulation, _emulators(run.emulation.models, changes, reasons))
         clock.stage = "confirming"
-        for name in changes:
-            own = None if name in reasons else sources[name].estimates[name]
-            error = emulation.confirm(asked, name, own and own.draws)
-            if not error <= old.settings.tolerance_for(asked.models[name]):
-                reasons[name] = "real calls did not confirm its emulator"
-                del sources[name], emulation.models[name]
-            elif own is not None:
+        for name in [name for name in changes if name not in reasons]:
+            own = sources[name].estimates[name]
+            error = emulation.confirm(asked, name, own.draws)
+            if error <= old.settings.tolerance_for(asked.models[name]):
                 error = np.hypot(own.emulation_error, error)
                 sources[name].estimates[name] = dataclasses.replace(own, emulation_error=error)
+            else:
+                reasons[name] = "real calls did not confirm its emulator"
+                del sources[name], emulation.models[name]
         kept = len(emulation.models)
         problem = emulation.emulated(asked)
         is_learnt = len(emulation.models) > kept

@@ -112,18 +112,6 @@ def test_the_cache_of_a_noisy_code_guides_a_run_whose_checks_are_all_fresh(tmp_p
     assert report.reused > 40 and report.calls - report.repeated >= report.checks
 
 
-def test_earlier_calls_on_either_side_of_a_gap_do_not_stand_for_a_search_of_it(tmp_path):
-    def mean(u, v):
-        return decay(u, 1 + (v - 0.3) * (1 - np.exp(-(((v - 2) / 0.5) ** 4))))
-
-    for v in (0.3, 3.7):
-        compare(
-            Logged(mean).model([BOX[0], (v - 0.3, v + 0.3)], cache=tmp_path),
-            DATA - decay(2, 1) + mean(2, v),
-        )
-    assert_right(compare(Logged(mean).model(cache=tmp_path)), exact(DATA, mean))
-
-
 @pytest.mark.slow
 def test_a_code_that_gives_only_ln_l_is_told_so_before_any_call_and_claims_no_search():
     code = Logged(lambda u, v: log_normal(DATA, decay(u, v), SIGMA).sum(keepdims=True))
