@@ -35,11 +35,18 @@ class Ledger:
     """
 
     def __init__(
-        self, code: Code, run: str, on_call: Callable[[], object], before: "Ledger | None" = None
+        self,
+        code: Code,
+        run: str,
+        on_call: Callable[[], object],
+        before: "Ledger | None" = None,
+        alias: str | None = None,
     ):
+        """``alias`` is another name under which the cache may know this run."""
         self.code, self._on_call, self._cache = code, on_call, code.open_cache()
         cache, handed_on = self._cache, {} if before is None else before.lasting
         origins, kept = ({}, {}) if cache is None else (cache.origins, cache.outputs)
+        run = next((own.run for own in origins.values() if own.run == alias), run)
         own = [origin.generation for origin in origins.values() if origin.run == run]
         self._origin = Origin(run, min(own, default=1 + (cache.newest if cache else 0)))
         older = [x for x, origin in origins.items() if origin.generation < self._origin.generation]

@@ -14,7 +14,7 @@ import pytest
 from numpyro.distributions import transforms
 
 import moped_jax as mj
-from moped_jax.backend import compiling
+from moped_jax.backend import compiling, settings
 from moped_jax.backend.blackjax import Particles, SliceSampling, Tempering
 from moped_jax.backend.distributions import (
     as_distributions,
@@ -153,3 +153,7 @@ def test_jaxns_py_can_trace_a_whole_run():
     pytest.importorskip("jaxns")
     run = jax.eval_shape(lambda key: run_jaxns(log_normal, 2, 16, 4, key), jax.random.key(0))
     assert run.log_evidence.shape == () and run.positions.shape == (*run.log_weights.shape, 2)
+
+
+def test_jax_has_each_setting_that_workers_inherit_in_settings_py():
+    assert tuple(settings.present_settings()) == settings.NAMES

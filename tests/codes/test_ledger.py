@@ -152,6 +152,9 @@ def test_a_cache_of_the_first_format_is_used(tmp_path):
     before, own = contents(tmp_path), ledger(decay, tmp_path, "later")
     np.testing.assert_allclose(own.outputs(POINTS), [decay(x.point()) for x in POINTS], 1e-14)
     assert own.made == own.repeated == 4 and before == contents(tmp_path)
+    resumed = Ledger(Code(decay, 5, folder=tmp_path), "renamed", lambda: None, alias="first")
+    resumed.outputs(POINTS[:2])
+    assert resumed.spent == 2 and resumed.made == resumed.repeated
 
 
 @pytest.mark.parametrize("size", [0, 40, 400])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -109,8 +109,9 @@ class Emulation:
         if self._max_calls is not None:
             code = dataclasses.replace(code, max_calls=self._max_calls)
         earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
-        name = self._run_name(code)
-        self._ledgers.append(Ledger(code, name, self._clock.count_call, earlier))
+        # Release 0.1.0 named a run by the exact bytes of its arrays.
+        name, alias = (self._run_name(code, form) for form in (_roughly, np.ndarray.tobytes))
+        self._ledgers.append(Ledger(code, name, self._clock.count_call, earlier, alias))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -175,7 +176,7 @@ class Emulation:
         compression = compress(problem.models | tangents, as_noise(problem.noise), problem.layout)
         return dataclasses.replace(problem, compression=compression)
 
-    def _run_name(self, code: Code) -> str:
+    def _run_name(self, code: Code, form: Callable[[np.ndarray], bytes]) -> str:
         settings = self._settings
         digest = hashlib.sha256(repr((settings.tolerance, code.max_calls, self._purpose)).encode())
         subject = self._subject if code.folder else None
@@ -183,11 +184,12 @@ class Emulation:
             seen = subject.data.first if subject.data.points else subject.compression
             subject = subject.models, subject.noise, seen, np.array(subject.data.shape)
         for leaf in jax.tree.leaves((jax.random.key_data(settings.key), subject)):
-            digest.update(_roughly(leaf) if isinstance(leaf, jax.Array | np.ndarray) else b"")
+            is_array = isinstance(leaf, jax.Array | np.ndarray)
+            digest.update(form(np.asarray(leaf)) if is_array else b"")
         return digest.hexdigest()[:16]
 
 
-def _roughly(array: Any) -> bytes:
+def _roughly(array: np.ndarray) -> bytes:
     """What tells it from other arrays, but not from itself as another machine computes it."""
     values = np.ravel(array)
     if values.dtype.kind != "f":
