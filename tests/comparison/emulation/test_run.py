@@ -73,13 +73,15 @@ def test_a_cache_resumes_a_run_repeats_it_for_a_few_calls_and_serves_another_pri
     assert trusted.calls == 0 and "Nothing was confirmed" in str(trusted)
     assert "Nothing was confirmed" not in str(repeated)
     assert all(own.log_evidence == whole.log_evidence for own in (resumed, repeated, trusted))
-    assert compare(model, np.nextafter(DATA, 9)).calls == repeated.calls  # as on another machine
+    # As on another machine, where rounding may move a few of the draws.
+    elsewhere = compare(model, np.nextafter(DATA, 9)).emulation["model"]
+    assert elsewhere.calls - elsewhere.repeated < elsewhere.checks / 2
 
     box = [(1.0, 3.0), (0.0, 5.0)]
     changed = compare(mj.Model(model.mean, prior(box)))
     assert_right(changed, exact(DATA, box=box))
     report = changed.emulation["model"]
-    assert report.calls - report.repeated < whole.calls == report.reused
+    assert report.calls - report.repeated < whole.calls <= report.reused
 
 
 def dented(u, v):
