@@ -9,8 +9,12 @@ from jax import Array
 from moped_jax.backend.floats import float_type
 from moped_jax.comparison.emulation.axes import Axes
 from moped_jax.comparison.emulation.boundary import Boundary
+from moped_jax.comparison.emulation.region import Region
 from moped_jax.comparison.emulation.regression import bump
-from moped_jax.models.emulated import gate
+from moped_jax.models.emulated import gate, unsearched
+
+_FAR_AWAY = 100.0
+"""In widths of the prior."""
 
 
 class Emulator(NamedTuple):
@@ -30,6 +34,8 @@ class Emulator(NamedTuple):
     """The coefficients of a typical error of one sigma."""
     least_error: Any
     boundary: Boundary | None
+    searched: Region | None = None
+    """Where it looked for good fits, if it may be used under another prior."""
 
     def features(self, x: Any) -> Any:
         xp = x.__array_namespace__()
@@ -48,9 +54,15 @@ class Emulator(NamedTuple):
         own = jax.tree.map(
             lambda x: jnp.asarray(x, bool if x.dtype == bool else float_type()), self
         )
-        features = own.features(x := own.axes(inputs))
+        x = own.axes(inputs)
+        if own.searched is not None:  # a NaN, from a logarithm, would pass for the code's failure
+            x = jnp.where(jnp.isfinite(x), x, -_FAR_AWAY)
+        features = own.features(x)
         error = jnp.sqrt(own.squared_error(jax.lax.stop_gradient(features)))
-        coefficients = features @ own.weights + gate(error) * own.error_shape
+        shift = gate(error)
+        if own.searched is not None:
+            shift += unsearched(~own.searched.holds(jax.lax.stop_gradient(x)))
+        coefficients = features @ own.weights + shift * own.error_shape
         if own.boundary is not None:
             works = own.boundary(jax.lax.stop_gradient(x)) > edge
             coefficients = jnp.where(works, coefficients, jnp.nan)

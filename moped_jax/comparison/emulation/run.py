@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,13 +10,14 @@ import numpy as np
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.codes.code import Code
+from moped_jax.codes.confirming import UNCONFIRMED
 from moped_jax.codes.ledger import Ledger
 from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.landscape import EmulatedPosterior
 from moped_jax.comparison.emulation.one_model import Emulated, emulate_one
 from moped_jax.comparison.emulation.report import EmulationReport
-from moped_jax.comparison.emulation.reuse import LastingLedger
-from moped_jax.comparison.emulation.split import Split, is_slow, split, through_ledgers
+from moped_jax.comparison.emulation.reuse import Witness, confirmed
+from moped_jax.comparison.emulation.split import Split, codes_in, is_slow, split, through_ledgers
 from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
@@ -50,16 +51,18 @@ class Emulation:
         self._settings, self._subject, self._purpose = settings, subject, purpose
         self._max_calls, self.is_on = max_calls, settings.method is None
         self._clock = clock
-        self._ledgers: list[LastingLedger] = []
-        self._earlier: list[LastingLedger] = []
+        self._ledgers: list[Ledger] = []
+        self._earlier: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
+        self._witnesses: list[Witness] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for ledger in self._ledgers:
-            ledger.close()
+        is_told = any(report.unconfirmed for report in self.reports.values())
+        if not is_told and any(ledger.repeats.is_skipped for ledger in self._ledgers):
+            warn([UNCONFIRMED])
 
     @property
     def calls(self) -> int | None:
@@ -67,13 +70,32 @@ class Emulation:
         return sum(own) if any(not x.code.calls_others for x in self.ledgers) else None
 
     @property
-    def ledgers(self) -> list[LastingLedger]:
+    def ledgers(self) -> list[Ledger]:
         """Its own, and then those of the runs that it follows."""
         return self._ledgers + self._earlier
 
     def resume(self, earlier: "Emulation", emulators: Mapping[str, Emulated]) -> None:
         """Start from the calls of another run, and learn no emulator for these models."""
         self._earlier, self.models = earlier.ledgers, dict(emulators)
+        self._witnesses = earlier._witnesses
+        for witness in self._witnesses:
+            witness.confirm()
+
+    def witness(self, problem: Problem) -> None:
+        """Keep some values of the codes that have just been integrated as they stand."""
+        codes = [code for model in problem.models.values() for code in codes_in(model.function)]
+        self._witnesses = list(map(Witness, dict.fromkeys(codes)))
+
+    def confirm(self, problem: Problem, name: str, draws: Any) -> float:
+        """Set a kept emulator against real calls. This gives the error that they leave in ln Z."""
+        if name not in self.models:
+            return 0.0
+        model, view = problem.models[name], _view_of(problem)
+        parts = split(model.written, self.ledger_of)
+        assert parts is not None
+        landscape = EmulatedPosterior(name, model, parts, view, pilots_of(problem, view))
+        self.models[name], error = confirmed(self.models[name], landscape, np.asarray(draws))
+        return error
 
     @property
     def reports(self) -> dict[str, EmulationReport]:
@@ -87,8 +109,9 @@ class Emulation:
         if self._max_calls is not None:
             code = dataclasses.replace(code, max_calls=self._max_calls)
         earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
-        name = self._run_name(code)
-        self._ledgers.append(LastingLedger(code, name, self._clock.count_call, earlier))
+        # Release 0.1.0 named a run by the exact bytes of its arrays.
+        name, alias = (self._run_name(code, form) for form in (_roughly, np.ndarray.tobytes))
+        self._ledgers.append(Ledger(code, name, self._clock.count_call, earlier, alias))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -109,7 +132,7 @@ class Emulation:
                 warn([f"{cannot_split(name)} The function will be called many thousand times."])
             else:
                 splits[name] = own
-        view = problem.compression.view if problem.compression else problem.full_view()
+        view = _view_of(problem)
         # Fresh calls can correct only the one integral whose posterior they were drawn from.
         corrects = not problem.is_batch and problem.mode not in ("moped", "score")
         is_gaussian = problem.noise is not None and not problem.noise.simulations
@@ -153,7 +176,7 @@ class Emulation:
         compression = compress(problem.models | tangents, as_noise(problem.noise), problem.layout)
         return dataclasses.replace(problem, compression=compression)
 
-    def _run_name(self, code: Code) -> str:
+    def _run_name(self, code: Code, form: Callable[[np.ndarray], bytes]) -> str:
         settings = self._settings
         digest = hashlib.sha256(repr((settings.tolerance, code.max_calls, self._purpose)).encode())
         subject = self._subject if code.folder else None
@@ -162,8 +185,23 @@ class Emulation:
             subject = subject.models, subject.noise, seen, np.array(subject.data.shape)
         for leaf in jax.tree.leaves((jax.random.key_data(settings.key), subject)):
             is_array = isinstance(leaf, jax.Array | np.ndarray)
-            digest.update(np.asarray(leaf).tobytes() if is_array else b"")
+            digest.update(form(np.asarray(leaf)) if is_array else b"")
         return digest.hexdigest()[:16]
+
+
+def _roughly(array: np.ndarray) -> bytes:
+    """What tells it from other arrays, but not from itself as another machine computes it."""
+    values = np.ravel(array)
+    if values.dtype.kind != "f":
+        return values.tobytes()
+    values, digits = np.nan_to_num(values, posinf=0, neginf=0), np.finfo(values.dtype).precision
+    weights = np.linspace(1, 2, len(values))
+    total = (np.abs(values) + values / 3) @ weights
+    return f"{total:.{digits // 2}e}".encode()
+
+
+def _view_of(problem: Problem) -> View:
+    return problem.compression.view if problem.compression else problem.full_view()
 
 
 def cannot_split(name: str) -> str:
