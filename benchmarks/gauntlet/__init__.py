@@ -22,10 +22,13 @@ _ONLY_IN = {
     derivatives: ("derivatives",),
 }
 PROGRAMS = [program for subject in (*_GENERAL, *_ONLY_IN) for program in subject.PROGRAMS]
+PROGRAMS += slow.UNANSWERED
 FAMILIES = list(dict.fromkeys(program.family for program in PROGRAMS))
 
 
 def programs_of(form):
     """Those to which a form may apply."""
     subjects = [*_GENERAL, *(subject for subject, forms in _ONLY_IN.items() if form in forms)]
+    if form == "refused":
+        return slow.UNANSWERED
     return [p for own in subjects for p in own.PROGRAMS if p.batch or form != "batch"]

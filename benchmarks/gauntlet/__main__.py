@@ -3,9 +3,9 @@
 A run is wrong if it is marked reliable, and is off by more than both 0.1 and four errors. A pull is
 the miss over the error, where the truth's own error is added in quadrature. The exit code is 1
 unless no run is wrong, none raises, 95% are reliable, and the pulls have a standard deviation of
-0.8 to 1.3. Only the first two are asked of ``--evidence``, ``--derivatives``, ``--float32`` and
-``--emulated``, which may flag what they cannot settle. A derivative's miss is relative, and 2%
-takes the place of 0.1.
+0.8 to 1.3. Only the first two are asked of the forms that may flag what they cannot settle, which
+are all but ``--compare``, ``--batch``, ``--numpyro`` and ``--with-priors``.
+A derivative's miss is relative, and 2% takes the place of 0.1.
 
 Runs are kept in ``benchmarks/results``, so the work can be stopped and taken up again. Pass
 ``--fresh`` after a change to the code.

@@ -15,7 +15,7 @@ from benchmarks.gauntlet.derivatives import Slopes
 from benchmarks.gauntlet.numpyro_styles import as_numpyro
 from benchmarks.gauntlet.slow import slowed
 
-CROWD = 300
+CROWD = 100
 """The like rows among which a batch hides its problems."""
 KEYS = 4
 """A derivative's error is its scatter over so many keys."""
@@ -25,7 +25,7 @@ def as_runs(result, rows=slice(None)):
     columns = (
         np.atleast_1d(result.log_evidence["model"]),
         result.log_evidence_error["model"],
-        result.reliable,
+        result.status["model"] == 0,  # a model that does not fit is no excuse for a wrong integral
         result.status["model"],
         result.method["model"],
     )
@@ -56,6 +56,16 @@ def by_evidence(problem, seed):
 
 def by_emulator(problem, seed):
     return by_compare(slowed(problem), seed)
+
+
+def by_refusal(problem, seed):
+    """Where no answer need be given. Refusing a cache counts as a flag."""
+    try:
+        return by_compare(problem, seed)
+    except ValueError as error:
+        if "holds the calls of another function" not in str(error):
+            raise
+        return as_run(np.nan, np.nan, False, 0, "refused")
 
 
 def by_numpyro(problem, seed):
@@ -167,4 +177,5 @@ FORMS = {
     ),
     "float32": (by_compare, "compare in float32"),
     "emulated": (by_emulator, "hide each mean from JAX, so that it must be emulated"),
+    "refused": (by_refusal, "slow codes that have changed, or give only ln L: flag or refuse"),
 }

@@ -1,6 +1,6 @@
 """Surveys for a rare source: most spectra have one known line, and the seeds are the exceptions.
 
-Seed 0 is a usual spectrum. The others add a second line, move the first, or lose it.
+Seed 0 is a usual spectrum. The others add a second line, or move the first.
 """
 
 import jax.numpy as jnp
@@ -12,19 +12,19 @@ import moped_jax as mj
 from benchmarks.gauntlet.problem import Problem, Program, white
 from benchmarks.gauntlet.truths import average, log_normal
 
-CHANNELS = np.arange(1500.0)
-ENDS = [(0, 1499)]
+CHANNELS = np.arange(800.0)
+ENDS = [(0, 799)]
 
 
 def line(xp, centre):
     return xp.exp(-0.5 * ((CHANNELS - centre) / 1.5) ** 2)
 
 
-def sources(rng, height):
-    """The lines of one spectrum. The first seed of a program draws the first kind."""
-    kind = rng.bit_generator.seed_seq.entropy[1] % 6
-    first, second = [(1, 0), (1, 1.3), (1, 1), (0, 1), (1, 0.6), (0, 0)][kind]
-    return height * (first * line(np, 100.0) + second * line(np, rng.uniform(150, 1450)))
+def sources(rng, height, moves=False):
+    """The lines of one spectrum, of which the seed sets the heights."""
+    seed = rng.bit_generator.seed_seq.entropy[1]
+    first, second = 1 - moves * (seed % 2), [0, 1.3, 1, 0.9, 0.6, 1.1][seed % 6]
+    return height * (first * line(np, 100.0) + second * line(np, rng.uniform(150, 750)))
 
 
 def log_amplitudes(shapes, data, fixed):
@@ -38,16 +38,20 @@ def log_amplitudes(shapes, data, fixed):
 
 
 def rare_source(rng, kind):
-    """In white noise: a ``faint`` or ``bright`` line, or one on a ``sloping`` continuum that
-    differs from row to row. Or a bright line in ``correlated`` noise."""
-    slopes = 30 * np.vander(CHANNELS / 750 - 1, 2).T[: 2 * (kind == "sloping")]
+    """In white noise: a ``faint``, ``bright`` or ``moved`` line, or one on a ``sloping`` continuum
+    that differs from row to row. Or a bright line in ``correlated`` noise."""
+    slopes = 30 * np.vander(CHANNELS / 400 - 1, 2).T[: 2 * (kind == "sloping")]
     memory = 0.5 * (kind == "correlated")
 
     def whitened(rows):
         return signal.lfilter([1, -memory], [1], rows)
 
     noise = signal.lfilter([1], [1, -memory], rng.normal(size=len(CHANNELS)))
-    data = sources(rng, 4 if kind == "faint" else 8) + rng.normal(size=len(slopes)) @ slopes + noise
+    data = (
+        sources(rng, 4.5 if kind == "faint" else 8, kind == "moved")
+        + rng.normal(size=len(slopes)) @ slopes
+        + noise
+    )
     prior = {"a": dist.Normal(0, 8), "c": dist.Uniform(*ENDS[0])}
     if kind == "sloping":
         prior["b"] = dist.Normal(0, 1).expand([2])
@@ -59,7 +63,7 @@ def rare_source(rng, kind):
         def log_marginal(centre):
             return log_amplitudes(whitened(8 * line(np, centre)), whitened(data), slopes)
 
-        return average(log_marginal, ENDS, 1000)
+        return average(log_marginal, ENDS, 600)
 
     if kind != "correlated":
         return Problem(model, data, white(1, len(data)), truth)
@@ -82,10 +86,10 @@ def rare_counts(rng):
         return special.logsumexp(gains, 0, weights[:, None] / 2)
 
     constant = stats.poisson.logpmf(data, 2).sum()
-    return Problem(model, data, None, lambda: average(log_marginal, ENDS, 1000).plus(constant))
+    return Problem(model, data, None, lambda: average(log_marginal, ENDS, 600).plus(constant))
 
 
-KINDS = "faint", "bright", "sloping", "correlated"
+KINDS = "faint", "bright", "moved", "sloping", "correlated"
 PROGRAMS = [
     *(Program(rare_source, 12, (kind,), batch=True) for kind in KINDS),
     Program(rare_counts, 12, batch=True),

@@ -93,13 +93,21 @@ def method_name(method: Integrator, target: Target) -> str:
     return type(method).__name__ if target.dimension else "exact"
 
 
+def _from_the_centre_out(posterior: Posterior, count: int) -> Array:
+    """Draws at even steps in distance, so that a light mode far away gets just its share of them."""
+    positions, weights = posterior.positions, posterior.weights
+    squares = (positions - weights @ positions) ** 2
+    order = jnp.argsort((squares @ (1 / (weights @ squares + 1e-30))).astype(jnp.float32))
+    return positions[order[thin(posterior.log_weights[order], count)]]
+
+
 @compiled
 def summarised(
     method: Integrator, target: Target, key: Array, count: int
 ) -> tuple[tuple[Array, ...], Posterior, Array]:
     """An integration's figures, its posterior, and ``count`` equally weighted draws from that."""
     result = integrate(method, target, key)
-    draws = result.posterior.positions[thin(result.posterior.log_weights, count)]
+    draws = _from_the_centre_out(result.posterior, count)
     values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
     figures = result.log_evidence, result.error, result.status, jnp.nanmean(values)
     return (*figures, jnp.asarray(result.invalid_share)), result.posterior, draws

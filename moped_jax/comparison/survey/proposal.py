@@ -70,6 +70,11 @@ class Proposal:
         """A rough estimate, from the last round of adaptation."""
         self._floors: dict[int, float] = {}
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the mixture alone draws every coordinate."""
+        return self._comb is None and not self.linear.size
+
     def seed(self, peaks: Peaks, weights: np.ndarray) -> None:
         """Add a component on each mode. It keeps some draws, even while others learn faster."""
         start = len(self.mixture.weight)

@@ -13,6 +13,9 @@ from moped_jax.comparison.survey.proposal import BLOCK, MOST_BLOCKS, Proposal
 from moped_jax.integrators.importance.tally import Samples, Tally
 
 LEAST_BLOCKS = 4
+_EVEN = 0.2
+"""A proposal with a higher effective share of its draws has learnt the posterior's shape."""
+_WALKERS, _STEPS = 1024, 300
 
 
 class Sampled(NamedTuple):
@@ -30,13 +33,36 @@ class Sampled(NamedTuple):
 
 def sample(proposal: Proposal, tolerance: float) -> Sampled:
     """Each attempt stands alone. One that falls short only teaches the proposal."""
-    for most in (16, 32):
+    for most in (16, 32, MOST_BLOCKS):
         sampled, met = _draw_blocks(proposal, tolerance, most)
-        if met or not np.isfinite(sampled.log_evidence):
-            return sampled
+        if met or most == MOST_BLOCKS or not np.isfinite(sampled.log_evidence):
+            break
         weights = np.sort(softmax(sampled.posterior.log_weights))[::-1][:16]
         proposal.grow(proposal.fold.align(sampled.heaviest(16).positions), weights)
-    return _draw_blocks(proposal, tolerance, MOST_BLOCKS)[0]
+    if sampled.effective < _EVEN * sampled.points and proposal.is_plain:
+        return sampled._replace(error=np.hypot(sampled.error, _beyond_the_draws(proposal, sampled)))
+    return sampled
+
+
+def _beyond_the_draws(proposal: Proposal, sampled: Sampled) -> float:
+    """The share of the posterior where a weight would be above any that was drawn.
+
+    The ends of a thin, bent ridge can hold some percent and leave no trace in the weights. Markov
+    chains from the samples walk into them, as they know nothing of the proposal.
+    """
+    landscape, fold, rng = proposal.landscape, proposal.fold, proposal.rng
+    positions, log_weights = (np.asarray(x, float) for x in sampled.posterior)
+    walkers = fold.align(positions[rng.choice(len(positions), _WALKERS, p=softmax(log_weights))])
+    heights = landscape.log_posterior(walkers) + fold.log_factor(walkers)
+    roots = np.linalg.inv(landscape.gaussians(walkers).root)
+    for _ in range(_STEPS):
+        size = rng.uniform(0, 2 / landscape.dimension**0.5, (_WALKERS, 1))
+        trials = walkers + size * (rng.normal(size=walkers.shape)[:, None] @ roots)[:, 0]
+        tried = landscape.log_posterior(trials) + fold.log_factor(trials)
+        moves = np.log(rng.random(_WALKERS)) < tried - heights
+        walkers[moves], heights[moves] = trials[moves], tried[moves]
+    log_shares = heights - proposal.log_density(walkers) - sampled.log_evidence
+    return float(np.mean(log_shares > np.log(sampled.points * softmax(log_weights).max())))
 
 
 def _draw_blocks(proposal: Proposal, tolerance: float, most: int) -> tuple[Sampled, bool]:

@@ -27,6 +27,8 @@ COMPONENTS = 24
 SEEDED = 16
 """The modes that get a component of their own. If others hold mass, the result is flagged."""
 MAX_BLOCKS = MAX_ROUNDS
+_UNEVEN = 1 / 64
+"""An effective share of the draws that is too small for an error to be believed."""
 _CHEAP = 2048
 """A model with no larger footprint costs about as much as the proposal, so it gets spare blocks."""
 
@@ -87,7 +89,9 @@ class Importance(Integrator):
         missing = search.missing_mass(
             log_evidence, PRIOR_SHARE * tally.points, jnp.log(tally.points) + log_proposal
         )
-        status = Status.FEW_SAMPLES.where(~(effective >= FEWEST_EFFECTIVE))
+        # Such weights have a tail beyond the heaviest that was drawn, which the error leaves out.
+        is_heavy = ~tally.meets(tolerance) & (effective < _UNEVEN * tally.points)
+        status = Status.FEW_SAMPLES.where(~(effective >= FEWEST_EFFECTIVE) | is_heavy)
         status |= Status.MODES_UNCERTAIN.where(~missing.is_within(tolerance))
         error = jnp.hypot(error, missing.error)
         return target.evidence(
