@@ -39,7 +39,7 @@ def log_amplitudes(shapes, data, fixed):
 
 def rare_source(rng, kind):
     """In white noise: a ``faint``, ``bright`` or ``moved`` line, or one on a ``sloping`` continuum
-    that differs from row to row. Or a bright line in ``correlated`` noise."""
+    that dwarfs it. Or a bright line in ``correlated`` noise."""
     slopes = 30 * np.vander(CHANNELS / 400 - 1, 2).T[: 2 * (kind == "sloping")]
     memory = 0.5 * (kind == "correlated")
 
@@ -48,9 +48,7 @@ def rare_source(rng, kind):
 
     noise = signal.lfilter([1], [1, -memory], rng.normal(size=len(CHANNELS)))
     data = (
-        sources(rng, 4.5 if kind == "faint" else 8, kind == "moved")
-        + rng.normal(size=len(slopes)) @ slopes
-        + noise
+        sources(rng, 4.5 if kind == "faint" else 8, kind == "moved") + 0.7 * slopes.sum(0) + noise
     )
     prior = {"a": dist.Normal(0, 8), "c": dist.Uniform(*ENDS[0])}
     if kind == "sloping":

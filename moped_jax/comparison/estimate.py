@@ -94,7 +94,7 @@ def method_name(method: Integrator, target: Target) -> str:
 
 
 def _from_the_centre_out(posterior: Posterior, count: int) -> Array:
-    """Draws at even steps in distance, so that a light mode far away gets just its share of them."""
+    """Draws at even steps in distance, so that a light mode far away gets just its share."""
     positions, weights = posterior.positions, posterior.weights
     squares = (positions - weights @ positions) ** 2
     order = jnp.argsort((squares @ (1 / (weights @ squares + 1e-30))).astype(jnp.float32))

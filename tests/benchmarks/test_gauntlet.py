@@ -8,9 +8,9 @@ import pytest
 from jax.scipy.stats import norm
 from scipy import special, stats
 
-import moped_jax as mj
 from benchmarks.gauntlet import FAMILIES, PROGRAMS, components, modes, runs, truths
 from benchmarks.gauntlet.__main__ import missed_targets
+from benchmarks.gauntlet.forms import FORMS
 from benchmarks.gauntlet.problem import Program
 
 BY_NAME = {program.name: program for program in PROGRAMS}
@@ -92,20 +92,40 @@ def test_a_wrong_run_is_off_by_both_a_tenth_and_four_errors(miss, error, wrong):
     assert not missed_targets([run | {"reliable": False}], "evidence")
 
 
+SLICE = [
+    ("compare", "composed_means-0", 2),
+    ("compare", "signs-3-centred", 1),
+    ("compare", "exchangeable_lines-3-heights-vectors", 1),
+    ("compare", "heavy_tails-lighthouse", 2),
+    ("compare", "spike-2", 1),
+    ("compare", "inexact_cache-digits", 1),
+    ("evidence", "heavy_tails-lighthouse", 4),
+    ("batch", "rare_source-bright", 6),
+    ("derivatives", "cut_by_a_bound", 4),
+    ("derivatives", "moving_prior-uniform", 4),
+    ("derivatives", "composed_means-0", 2),
+    ("numpyro", "nan_region", 1),
+    ("numpyro", "soft_sum_to_zero", 2),
+    ("with-priors", "heavy_tails-lighthouse", 2),
+    ("float32", "composed_means-0", 2),
+    ("emulated", "composed_means-0", 1),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "composed_means-0",
-        "signs-3-centred",
-        "exchangeable_lines-3-heights-vectors",
-        "heavy_tails-lighthouse",
-        "spike-2",
-    ],
-)
-def test_a_slice_of_the_gauntlet_is_reliable_and_right(name):
-    problem = BY_NAME[name].problem(0)
-    result = mj.compare(problem.model, problem.data, problem.noise, key=jax.random.key(0))
-    truth = problem.truth()
-    error = np.hypot(result.log_evidence_error["model"], truth.error)
-    assert result.reliable and abs(result.log_evidence["model"] - truth.value) < 4 * error < 0.2
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
+@pytest.mark.parametrize(("form", "name", "seeds"), SLICE)
+def test_a_slice_of_each_form_is_reliable_and_right(form, name, seeds, tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "FOLDER", tmp_path)
+    done = runs.runs_of(BY_NAME[name], range(seeds), form, fresh=True)
+    assert len(done) == seeds and [run for run in done if not run["reliable"]] == []
+    for run in done:
+        allowed = 4 * np.hypot(run["error"], run["truth_error"])
+        assert abs(run["miss"]) < (0.02 if form == "derivatives" else allowed) < 0.2
+
+
+@pytest.mark.slow
+def test_the_slice_has_every_form_and_a_changed_code_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "FOLDER", tmp_path)
+    (run,) = runs.runs_of(BY_NAME["changed_code-everywhere"], range(1), "refused", fresh=True)
+    assert run["method"] == "refused" and {own[0] for own in SLICE} | {"refused"} == set(FORMS)

@@ -10,6 +10,8 @@ import numpyro.distributions as dist
 import pytest
 
 import moped_jax as mj
+from benchmarks.gauntlet import geometry
+from benchmarks.gauntlet.problem import Program
 from moped_jax.backend.jaxns import import_jaxns
 from tests.problems import NEED_DATA, PROBLEMS, decay, decay_data, decay_truth, linear, unit_noise
 
@@ -184,3 +186,16 @@ def test_a_users_integrator_runs_batches_and_gives_no_false_gradient():
 
     with pytest.raises(TypeError, match=r"Grid\(\) gives no gradient"):
         jax.grad(log_evidence)(data[0])
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
+def test_four_thin_bent_ridges_get_an_error_that_covers_their_ends():
+    problem = Program(geometry.bent_ridges, 3, (4,)).problem(2)
+    arguments, truth = (problem.model, problem.data, problem.noise), problem.truth().value
+    result = mj.compare(*arguments, key=jax.random.key(2))
+    assert abs(result.log_evidence["model"] - truth) < 3 * result.log_evidence_error["model"] < 0.15
+    # One proposal of two dozen components lacks half of this evidence.
+    assert not any(mj.evidence(*arguments, key=jax.random.key(k)).reliable for k in range(12))
