@@ -43,8 +43,8 @@ class Ledger:
         alias: str | None = None,
     ):
         """``alias`` is another name under which the cache may know this run."""
-        self.code, self._on_call, self._cache = code, on_call, code.open_cache()
-        cache, handed_on = self._cache, {} if before is None else before.lasting
+        self.code, self._on_call, self.cache = code, on_call, code.open_cache()
+        cache, handed_on = self.cache, {} if before is None else before.lasting
         origins, kept = ({}, {}) if cache is None else (cache.origins, cache.outputs)
         run = next((own.run for own in origins.values() if own.run == alias), run)
         own = [origin.generation for origin in origins.values() if origin.run == run]
@@ -53,14 +53,14 @@ class Ledger:
         self.known: dict[Inputs, np.ndarray] = {x: kept[x] for x in older} | handed_on
         """The output of each call."""
         self.repeats: Repeats = Repeats(code, kept | handed_on, cache)
-        self._inherited: set[Inputs] = set(self.known)
-        self._allowed: int = ACROSS + 1
+        self.inherited: set[Inputs] = set(self.known)
+        self.allowed: int = ACROSS + 1
         """For repeats. It must not depend on those made, or a resumed run would take a new path."""
         for earlier in (ledgers := _EARLIER.get([])):
             if earlier.code.is_like(code):
                 self.known |= earlier.known
-                self.repeats, self._inherited = earlier.repeats, earlier._inherited
-                self._allowed, self._cache = earlier._allowed, earlier._cache
+                self.repeats, self.inherited = earlier.repeats, earlier.inherited
+                self.allowed, self.cache = earlier.allowed, earlier.cache
         ledgers.append(self)
         self._ahead = [x for x, origin in origins.items() if origin.run == run]
         self._twins: dict[Inputs, Inputs] = {}
@@ -78,7 +78,7 @@ class Ledger:
     @property
     def spent(self) -> int:
         """The calls that count against the budget, whether made now or in an earlier attempt."""
-        return len(self.known.keys() - self._inherited) + self._cost(self._allowed)
+        return len(self.known.keys() - self.inherited) + self._cost(self.allowed)
 
     @property
     def cost_of_confirming(self) -> int:
@@ -95,7 +95,7 @@ class Ledger:
         """At its end, confirm the stored calls that were asked for, or else those ``around``."""
         self._asked = []
         yield
-        self._allowed += AROUND + 1 if around else len(self._asked)
+        self.allowed += AROUND + 1 if around else len(self._asked)
         self._confirm(self.repeats.around(self._asked) if around else self._asked)
 
     def outputs(self, points: Sequence[Inputs]) -> np.ndarray:
@@ -118,7 +118,7 @@ class Ledger:
 
     def _cost(self, repeats: int) -> int:
         """A noisy code takes two calls for each."""
-        return bool(self._inherited) * repeats * (1 if self.repeats.is_exact else 2)
+        return bool(self.inherited) * repeats * (1 if self.repeats.is_exact else 2)
 
     def _confirm(self, points: Sequence[Inputs]) -> None:
         def count() -> None:
@@ -128,7 +128,7 @@ class Ledger:
         moved = self.repeats.confirm(points, count)
         if not self.repeats.is_exact:
             self.known = {**self.repeats.stored, **self.known, **moved}
-            self._inherited |= self.repeats.stored.keys()
+            self.inherited |= self.repeats.stored.keys()
 
     def _find_twins(self, points: Sequence[Inputs]) -> None:
         """Among the calls that this same run made on a machine whose last digits differ."""
@@ -153,7 +153,7 @@ class Ledger:
                 raise output.error("The external function raised an exception")
             # It is not kept on disk, as its cause may be a passing one.
             self.failures[inputs], output = output, np.full(self.code.size, np.nan)
-        elif self._cache is not None:
-            self._cache.add(inputs, output, self._origin)
+        elif self.cache is not None:
+            self.cache.add(inputs, output, self._origin)
         self.known[inputs] = output
         self._on_call()

@@ -107,7 +107,9 @@ def summarised(
 ) -> tuple[tuple[Array, ...], Posterior, Array]:
     """An integration's figures, its posterior, and ``count`` equally weighted draws from that."""
     result = integrate(method, target, key)
-    draws = _from_the_centre_out(result.posterior, count)
+    draws = result.posterior.positions[thin(result.posterior.log_weights, count)]
+    if count == DRAWS:  # the few of a batch's row are not worth a sort
+        draws = _from_the_centre_out(result.posterior, count)
     values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
     figures = result.log_evidence, result.error, result.status, jnp.nanmean(values)
     return (*figures, jnp.asarray(result.invalid_share)), result.posterior, draws

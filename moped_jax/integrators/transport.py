@@ -55,7 +55,7 @@ class Transport(NamedTuple):
         values = target.map(lambda z: prior.flatten(prior(z)), positions)
         slopes = target.map(lambda x: value_and_gradient(log_likelihood, x)[1], values, 2)
         slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-        may_jump = has_gaps | has_corners(jax.make_jaxpr(log_likelihood)(values[0]).jaxpr)
+        may_jump = has_gaps | has_corners(log_likelihood, values[0])
         widths = jnp.sqrt(_variance(values, weights))
         widths = jnp.where(widths > 0, widths, 1)
         slopes, identity = slopes * widths, jnp.eye(len(widths))

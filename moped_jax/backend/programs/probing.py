@@ -61,8 +61,9 @@ def if_possible(derivative: Callable[[Any], Any], point: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def has_corners(jaxpr: Jaxpr) -> bool:
-    """Whether a program may jump, or have a kink, as its inputs move."""
+def has_corners(function: Callable[..., Any], *points: Any) -> bool:
+    """Whether a function may jump, or have a kink, as its inputs move."""
+    jaxpr = jax.make_jaxpr(lambda *x: function(*x))(*points).jaxpr
     moving = downstream(jaxpr.eqns, jaxpr.invars)
     steps = jaxpr.replace(eqns=[e for e in jaxpr.eqns if among(e.invars, moving)])
     return any(equation.primitive.name in _CORNERS for equation in all_equations(steps))

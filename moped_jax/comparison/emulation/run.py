@@ -54,7 +54,7 @@ class Emulation:
         self._ledgers: list[Ledger] = []
         self._earlier: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
-        self._witnesses: list[Witness] = []
+        self.witnesses: list[Witness] = []
 
     def __enter__(self) -> Self:
         return self
@@ -77,14 +77,14 @@ class Emulation:
     def resume(self, earlier: "Emulation", emulators: Mapping[str, Emulated]) -> None:
         """Start from the calls of another run, and learn no emulator for these models."""
         self._earlier, self.models = earlier.ledgers, dict(emulators)
-        self._witnesses = earlier._witnesses
-        for witness in self._witnesses:
+        self.witnesses = earlier.witnesses
+        for witness in self.witnesses:
             witness.confirm()
 
     def witness(self, problem: Problem) -> None:
         """Keep some values of the codes that have just been integrated as they stand."""
         codes = [code for model in problem.models.values() for code in codes_in(model.function)]
-        self._witnesses = list(map(Witness, dict.fromkeys(codes)))
+        self.witnesses = list(map(Witness, dict.fromkeys(codes)))
 
     def confirm(self, problem: Problem, name: str, draws: Any) -> float:
         """Set a kept emulator against real calls. This gives the error that they leave in ln Z."""

@@ -90,7 +90,7 @@ def breaks_of(prior_map: PriorMap) -> tuple[np.ndarray, Array, np.ndarray]:
 
 def _may_fold(function: Any) -> bool:
     if isinstance(function, Snapshot):
-        return has_corners(function.program.jaxpr)
+        return has_corners(function, *function.template)
 
     def is_step(node: Any) -> bool:
         return isinstance(node, Transform) and not hasattr(node, "parts")

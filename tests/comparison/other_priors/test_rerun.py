@@ -53,7 +53,7 @@ def test_a_new_range_gives_the_quadrature_and_leaves_other_models_alone(decays, 
     assert_right(new, "decay", decay_truth(DATA, 1.0, low, high), how)
     assert (new.method["decay"] == "Reweighted") == (how == "reweighted") and str(decays) == text
     assert new.log_evidence["other"] == pytest.approx(decays.log_evidence["other"], abs=1e-10)
-    assert new.posterior("other") is decays.posterior("other")
+    assert new.posterior("other").log_weights is decays.posterior("other").log_weights
     rates = np.linspace(low, high, 20_001)
     values = stats.norm.logpdf(DATA, 3 * np.exp(-rates[:, None] * TIMES)).sum(1)
     weights = special.softmax(values)
