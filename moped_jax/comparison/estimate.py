@@ -21,7 +21,7 @@ _BY_ROW = "error", "status", "method", "compression_error", "emulation_error"
 
 
 class Quick(NamedTuple):
-    """How the rows of a batch were served, if that was without a search of their own."""
+    """How the rows of a batch were served, if that was without a search of their full data."""
 
     fits: np.ndarray
     """A position in each row's posterior, or NaN if it had such a search."""

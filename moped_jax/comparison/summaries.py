@@ -40,6 +40,11 @@ class Summaries:
     cycles: dict[str, Cycles] = dataclasses.field(default_factory=dict)
     """Of the models that search for a period."""
 
+    @property
+    def stands_in(self) -> bool:
+        """Whether the view is a compression whose figures are given as those of the full data."""
+        return self.checked and self.compression is not None
+
     @staticmethod
     def full(problem: Problem, reason: str = "", checked: bool = False) -> "Summaries":
         return Summaries(problem, problem.full_view(), reason=reason, checked=checked)

@@ -43,7 +43,7 @@ def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: D
     """Rows go back to the full data: alone if they lack a mode, together if they lose signal."""
     assert data.indices is not None
     summaries = integration.summaries
-    full = integration.in_full if summaries.checked and summaries.compression else integration
+    full = integration.in_full if summaries.stands_in else integration
     leads = {
         name: integration.lacking_modes(name, own, data) if data.may_be_odd else {}
         for name, own in estimates.items()

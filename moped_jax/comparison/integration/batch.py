@@ -64,7 +64,10 @@ class BatchIntegrator:
                     quick = quick._replace(mixture=mixture or quick.mixture)
                 rows, pending = _filled(rows, pending, own), pending[left]
         for row in self._rows.tracker("surveying modes")(list(pending)):
-            rows = _filled(rows, row, alone(self._rows, observed[row], indices[row]))
+            own = alone(self._rows, observed[row], indices[row])
+            rows = _filled(rows, row, own)
+            if self._rows.stands_in:
+                quick.fits[row] = own.draws[len(own.draws) // 2]
         return dataclasses.replace(rows, quick=quick if quick.is_quick.any() else None)
 
 

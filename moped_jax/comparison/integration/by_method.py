@@ -11,7 +11,7 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import working_size
-from moped_jax.comparison.estimate import Estimate, method_name, summarised
+from moped_jax.comparison.estimate import Estimate, Quick, method_name, summarised
 from moped_jax.comparison.integration.rows import Losses, Rows, blank, losses_at, set_losses
 from moped_jax.comparison.integration.single import first_precision, is_impossible
 from moped_jax.integrators.base import Integrator, Target, is_imprecise
@@ -37,10 +37,14 @@ class ByMethod:
         size = min(max(1, working_size() // max(cost, _LEAST_FOOTPRINT)), self._most_rows)
         step = functools.partial(_integrate_rows, method, own.pilots, own.losses, own.key)
         name = method_name(method, one)
-        *figures, invalid, lost = map_chunks(step, (observed, indices), size, own.tracker(name))
+        *figures, invalid, lost, fits = map_chunks(
+            step, (observed, indices), size, own.tracker(name)
+        )
         rows = blank(len(observed), float(invalid.mean()), name)
         rows.log_integral[:], rows.error[:], rows.status[:], rows.mean_log_likelihood[:] = figures
         set_losses(rows, lost)
+        if own.stands_in:  # its search saw the summaries alone
+            rows = dataclasses.replace(rows, quick=Quick(fits, np.full(len(fits), -np.inf)))
         rows = rows.flagged(Status.IMPRECISE, is_imprecise(rows.error, settings.tolerance))
         coarse = bool(method.bank_size) & (rows.error > first_precision(own.model, settings))
         return rows, ((rows.status != 0) | coarse) & ~is_impossible(rows) & (
@@ -55,6 +59,6 @@ def _integrate_rows(
     def one(row: Array, index: Array) -> tuple[Array, ...]:
         target = dataclasses.replace(pilots, observed=row)
         figures, _, draws = summarised(method, target, method.row_key(key, index), _DRAWS)
-        return (*figures, losses_at(losses, draws).mean(0))
+        return (*figures, losses_at(losses, draws).mean(0), draws[0])
 
     return jax.vmap(one)(observed, indices)

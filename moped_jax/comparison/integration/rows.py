@@ -41,6 +41,7 @@ class Rows:
         self.method = settings.first_method(self.model, self.pilots)
         self.proposal = summaries.proposals.get(name)
         self.cycles = summaries.cycles.get(name)
+        self.stands_in = summaries.stands_in
         self.key = settings.key_for(name)
         self.tolerance = min(settings.tolerance_for(self.model), _COARSEST)
         # A linear model lies in the span, so none of its signal is lost.

@@ -1,4 +1,4 @@
-"""Check every row that a quick way served, as only a few rows of a batch were searched.
+"""Check every row of a batch that had no search of its own on the full data.
 
 Under Gaussian noise, what a row's fit leaves over should be noise. If it matches nothing that the
 model can make anywhere in its prior, the row is like those that were searched. Any other row
@@ -67,7 +67,7 @@ class Witness:
         if summaries.refined is not None and isinstance(summaries.compression, Compression):
             ends = self._hops.flat().ends()
             self.view, self._kept = widened(summaries.compression, self._model, fits, ends)
-        elif summaries.checked and summaries.compression is not None:
+        elif summaries.stands_in:
             self.view = problem.full_view()
         observed = data.seen(rows, summaries.view, self.view)
         self._target = problem.target(name, self.view, jax.device_put(observed[0]))
