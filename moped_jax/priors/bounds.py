@@ -47,7 +47,7 @@ def bounds_of(entries: Entries, template: Template) -> Bounds:
 
 def _filled(end: Any, shape: Shape) -> Any:
     if is_traced(end):
-        return jnp.broadcast_to(jax.lax.stop_gradient(end).astype(float_type()), shape)
+        return jnp.broadcast_to(jnp.asarray(jax.lax.stop_gradient(end), float_type()), shape)
     return np.full(shape, np.asarray(end), float_type())
 
 
