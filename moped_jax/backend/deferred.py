@@ -8,14 +8,25 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from moped_jax.backend.arithmetic import own_arithmetic
 
-Rule = Callable[[list[Array], dict[int, Array]], Array]
-"""From the arguments, and the tangents of those that move by their place, to the tangent."""
+Rule = Callable[[list[Array], dict[int, Array]], tuple[Array, Any]]
+"""From the arguments, and the tangents of those that move by their place, to the tangent. With it
+comes an array that must be computed before the value is used, or None."""
+
+
+def after(value: Array, first: Any) -> Array:
+    """The same value, but not before ``first`` is known.
+
+    In jaxlib 0.10.2, two batches of LAPACK calls that run at once can wait for each other's threads
+    for ever. So two evaluations of a user's model must not be left free to run side by side.
+    """
+    return value if first is None else value + 0 * jnp.isnan(first).any().astype(value.dtype)
 
 
 def with_derivative(rule: Rule, value: Array, arguments: Sequence[Array]) -> Array:
@@ -29,7 +40,7 @@ def with_derivative(rule: Rule, value: Array, arguments: Sequence[Array]) -> Arr
 def refusing_derivative(value: Array, reason: str) -> Array:
     """The same array, but an attempt to differentiate through it raises a ``TypeError``."""
 
-    def refuse(*_: Any) -> Array:
+    def refuse(*_: Any) -> Any:
         raise TypeError(reason)
 
     return with_derivative(refuse, value, [value])
@@ -41,14 +52,15 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tu
     if not moves:
         return value, ad.Zero(jax.typeof(value).to_tangent_aval())
     with own_arithmetic():
-        return value, rule(list(primals[1:]), moves)
+        tangent, first = rule(list(primals[1:]), moves)
+        return after(value, first), tangent
 
 
 def _batched(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> tuple[Array, int]:
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     own = list(axes[1:])
 
-    def for_all(arguments: list[Array], moves: dict[int, Array]) -> Array:
+    def for_all(arguments: list[Array], moves: dict[int, Array]) -> tuple[Array, Any]:
         in_axes = own, {i: own[i] for i in moves}
         return jax.vmap(rule, in_axes, axis_size=size)(arguments, moves)
 

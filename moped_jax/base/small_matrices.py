@@ -1,7 +1,6 @@
 """The inverse of a small matrix, for use at thousands of points at once.
 
-JAX would call LAPACK for each, which is slow. In jaxlib 0.10.2 two such batches at the same time
-can also wait for each other's threads for ever.
+JAX would call LAPACK for each, which is slow and can hang: see ``backend.deferred.after``.
 """
 
 import jax

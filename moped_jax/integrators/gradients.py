@@ -104,7 +104,7 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
     arrays, rest = eqx.partition((shared, fixed), eqx.is_array)
     (leaves, structure), is_vector = jax.tree.flatten(arrays), zeros.ndim > 1
 
-    def rule(arguments: list[Array], moves: dict[int, Array]) -> Array:
+    def rule(arguments: list[Array], moves: dict[int, Array]) -> tuple[Array, Any]:
         *leaves, rows = arguments
         function, footprint = make(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)[1])
 
@@ -125,7 +125,9 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
 
         first = moving, None if moved is None else rows[0]
         if is_vector or has_reverse_mode(functools.partial(at_row, rows[0]), first):
-            return jax.jvp(at_all, (moving, moved), tangents)[1]
+            return jax.jvp(at_all, (moving, moved), tangents)[1], getattr(
+                function, "stiffness", None
+            )
 
         def slope(own: tuple[Array, Array | None, Array | None]) -> Array:
             vector, unravel = ravel_pytree((moving, own[1]))
@@ -133,6 +135,6 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
             return slopes @ ravel_pytree((tangents[0], own[2]))[0]
 
         size = sum(x.size for x in jax.tree.leaves(first))
-        return bounded_map(slope, (rows, moved, tangents[1]), footprint * size)
+        return bounded_map(slope, (rows, moved, tangents[1]), footprint * size), None
 
     return with_derivative(rule, zeros, [*leaves, rows])

@@ -8,7 +8,7 @@ from moped_jax.backend.deferred import refusing_derivative, with_derivative
 
 def hidden_sine(x):
     """Zero, with the derivatives of sin(x)."""
-    return with_derivative(lambda xs, moves: jnp.cos(xs[0]) * moves[0], jnp.zeros(()), [x])
+    return with_derivative(lambda xs, moves: (jnp.cos(xs[0]) * moves[0], xs[0]), jnp.zeros(()), [x])
 
 
 def in_a_scan(function):

@@ -14,6 +14,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.deferred import after
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.importance.bank import predict
 from moped_jax.integrators.modes.climbing import Peaks, climb, expand_likelihood
@@ -114,7 +115,7 @@ def best_heights(target: Target, hops: Hops, observed: Array, fits: Array) -> tu
         gains = jnp.where(expected > _CLEAR - _SURPRISE * jnp.minimum(gains, 0), gains, -jnp.inf)
         return gains.max(1), gains.argmax(1)
 
-    return jax.vmap(of_row)(observed, fits, table.reshape(-1, groups, size + 1))
+    return jax.vmap(of_row)(observed, after(fits, table), table.reshape(-1, groups, size + 1))
 
 
 @compiled

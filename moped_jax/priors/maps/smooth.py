@@ -63,8 +63,8 @@ def smoothed(prior_map: PriorMap) -> PriorMap:
 
 
 def _first_order(array: Array) -> Array:
-    def rule(arguments: list[Array], moves: dict[int, Array]) -> Array:
-        return moves[0] * (1 + 0 * refusing_derivative(arguments[0], _NO_SECOND))
+    def rule(arguments: list[Array], moves: dict[int, Array]) -> tuple[Array, None]:
+        return moves[0] * (1 + 0 * refusing_derivative(arguments[0], _NO_SECOND)), None
 
     return with_derivative(rule, array, [array])
 
