@@ -84,29 +84,33 @@ def _changes(target: Target, still: Target, result: Evidence) -> tuple[Array, Ar
     return values + moves[:, :-1], change + moves[:, -1]
 
 
-def _evaluator(still: Target) -> tuple[Callable[..., Array], int]:
+def _evaluator(still: Target) -> tuple[Callable[..., Array], int, None]:
     def at(shared: tuple[Likelihood, Array], vector: Array) -> Array:
         return shared[0](still.prior.unflatten(vector), shared[1])
 
-    return at, still.footprint
+    return at, still.footprint, None
 
 
-def _carrier(still: Target, *sample: Array) -> tuple[transport.Transport, int]:
+def _carrier(still: Target, *sample: Array) -> tuple[transport.Transport, int, Array]:
     smooth = dataclasses.replace(still, prior=still.prior.for_derivatives())
-    return transport.Transport.of(smooth, *sample), transport.footprint(still.prior)
+    fitted = transport.Transport.of(smooth, *sample)
+    return fitted, transport.footprint(still.prior), fitted.stiffness
 
 
 def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tuple) -> Array:
     """Zeros with the derivatives of ``function(shared, row)`` for each row.
 
-    ``make(*fixed)`` gives the function and its footprint, and is called only for a derivative.
+    ``make(*fixed)`` is called only for a derivative. It gives the function, its footprint, and any
+    array for which it evaluated the model.
     """
     arrays, rest = eqx.partition((shared, fixed), eqx.is_array)
     (leaves, structure), is_vector = jax.tree.flatten(arrays), zeros.ndim > 1
 
     def rule(arguments: list[Array], moves: dict[int, Array]) -> tuple[Array, Any]:
         *leaves, rows = arguments
-        function, footprint = make(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)[1])
+        function, footprint, prepared = make(
+            *eqx.combine(jax.tree.unflatten(structure, leaves), rest)[1]
+        )
 
         # Only the arrays that move, as a solver may refuse a derivative in its settings.
         def at(moving: dict[int, Array], row: Array) -> Array:
@@ -125,9 +129,7 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
 
         first = moving, None if moved is None else rows[0]
         if is_vector or has_reverse_mode(functools.partial(at_row, rows[0]), first):
-            return jax.jvp(at_all, (moving, moved), tangents)[1], getattr(
-                function, "stiffness", None
-            )
+            return jax.jvp(at_all, (moving, moved), tangents)[1], prepared
 
         def slope(own: tuple[Array, Array | None, Array | None]) -> Array:
             vector, unravel = ravel_pytree((moving, own[1]))
@@ -135,6 +137,6 @@ def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tup
             return slopes @ ravel_pytree((tangents[0], own[2]))[0]
 
         size = sum(x.size for x in jax.tree.leaves(first))
-        return bounded_map(slope, (rows, moved, tangents[1]), footprint * size), None
+        return bounded_map(slope, (rows, moved, tangents[1]), footprint * size), prepared
 
     return with_derivative(rule, zeros, [*leaves, rows])

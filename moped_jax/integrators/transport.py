@@ -18,11 +18,12 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from moped_jax.backend.programs.probing import has_corners, probe
+from moped_jax.backend.programs.probing import probe
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
 from moped_jax.base.small_matrices import inverse_and_log_determinant, inverse_of
 from moped_jax.integrators.base import Target
+from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 
@@ -30,6 +31,8 @@ _DEPTHS = np.geomspace(4, 1e-7, 28)
 """The layers that are tried at each bound, as shares of the prior."""
 _NEAREST = 12
 """So many effective samples stand for the density at a bound, where a thin layer may have none."""
+_PROBES, _SHORT, _UNFELT = 512, 0.03, 1e-3
+"""So many steps, of this share of the way to another sample, look for a jump in ln L above this."""
 _RIGID = 1e3
 """A likelihood that may jump counts as this much stiffer than the posterior's width suggests."""
 _JUMPS = 0.2
@@ -49,13 +52,9 @@ class Transport(NamedTuple):
         """Fitted to a weighted sample. ``has_gaps`` says that the likelihood is zero in places."""
         prior = target.prior
 
-        def log_likelihood(vector: Array) -> Array:
-            return target.likelihood(prior.unflatten(vector), target.observed)
-
         values = target.map(lambda z: prior.flatten(prior(z)), positions)
-        slopes = target.map(lambda x: value_and_gradient(log_likelihood, x)[1], values, 2)
-        slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
-        may_jump = has_gaps | has_corners(log_likelihood, values[0])
+        slopes, is_rough = _slopes(target, values, weights)
+        may_jump = has_gaps | is_rough
         widths = jnp.sqrt(_variance(values, weights))
         widths = jnp.where(widths > 0, widths, 1)
         slopes, identity = slopes * widths, jnp.eye(len(widths))
@@ -108,6 +107,27 @@ class Transport(NamedTuple):
             off = moved / self.widths - jacobian @ (shift - keeping)
             shift -= allowed @ (freedom @ (off @ self.stiffness @ jacobian))
         return z + chart.to_z(z, shift)
+
+
+def _slopes(target: Target, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Of ln L at each sample, and whether it has a jump or a kink among them.
+
+    Over a short step, the mean of the slopes at its ends gives the rise of a smooth function.
+    """
+
+    def log_likelihood(vector: Array) -> Array:
+        return target.likelihood(target.prior.unflatten(vector), target.observed)
+
+    chosen = thin(jnp.log(weights), _PROBES)
+    steps = _SHORT * (values[jnp.roll(chosen, _PROBES // 3)] - values[chosen])
+    points = jnp.concatenate([values, values[chosen] + steps])
+    heights, slopes = target.map(lambda x: value_and_gradient(log_likelihood, x), points, 2)
+    slopes = jnp.nan_to_num(slopes, posinf=0, neginf=0)
+    start, end = (jnp.sum(own * steps, 1) for own in (slopes[chosen], slopes[-_PROBES:]))
+    miss = heights[-_PROBES:] - heights[chosen] - (start + end) / 2
+    rounding = 16 * jnp.finfo(values.dtype).eps * jnp.abs(heights[chosen])
+    is_smooth = jnp.abs(miss) < _UNFELT + rounding + _SHORT * jnp.abs(end - start)
+    return slopes[:-_PROBES], ~is_smooth.all()
 
 
 def footprint(prior: Prior) -> int:
