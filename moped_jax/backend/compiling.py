@@ -70,7 +70,10 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 @functools.cache
 def _known_options() -> tuple[str, ...]:
     """Those of the options that this release of XLA knows. Ask only while on a CPU."""
-    lowered, options = jax.jit(lambda: None).lower(), dict(_CPU_OPTIONS)
+
+    def try_options() -> None: ...
+
+    lowered, options = jax.jit(try_options).lower(), dict(_CPU_OPTIONS)
     while options:
         try:
             lowered.compile(options)

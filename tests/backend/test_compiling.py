@@ -50,5 +50,6 @@ assert mj.compare(models, data, mj.DiagonalNoise(sigma=np.ones(40)), key=jax.ran
 @pytest.mark.slow
 def test_a_first_comparison_compiles_few_programs():
     run = subprocess.run([sys.executable, "-c", COLD], check=True, capture_output=True, text=True)
-    programs = run.stdout.splitlines()
-    assert 0 < len(programs) <= 21, programs
+    # An empty program is tried once more for each of the options that this XLA does not know.
+    programs = [name for name in run.stdout.splitlines() if name != "jit(try_options)"]
+    assert 0 < len(programs) <= 20, programs
