@@ -114,7 +114,10 @@ SLICE = [
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
-@pytest.mark.parametrize(("form", "name", "seeds"), SLICE)
+@pytest.mark.parametrize(
+    ("form", "name", "seeds"),
+    [pytest.param(*own, marks=[pytest.mark.optimised] * (own[0] == "batch")) for own in SLICE],
+)
 def test_a_slice_of_each_form_is_reliable_and_right(form, name, seeds, tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "FOLDER", tmp_path)
     done = runs.runs_of(BY_NAME[name], range(seeds), form, fresh=True)
