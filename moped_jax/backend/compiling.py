@@ -1,6 +1,7 @@
 """How the library compiles. A first comparison spends nearly all of its time here."""
 
 import contextlib
+import dataclasses
 import functools
 import gc
 from collections.abc import Callable
@@ -55,16 +56,79 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         if is_traced((args, kwargs, jax.device_put(np.False_))):
             return inner(*args, **kwargs)
         (args, kwargs), device = together((args, kwargs))
-        is_elsewhere = device is not None and device.platform != present_devices()[0].platform
-        with jax.default_device(device) if is_elsewhere else contextlib.nullcontext():
-            options = tuple((k, _CPU_OPTIONS[k]) for k in (_known_options() if on_cpu() else ()))
-            result = outermost(options)(*args, **kwargs)
+        with _near(device):
+            result = outermost(_options())(*args, **kwargs)
         if traces:
             traces.clear()
             _free_programs_if_crowded()
         return result
 
     return call
+
+
+def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Result]:
+    """``compiled(function)`` with its first arguments given, for a loop on the host to call often.
+
+    They are flattened, hashed and placed once. The remaining arguments must be concrete arrays, or
+    pytrees of them. Programs are shared by all calls with this function and equal static parts.
+    """
+    fixed, device = together(fixed)
+    parted = _Parted.of(fixed)
+    with _near(device):
+        held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in parted.arrays]
+        program, traces = _program(function, parted.rest, _options())
+
+    def call(*arrays: Any) -> _Result:
+        with _near(device):
+            result = program(held, *arrays)
+        if traces:
+            traces.clear()
+            _free_programs_if_crowded()
+        return result.whole()
+
+    return call
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Parted:
+    """A pytree as its arrays and the hashable rest, in which form it can pass through ``jit``."""
+
+    arrays: list[Any]
+    rest: tuple[Any, tuple[Any, ...]] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Parted":
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(list(filter(eqx.is_array, leaves)), (structure, others))
+
+    def whole(self) -> Any:
+        (structure, others), arrays = self.rest, iter(self.arrays)
+        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in others])
+
+
+@functools.cache
+def _program(function: Callable[..., Any], rest: Any, options: Any) -> tuple[Any, list[None]]:
+    traces: list[None] = []
+
+    def precise(held: list[Any], *arrays: Any) -> _Parted:
+        traces.append(None)
+        with own_arithmetic():
+            return _Parted.of(function(*_Parted(held, rest).whole(), *arrays))
+
+    precise.__name__ = getattr(function, "__name__", "prepared")
+    return jax.jit(precise, compiler_options=dict(options) or None), traces
+
+
+def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make the kind of device that holds the arguments the present one."""
+    is_elsewhere = device is not None and device.platform != present_devices()[0].platform
+    return jax.default_device(device) if is_elsewhere else contextlib.nullcontext()
+
+
+def _options() -> tuple[tuple[str, Any], ...]:
+    return tuple((name, _CPU_OPTIONS[name]) for name in (_known_options() if on_cpu() else ()))
 
 
 @functools.cache

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import compiled, prepared
 
 
 def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations):
@@ -19,6 +19,36 @@ def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations
         found = [power(x, 2), power(x + 1, 2), power(x, 3), jax.jit(lambda x: power(x, 2))(x)]
     np.testing.assert_array_equal(found, [[0, 1, 4], [1, 4, 9], [0, 1, 8], [0, 1, 4]])
     assert names.count("jit(power)") == 2
+
+
+class Counted:
+    """A static leaf that counts how often it is hashed."""
+
+    hashes = 0
+
+    def __hash__(self):
+        self.hashes += 1
+        return 0
+
+
+def test_a_prepared_function_shares_programs_and_looks_at_its_fixed_part_once(compilations):
+    def raised(fixed, x):
+        return {"value": fixed["scale"] * x ** fixed["exponent"], "exponent": fixed["exponent"]}
+
+    x, tag = np.arange(3.0), Counted()
+    with compilations() as names:
+        first, second, third = (
+            prepared(raised, {"scale": np.array(scale), "exponent": exponent, "tag": tag})
+            for scale, exponent in [(1.0, 2), (5.0, 2), (1.0, 3)]
+        )
+        hashes = tag.hashes
+        found = [first(x), first(x + 1), second(x), third(x)]
+    values = [result["value"] for result in found]
+    np.testing.assert_array_equal(values, [[0, 1, 4], [1, 4, 9], [0, 5, 20], [0, 1, 8]])
+    assert found[-1]["exponent"] == 3
+    assert isinstance(found[-1]["exponent"], int)
+    assert names.count("jit(raised)") == 2
+    assert tag.hashes == hashes
 
 
 def test_a_sum_after_a_product_is_right_at_a_size_where_jaxlib_0_10_2_gets_it_wrong():
