@@ -49,11 +49,22 @@ def shared_data():
     return SHARED
 
 
+def make_room():
+    if compiling._crowding() > 0.5:
+        jax.clear_caches()
+        compiling.forget_programs()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room():
+    """The library frees only its own programs, and the tests compile many of theirs."""
+    make_room()
+
+
 @pytest.fixture
 def compilations():
     """A context manager that lists the names of the programs compiled inside it."""
-    # Start with room to spare, or the library may have to empty the caches midway.
-    compiling._free_programs_if_crowded(0.5)
+    make_room()  # or the library may have to drop its programs midway
 
     @contextlib.contextmanager
     def record():

@@ -4,7 +4,9 @@ import contextlib
 import dataclasses
 import functools
 import gc
-from collections.abc import Callable
+import logging
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -32,36 +34,24 @@ The last leaves only matrix products to the YNNPACK library. Its fused sums and 
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
 _CROWDED = 0.75
 """The share of the allowed memory mappings that still leaves room for the largest program."""
+_held_by_others = 0.0
+"""The share that was left when the library last dropped its programs."""
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """``jit`` over the array leaves, in the library's own arithmetic."""
-    traces: list[None] = []
-
-    @functools.wraps(function)
-    def precise(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        traces.append(None)
-        with own_arithmetic():
-            return function(*args, **kwargs)
-
-    inner = eqx.filter_jit(precise)
-    jit: Any = eqx.filter_jit  # whose annotations leave out the keywords that it hands to JAX
-    outermost = functools.cache(
-        lambda options: jit(precise, compiler_options=dict(options) or None)
-    )
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         # Only the outermost jit may have options. Inside another, even a constant is traced.
         if is_traced((args, kwargs, jax.device_put(np.False_))):
-            return inner(*args, **kwargs)
-        (args, kwargs), device = together((args, kwargs))
-        with _near(device):
-            result = outermost(_options())(*args, **kwargs)
-        if traces:
-            traces.clear()
-            _free_programs_if_crowded()
-        return result
+            given = _Parted.of((args, kwargs))
+            return _program(function, given.rest, None)(given.arrays).whole()
+        arguments, device = together((args, kwargs))
+        given = _Parted.of(arguments)
+        with _near(device), _unlogged_callbacks():
+            result = _program(function, given.rest, _options())(given.arrays)
+            return jax.block_until_ready(result).whole()
 
     return call
 
@@ -72,21 +62,23 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
     They are flattened, hashed and placed once. The remaining arguments must be concrete arrays, or
     pytrees of them. Programs are shared by all calls with this function and equal static parts.
     """
-    fixed, device = together(fixed)
-    parted = _Parted.of(fixed)
+    arguments, device = together((fixed, {}))
+    given = _Parted.of(arguments)
     with _near(device):
-        held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in parted.arrays]
-        program, traces = _program(function, parted.rest, _options())
+        held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in given.arrays]
+        program = _program(function, given.rest, _options())
 
     def call(*arrays: Any) -> _Result:
         with _near(device):
-            result = program(held, *arrays)
-        if traces:
-            traces.clear()
-            _free_programs_if_crowded()
-        return result.whole()
+            return program(held, *arrays).whole()
 
     return call
+
+
+def forget_programs() -> None:
+    """Drop what the library has compiled. The user's own jitted functions are left alone."""
+    _program.cache_clear()
+    gc.collect()
 
 
 @jax.tree_util.register_dataclass
@@ -109,16 +101,35 @@ class _Parted:
 
 
 @functools.cache
-def _program(function: Callable[..., Any], rest: Any, options: Any) -> tuple[Any, list[None]]:
-    traces: list[None] = []
+def _program(function: Callable[..., Any], rest: Any, options: Any) -> Any:
+    """The only reference to a jitted function. JAX frees its programs when that goes."""
 
     def precise(held: list[Any], *arrays: Any) -> _Parted:
-        traces.append(None)
+        args, kwargs = _Parted(held, rest).whole()
         with own_arithmetic():
-            return _Parted.of(function(*_Parted(held, rest).whole(), *arrays))
+            return _Parted.of(function(*args, *arrays, **kwargs))
 
-    precise.__name__ = getattr(function, "__name__", "prepared")
-    return jax.jit(precise, compiler_options=dict(options) or None), traces
+    def outermost(*arrays: Any) -> _Parted:
+        _make_room()
+        return precise(*arrays)
+
+    chosen: Any = precise if options is None else outermost
+    chosen.__name__ = getattr(function, "__name__", type(function).__name__)
+    return jax.jit(chosen, compiler_options=dict(options or ()) or None)
+
+
+@contextlib.contextmanager
+def _unlogged_callbacks() -> Iterator[None]:
+    """The error of a callback is raised, so JAX need not print it as well."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.getMessage() != "jax.pure_callback failed"
+
+    (logger := logging.getLogger("jax._src.callback")).addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
 
 
 def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
@@ -148,16 +159,27 @@ def _known_options() -> tuple[str, ...]:
     return ()
 
 
-def _free_programs_if_crowded(share: float = _CROWDED) -> None:
+def _make_room() -> None:
     """Each kernel takes memory mappings, and XLA crashes at Linux's limit on their number.
 
-    A loop over some dozens of different models would reach it, so JAX's caches are emptied first.
+    A loop over some dozens of different models would reach it, so the old programs are dropped.
     """
+    global _held_by_others
+    # Where the mappings are not ours, dropping at every compilation would only undo each of them.
+    if _crowding() > max(_CROWDED, _held_by_others + 0.1):
+        forget_programs()
+        if (_held_by_others := _crowding()) > _CROWDED:
+            warnings.warn(
+                "This process has used most of the memory mappings that Linux allows, and JAX "
+                "crashes when they run out. Call jax.clear_caches() to free its compiled programs.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _crowding() -> float:
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
-        return
-    if used > share * limit:
-        jax.clear_caches()
-        gc.collect()
+        return 0.0

@@ -1,24 +1,16 @@
 """Tell known values from tracers, the stand-ins that ``jit``, ``vmap`` and ``grad`` make."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.internals import Tracer, eval_context
 
-
-@contextlib.contextmanager
-def _emptying_caches(value: Any) -> Iterator[None]:
-    """The slow way to the same end, for a JAX that takes no key."""
-    if value is not None:
-        jax.clear_caches()
-    yield
-
-
-CACHE_KEY: Any = getattr(jax, "make_user_context", lambda: _emptying_caches)()
+CACHE_KEY: Any = getattr(jax, "make_user_context", lambda: contextlib.nullcontext)()
 """Part of the key to all of JAX's caches, so that a new value makes it trace everything again.
 
 What is evaluated on the spot goes back to the value None, or it would be compiled again too.
@@ -27,7 +19,7 @@ What is evaluated on the spot goes back to the value None, or it would be compil
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a stand-in made by ``jit``, ``vmap`` or ``grad``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def known(value: Any) -> np.ndarray:
@@ -40,5 +32,5 @@ def at_once(function: Callable[..., Any], *arguments: Any) -> Any:
     with own_arithmetic():
         if is_traced(arguments):
             return function(*arguments)
-        with jax.core.eval_context(), CACHE_KEY(None):
+        with eval_context(), CACHE_KEY(None):
             return function(*arguments)

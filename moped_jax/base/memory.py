@@ -3,8 +3,7 @@
 import numbers
 import os
 
-import jax
-
+from moped_jax.backend.compiling import forget_programs
 from moped_jax.backend.devices import present_devices
 from moped_jax.backend.floats import float_type
 
@@ -22,7 +21,8 @@ def set_memory_budget(gigabytes: float | None) -> None:
 
     The default, which None restores, is half of a GPU's memory, or a quarter of a gigabyte on a
     CPU. The data and the noise come on top, and one evaluation is made however large it is. A
-    change empties JAX's caches, as compiled programs have their sizes built in.
+    change drops the library's compiled programs, as they have their sizes built in. A function
+    that you have jitted yourself keeps the budget with which it was compiled.
     """
     global _budget
     is_number = isinstance(gigabytes, numbers.Real) and not isinstance(gigabytes, bool)
@@ -32,7 +32,7 @@ def set_memory_budget(gigabytes: float | None) -> None:
         )
     if gigabytes != _budget:
         _budget = gigabytes
-        jax.clear_caches()
+        forget_programs()
 
 
 def working_size() -> int:

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -59,8 +58,8 @@ def test_the_options_for_a_cpu_follow_the_default_device_and_committed_arrays(
         compiled(lambda x: 2 * x)(array)
         return "xla_backend_optimization_level" in (options[-1].get("compiler_options") or {})
 
-    options, jit = [], eqx.filter_jit
-    monkeypatch.setattr(eqx, "filter_jit", lambda f, **own: options.append(own) or jit(f, **own))
+    options, jit = [], jax.jit
+    monkeypatch.setattr(jax, "jit", lambda f, **own: options.append(own) or jit(f, **own))
     assert not is_guarded(np.ones(2)) and is_guarded(jax.device_put(np.ones(2), cpu_beside_a_gpu))
     for chosen in (cpu_beside_a_gpu, "cpu"):
         with jax.default_device(chosen):

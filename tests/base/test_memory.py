@@ -86,9 +86,9 @@ def test_nested_maps_in_pieces_give_the_values_of_plain_ones(room):
 
 @pytest.fixture
 def budget(monkeypatch):
-    """Without emptying the caches, so use it only on functions that no other test compiles."""
+    """Without dropping the programs, so use it only on functions that no other test compiles."""
     monkeypatch.setattr(memory, "_budget", None)
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    monkeypatch.setattr(memory, "forget_programs", lambda: None)
     return mj.set_memory_budget
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn
 
+from moped_jax.backend.internals import Jaxpr, JaxprEqn
 from moped_jax.backend.programs.interpreting import (
     among,
     downstream,

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Jaxpr
 
+from moped_jax.backend.internals import Jaxpr
 from moped_jax.backend.programs.interpreting import (
     all_equations,
     among,

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn, Literal
 
+from moped_jax.backend.internals import JaxprEqn, Literal
 from moped_jax.backend.programs.interpreting import parts_of, scan_counts
 
 Sources = frozenset[Any]

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
+from moped_jax.backend.internals import JaxprEqn
 from moped_jax.backend.programs.interpreting import bodies, interpret, parts_of, rewritten
 
 _CHECK = "branched_error_if_impl"

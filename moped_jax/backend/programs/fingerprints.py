@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, eval_jaxpr
 from moped_jax.backend.programs.interpreting import (
     JAX_FOLDER,
     all_equations,
@@ -56,7 +56,7 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Program):
+        if not isinstance(other, Program) or self._hash != other._hash:
             return False
         return (self.arithmetic, self._objects) == (other.arithmetic, other._objects)
 
@@ -69,7 +69,7 @@ def _compiler_input(jaxpr: Jaxpr) -> bytes:
 
     def both(arrays: list[Array], inputs: list[Array]) -> Any:
         def run(inputs: list[Array]) -> list[Array]:
-            return jax.core.eval_jaxpr(jaxpr, arrays, *inputs)
+            return eval_jaxpr(jaxpr, arrays, *inputs)
 
         def in_reverse(inputs: list[Array]) -> Any:
             value, pull_back = jax.vjp(run, inputs)
@@ -149,7 +149,7 @@ class _Reader:
 
     def _settings(self, equation: JaxprEqn) -> Hashable:
         settings = dict(equation.params)
-        if equation.primitive.name == "custom_jvp_call":
+        if "jvp_jaxpr_fun" in settings:
             del settings["jvp_jaxpr_fun"]
             self._custom.append(equation)
         return self._setting(settings), getattr(equation.ctx, "threefry_partitionable", None)

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr
 
 Step = Callable[[JaxprEqn, list[Any], Callable[..., list[Any]]], list[Any]]
 """From an equation, its inputs and the usual way to evaluate it, to its outputs."""
@@ -37,7 +38,7 @@ def evaluate(jaxpr: Jaxpr, arrays: Sequence[Any], equation: JaxprEqn, *operands:
     names = [Var(v.aval) for v in equation.invars]
     alone = [equation.replace(invars=list(names))]
     part = jaxpr.replace(invars=names, outvars=equation.outvars, eqns=alone)
-    return jax.core.eval_jaxpr(part, arrays, *operands)
+    return eval_jaxpr(part, arrays, *operands)
 
 
 def enter(equation: JaxprEqn, inputs: list[Any], run: Callable[..., list[Any]]) -> list[Any] | None:

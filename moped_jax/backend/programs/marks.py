@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
 from jax.tree_util import PyTreeDef
 
+from moped_jax.backend.internals import JaxprEqn
 from moped_jax.backend.programs.interpreting import (
     all_equations,
     among,

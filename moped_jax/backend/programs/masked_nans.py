@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn
 
+from moped_jax.backend.internals import JaxprEqn
 from moped_jax.backend.programs.interpreting import enter, interpret, parts_of
 from moped_jax.backend.programs.unused_nans import guard_step
 

@@ -108,7 +108,7 @@ def renewed(arrays: Sequence[Any], wide: dict[int, np.ndarray]) -> list[Any]:
         if any(copy.dtype.itemsize < 8 for copy in cut.consts):
             raise OldCopy(
                 "uses an array of which JAX keeps a 32-bit copy from before float64 was turned "
-                "on. Make the array again, or restart with float64 on from the start."
+                "on. Call jax.clear_caches(), make the array again, or restart with float64 on."
             )
         return list(arrays)
     return [np.array(sources[id(x)], x.dtype) if id(x) in sources else x for x in arrays]

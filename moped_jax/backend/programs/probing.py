@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Primitive, eval_jaxpr
 from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.interpreting import (
     all_equations,
@@ -57,7 +57,7 @@ def if_possible(derivative: Callable[[Any], Any], point: Any) -> Any:
     if any(equation.primitive.name == "custom_lin" for equation in all_equations(closed.jaxpr)):
         return None
     jaxpr = with_nan_for_failures(closed.jaxpr)
-    outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point))
+    outputs = eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
 
+from moped_jax.backend.internals import JaxprEqn, Literal
 from moped_jax.backend.programs.interpreting import enter, interpret, parts_of
 
 _EXACT = {

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Primitive
 
 from moped_jax.backend.devices import on_cpu
+from moped_jax.backend.internals import JaxprEqn, Primitive, eval_jaxpr
 from moped_jax.backend.programs.interpreting import (
     among,
     bodies,
@@ -83,7 +83,7 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
         if not waves or not on_cpu() or not _quick_primitives():
             return function(*arguments)
         closed, results = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        outputs = jax.core.eval_jaxpr(rewritten(parts_of(closed)[0], _swapped), closed.consts)
+        outputs = eval_jaxpr(rewritten(parts_of(closed)[0], _swapped), closed.consts)
         return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
     return quick

@@ -6,7 +6,7 @@ notebook cell has changed them. A snapshot taken at each call has none of these 
 """
 
 import copy
-import gc
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.compiling import forget_programs
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, eval_jaxpr, forget_traces
 from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.fingerprints import Program
 from moped_jax.backend.programs.interpreting import (
@@ -37,7 +38,7 @@ from moped_jax.backend.tracers import CACHE_KEY
 
 _MOST_RETAINED = 2**30
 _retained: list[int] = []
-"""The bytes that each such trace has left behind in those caches."""
+"""The bytes that each trace under a new ``CACHE_KEY`` has left behind in JAX's caches."""
 
 
 class Snapshot(eqx.Module):
@@ -57,8 +58,8 @@ class Snapshot(eqx.Module):
         except OldCopy:
             traced = None
         if traced is None:  # outside the handler, whose traceback holds that copy too
-            jax.clear_caches()
-            gc.collect()
+            forget_traces()
+            forget_programs()
         jaxpr, arrays, calls_user, self.results = traced or _trace(function, arguments)
         if calls_user:
             # JAX remembers a jitted helper or a loop's body, with the globals that it read then.
@@ -101,7 +102,7 @@ class Snapshot(eqx.Module):
         if self.is_guarded:
             whole = jaxpr if jaxpr is self.program.jaxpr else self.program.inlined
             return interpret(jaxpr, self.arrays, typed, guard_step(whole))
-        return jax.core.eval_jaxpr(jaxpr, self.arrays, *typed)
+        return eval_jaxpr(jaxpr, self.arrays, *typed)
 
     def guarded(self) -> "Snapshot":
         """The same function, whose gradient is not spoiled by a NaN that it never uses."""
@@ -172,7 +173,7 @@ def _opened(body: Any, *inputs: Any) -> list[Any]:
 
 
 def _account_for(program: Program, arrays: Sequence[Any], remembered: Sequence[Any]) -> None:
-    """JAX never drops a trace, so empty its caches before a long loop of calls fills the memory."""
+    """JAX never drops a trace, so have it do so before a long loop of calls fills the memory."""
 
     def is_shared(one: Any, other: Any) -> bool:
         on_host = isinstance(one, np.ndarray) and isinstance(other, np.ndarray)
@@ -184,7 +185,13 @@ def _account_for(program: Program, arrays: Sequence[Any], remembered: Sequence[A
     _retained.append(copies + 4096 * steps)
     if sum(_retained[:-1]) > _MOST_RETAINED:
         _retained.clear()
-        jax.clear_caches()
+        if not forget_traces():
+            warnings.warn(
+                f"JAX {jax.__version__} holds a gigabyte more of old traces, which moped-jax "
+                "cannot free. Call jax.clear_caches() now and then, or the memory will fill.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 def real_snapshot(function: Callable[..., Any], *arguments: Any) -> Snapshot:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
 
+from moped_jax.backend.internals import JaxprEqn, Literal
 from moped_jax.backend.programs.affine import is_affine_in_all, is_affine_step
 from moped_jax.backend.programs.interpreting import among, downstream, evaluate, inlined, shape_of
 from moped_jax.backend.tracers import at_once, is_traced

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal
 from moped_jax.backend.programs.interpreting import Step, among, calls, interpret, parts_of
 from moped_jax.backend.tracers import is_traced
 
