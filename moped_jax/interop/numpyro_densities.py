@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from moped_jax.backend.distributions import unwrapped
-from moped_jax.backend.programs.masked_nans import call_guarded
+from moped_jax.backend.programs.nans import call_guarded
 from moped_jax.backend.sites import Site, Step, at_step, guided, trace_of
 from moped_jax.base.inputs import Parameters
 from moped_jax.interop.numpyro_sites import Sites, Values, log_term, value_of, without_masks

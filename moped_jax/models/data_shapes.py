@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.programs.broadcasting import most_axes, scalar_program, spreads
+from moped_jax.backend.programs.probing import probe
 from moped_jax.base.inputs import ReliabilityWarning, Shape, as_count
 from moped_jax.models.layout import Layout, Part, Parts, by_name
 from moped_jax.noise.base import Noise
@@ -21,21 +21,29 @@ def check_rows_wanted(
 ) -> None:
     """Object where these data would be a batch of rows, but the likelihood wants them all."""
 
-    def program(shape: Shape) -> Any:
-        return scalar_program(function, template, jax.ShapeDtypeStruct(shape, float_type()))
+    def footprint(*shape: int) -> int:
+        """For data of this shape. It is zero unless the function gives one number for them."""
+        data = jax.ShapeDtypeStruct(shape, float_type())
+        try:
+            found = probe(lambda pair: function(*pair), (template, data))
+            return found.footprint if found.value.shape == () else 0
+        except Exception:  # a fault that has nothing to do with the shape is reported when tracing
+            return 0
 
-    if (row := program(shape[1:])) is not None and not (shape[0] > 1 and spreads(row, shape)):
-        return
-    if (whole := program(shape)) is None:
+    rows, points = shape
+    row = footprint(points)
+    if (row and footprint(rows + 1, points)) or not (whole := footprint(rows, points)):
         return
     cure = f"If they are one data set, give the model data_shape={shape}"
-    if row is None:
+    if not row:
         raise ValueError(
             f"`data` of shape {shape} are a batch of {shape[0]} rows, but the `log_likelihood` of "
             f"{name!r} gives one number only for the whole array. {cure}."
         )
+    # An array of the whole shape broadcasts against one row, but not against more or longer ones.
+    holds_whole = rows > 1 and footprint(1, points) and (points == 1 or not footprint(points + 1))
     # A function of rows that adds an axis on purpose, as in r[:, None], adds it to the whole too.
-    if most_axes(whole) <= most_axes(row):
+    if holds_whole and whole <= row:
         warnings.warn(
             f"`data` of shape {shape} are taken as a batch of {shape[0]} rows, but the "
             f"`log_likelihood` of {name!r} broadcasts each row against an array of that whole "

@@ -76,6 +76,8 @@ def test_an_image_taken_for_a_batch_is_pointed_out():
     for function in (log_likelihood, in_numpyro):
         with pytest.warns(mj.ReliabilityWarning, match=cure):
             problem_of(function)
+    with pytest.warns(mj.ReliabilityWarning, match=r"data_shape=\(4, 1\)"):
+        problem_of(lambda p, x: -jnp.sum((x - p["a"] * SOURCE[:, :1]) ** 2), IMAGES[0][:, :1])
     with pytest.raises(ValueError, match=cure):
         problem_of(lambda p, x: -jnp.sum((x.ravel() - p["a"] * SOURCE.ravel()) ** 2))
 
@@ -86,6 +88,7 @@ def test_an_image_taken_for_a_batch_is_pointed_out():
         lambda p, x: -jnp.sum((x - p["a"]) ** 2),
         lambda p, x: -(x - p["a"]) @ PRECISION @ (x - p["a"]),
         lambda p, x: -jnp.sum((x - p["a"])[:, None] * PRECISION * (x - p["a"])),
+        lambda p, x: -jnp.sum(jnp.linalg.solve(jnp.exp(p["a"]) * PRECISION, x) ** 2),
         lambda p, x: -jnp.sum(jnp.outer(x, x) * PRECISION) * p["a"],
         lambda p, x: jax.nn.logsumexp(-((x - p["a"] * SOURCE[:, :1]) ** 2), 0).sum(),
         lambda p, x: dist.MultivariateNormal(p["a"] * SOURCE[0], PRECISION).log_prob(x),

@@ -32,8 +32,8 @@ from moped_jax.backend.programs.interpreting import (
     shape_of,
     source_of,
 )
+from moped_jax.backend.programs.nans import run_guarded
 from moped_jax.backend.programs.operands import OldCopy, checked, checking_operands, renewed
-from moped_jax.backend.programs.unused_nans import guard_step
 from moped_jax.backend.tracers import CACHE_KEY
 
 _MOST_RETAINED = 2**30
@@ -100,8 +100,7 @@ class Snapshot(eqx.Module):
         variables: list[Any] = list(jaxpr.invars)
         typed = [jnp.asarray(x, v.aval.dtype) for x, v in zip(inputs, variables, strict=True)]
         if self.is_guarded:
-            whole = jaxpr if jaxpr is self.program.jaxpr else self.program.inlined
-            return interpret(jaxpr, self.arrays, typed, guard_step(whole))
+            return run_guarded(jaxpr, self.arrays, typed)
         return eval_jaxpr(jaxpr, self.arrays, *typed)
 
     def guarded(self) -> "Snapshot":
