@@ -34,6 +34,8 @@ The last leaves only matrix products to the YNNPACK library. Its fused sums and 
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
 _CROWDED = 0.75
 """The share of the allowed memory mappings that still leaves room for the largest program."""
+_SPARE = 0.1
+"""The share that its own programs may always take."""
 _held_by_others = 0.0
 """The share that was left when the library last dropped its programs."""
 
@@ -166,7 +168,7 @@ def _make_room() -> None:
     """
     global _held_by_others
     # Where the mappings are not ours, dropping at every compilation would only undo each of them.
-    if _crowding() > max(_CROWDED, _held_by_others + 0.1):
+    if _crowding() > max(_CROWDED, _held_by_others + _SPARE):
         forget_programs()
         if (_held_by_others := _crowding()) > _CROWDED:
             warnings.warn(

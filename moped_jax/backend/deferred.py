@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.internals import CHANGED, Primitive, UnknownJax, internal
 
 Rule = Callable[[list[Array], dict[int, Array]], tuple[Array, Any]]
 """From the arguments, and the tangents of those that move by their place, to the tangent. With it
 comes an array that must be computed before the value is used, or None."""
+_Zero = internal("Zero", "jax.interpreters.ad")
 
 
 def after(value: Array, first: Any) -> Array:
@@ -34,6 +34,8 @@ def with_derivative(rule: Rule, value: Array, arguments: Sequence[Array]) -> Arr
 
     Until a derivative is taken the rule is not even traced. It must close over no traced array.
     """
+    if _deferred is None:
+        return _without_derivative(value, *arguments)
     return _deferred.bind(value, *arguments, rule=rule)
 
 
@@ -48,9 +50,9 @@ def refusing_derivative(value: Array, reason: str) -> Array:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, rule: Rule) -> tuple[Array, Any]:
     value = _deferred.bind(*primals, rule=rule)
-    moves = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, ad.Zero)}
+    moves = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, _Zero)}
     if not moves:
-        return value, ad.Zero(jax.typeof(value).to_tangent_aval())
+        return value, _Zero(jax.typeof(value).to_tangent_aval())
     with own_arithmetic():
         tangent, first = rule(list(primals[1:]), moves)
         return after(value, first), tangent
@@ -64,13 +66,28 @@ def _batched(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> t
         in_axes = own, {i: own[i] for i in moves}
         return jax.vmap(rule, in_axes, axis_size=size)(arguments, moves)
 
-    value = batching.bdim_at_front(operands[0], axes[0], size)
+    value = jax.vmap(lambda x: x, (axes[0],), axis_size=size)(operands[0])
     return _deferred.bind(value, *operands[1:], rule=for_all), 0
 
 
-_deferred = Primitive("moped_jax_derivative")
-_deferred.def_impl(lambda value, *_, rule: value)
-_deferred.def_abstract_eval(lambda value, *_, rule: value)
-mlir.register_lowering(_deferred, lambda context, value, *_, rule: [value])
-ad.primitive_jvps[_deferred] = _jvp
-batching.primitive_batchers[_deferred] = _batched
+@jax.custom_jvp
+def _without_derivative(value: Array, *_: Array) -> Array:
+    return value
+
+
+@_without_derivative.defjvp
+def _unknown(*_: Any) -> Any:
+    raise UnknownJax("a way to define this derivative in the interface")
+
+
+try:
+    from jax.interpreters import ad, batching, mlir
+
+    _deferred = Primitive("moped_jax_derivative")
+    _deferred.def_impl(lambda value, *_, rule: value)
+    _deferred.def_abstract_eval(lambda value, *_, rule: value)
+    mlir.register_lowering(_deferred, lambda context, value, *_, rule: [value])
+    ad.primitive_jvps[_deferred] = _jvp
+    batching.primitive_batchers[_deferred] = _batched
+except CHANGED:  # values can still be computed
+    _deferred = None

@@ -18,14 +18,14 @@ ADVICE = "Upgrade moped-jax, or install an earlier JAX."
 
 class UnknownJax(RuntimeError):
     def __init__(self, lack: str):
-        super().__init__(f"moped-jax cannot find {lack} in JAX {jax.__version__}. {ADVICE}")
+        super().__init__(f"moped-jax cannot find {lack} of JAX {jax.__version__}. {ADVICE}")
 
 
 class _Missing(type):
     """A class, so that it can stand in an annotation."""
 
     def __call__(cls, *_: Any, **__: Any) -> Any:
-        raise UnknownJax(f"`{cls.__name__}`")
+        raise UnknownJax(f"the part `{cls.__name__}`")
 
     __instancecheck__ = __call__
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-from jax._src import config
+from moped_jax.backend.internals import internal
 
 NAMES = (
     "enable_x64",
@@ -16,17 +16,18 @@ NAMES = (
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
 )
+_STATES = {name: internal(name, "jax._src.config", "jax") for name in NAMES}
 
 
 def present_settings() -> dict[str, Any]:
     """As this thread sees them. One that JAX has dropped no longer changes anything."""
-    return {name: getattr(config, name).value for name in NAMES if hasattr(config, name)}
+    return {name: state.value for name, state in _STATES.items() if hasattr(state, "value")}
 
 
 def entered(settings: Mapping[str, Any]) -> contextlib.ExitStack:
     """They hold in this thread alone, from now until the stack is closed."""
     stack = contextlib.ExitStack()
     for name, value in settings.items():
-        if (state := getattr(config, name)).value != value:
+        if (state := _STATES[name]).value != value:
             stack.enter_context(state(value))
     return stack

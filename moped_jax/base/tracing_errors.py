@@ -3,13 +3,17 @@
 import contextlib
 import re
 import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import jax
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.internals import ADVICE
+from moped_jax.backend.programs.canaries import unnoticed
 from moped_jax.backend.programs.operands import Reinterpreted
+from moped_jax.base.inputs import ReliabilityWarning
 
 _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -17,6 +21,12 @@ _LEAVES_JAX = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationT
 @contextlib.contextmanager
 def explaining(subject: str, names: Iterable[str]) -> Iterator[None]:
     """``subject`` names the function, and ``names`` the parameters that it is given."""
+    if faults := unnoticed():
+        warnings.warn(
+            f"In JAX {jax.__version__}, moped-jax may not notice {'; or '.join(faults)}. {ADVICE}",
+            ReliabilityWarning,
+            stacklevel=1,
+        )
     try:
         with own_arithmetic():
             yield

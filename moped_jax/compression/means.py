@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.internals import shortcut
 from moped_jax.backend.programs.affine import AffineSplit
 from moped_jax.backend.programs.shaking import shaken
 from moped_jax.backend.programs.snapshots import Snapshot
@@ -122,13 +123,14 @@ def projected_mean(
     """Folded where that saves work and, if there are values to look at, agrees over the prior."""
     probes = None if noise is None or origin.dtype == jnp.float64 else _probes(noise)
     plain = ProjectedMean(simulations, model.function, origin, weights, probes)
-    if not model.rewrite or AffineSplit(model.function).size >= len(origin):
-        return plain
-    folded = FoldedMean(simulations, plain, *_fold(model.function, weights, origin))
-    if is_traced((folded, model.prior)):
-        return folded
-    draws = np.random.default_rng(0).normal(size=(_SCANNED, model.prior.dimension))
-    return folded.confirmed(model.prior, draws)
+    with shortcut("folding a mean's last linear step"):
+        if model.rewrite and AffineSplit(model.function).size < len(origin):
+            folded = FoldedMean(simulations, plain, *_fold(model.function, weights, origin))
+            if is_traced((folded, model.prior)):
+                return folded
+            draws = np.random.default_rng(0).normal(size=(_SCANNED, model.prior.dimension))
+            return folded.confirmed(model.prior, draws)
+    return plain
 
 
 @compiled

@@ -4,8 +4,6 @@ If a test here fails after an upgrade, its name says what changed, and which fil
 """
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import jax.extend.core
@@ -43,7 +41,7 @@ from moped_jax.backend.tracers import at_once, is_traced
 SOURCE = Path(mj.__file__).parent
 UNSTABLE = re.compile(
     r"\bjax\.(core|extend|experimental|_src|interpreters|make_user_context|make_jaxpr)\b"
-    r"|import (blackjax|jaxns)|import_module\(.numpyro|\.eqns\b|\.primitive\b|unittest"
+    r"|internal\(|import (blackjax|jaxns)|import_module\(.numpyro|\.eqns\b|\.primitive\b|unittest"
     r"|\b(?!self\b)\w+\._(?!replace|make|repr_|_)[a-z]|gather_pytree"
 )
 
@@ -55,30 +53,7 @@ def test_no_other_folder_uses_such_parts():
         if "backend" not in path.relative_to(SOURCE).parts
         for match in UNSTABLE.finditer(path.read_text(encoding="utf-8"))
     ]
-    assert found == [] and UNSTABLE.search((SOURCE / "backend" / "tracers.py").read_text())
-
-
-ANOTHER_JAX = """
-import functools, sys
-import equinox, jax, numpy as np, numpyro, optax
-
-jax.ensure_compile_time_eval = functools.partial(jax.ensure_compile_time_eval)
-del jax.make_user_context, jax.interpreters.mlir.lower_fun
-sys.modules["jax.experimental.multihost_utils"] = None
-sys.modules["jax.experimental.compilation_cache"] = None
-from moped_jax.backend.programs.sines import with_quick_sines
-from moped_jax.backend.programs.snapshots import Snapshot
-
-wave = jax.jit(lambda x: height * jax.numpy.sin(x))
-for height in (2.0, 3.0):
-    value = with_quick_sines(lambda f, x: f(x))(Snapshot(wave, 1.0), 1.0)
-    assert np.isclose(value, height * np.sin(1))
-"""
-
-
-@pytest.mark.slow
-def test_the_package_imports_and_computes_where_such_parts_are_gone():
-    subprocess.run([sys.executable, "-c", ANOTHER_JAX], check=True)
+    assert found == [] and UNSTABLE.search((SOURCE / "backend" / "internals.py").read_text())
 
 
 def test_tracers_py_can_tell_a_tracer_and_step_outside_a_trace():

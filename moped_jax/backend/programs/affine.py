@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, shortcut
 from moped_jax.backend.programs.interpreting import (
     among,
     downstream,
@@ -117,8 +117,10 @@ class AffineSplit:
 
 def is_linear(function: Snapshot) -> bool:
     """Whether a function is affine in all its inputs, with certainty."""
-    jaxpr = function.program.inlined
-    return _degrees(jaxpr, [1] * len(jaxpr.invars)) in ([0], [1])
+    with shortcut("recognising a linear mean"):
+        jaxpr = function.program.inlined
+        return _degrees(jaxpr, [1] * len(jaxpr.invars)) in ([0], [1])
+    return False
 
 
 def _degrees(jaxpr: Jaxpr, of_inputs: list[int]) -> list[int]:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import PyTreeDef
 
-from moped_jax.backend.internals import JaxprEqn
+from moped_jax.backend.internals import JaxprEqn, UnknownJax
 from moped_jax.backend.programs.interpreting import (
     all_equations,
     among,
@@ -36,14 +37,12 @@ def callback_arguments(equation: JaxprEqn, operands: Sequence[Any]) -> tuple[Any
 
 
 def require_visible_callbacks() -> None:
-    """Raise if this JAX hides them, as a slow code would then pass for a quick one."""
+    """Raise if this JAX hides them or the marks, as a slow code or an emulator would go unseen."""
     scalar = jax.ShapeDtypeStruct((), "float32")
-    equations = jax.make_jaxpr(lambda x: jax.pure_callback(abs, scalar, x))(scalar).eqns
-    if abs not in map(callback_of, equations):
-        raise RuntimeError(
-            f"moped-jax cannot find a callback in the programs of JAX {jax.__version__}, so it "
-            "could not emulate an external function. Upgrade moped-jax, or install an earlier JAX."
-        )
+    program = jax.make_jaxpr(lambda x: checkpoint_name(jax.pure_callback(abs, scalar, x), "mark"))
+    equations = program(scalar).eqns
+    if abs not in map(callback_of, equations) or not has_name(equations[-1], "mark"):
+        raise UnknownJax("a callback or an emulator in the programs")
 
 
 def _held_by_callback(equation: JaxprEqn) -> list[Any]:

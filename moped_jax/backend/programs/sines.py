@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.devices import on_cpu
-from moped_jax.backend.internals import JaxprEqn, Primitive, eval_jaxpr
+from moped_jax.backend.internals import JaxprEqn, Primitive, eval_jaxpr, shortcut
 from moped_jax.backend.programs.interpreting import (
     among,
     bodies,
@@ -80,11 +80,13 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
     def quick(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Snapshot))
         waves = any(has_waves(leaf) for leaf in leaves if isinstance(leaf, Snapshot))
-        if not waves or not on_cpu() or not _quick_primitives():
+        if not waves or not on_cpu():
             return function(*arguments)
         closed, results = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        outputs = eval_jaxpr(rewritten(parts_of(closed)[0], _swapped), closed.consts)
-        return jax.tree.unflatten(jax.tree.structure(results), outputs)
+        jaxpr = parts_of(closed)[0]
+        with shortcut("its quick sines"):
+            jaxpr = rewritten(jaxpr, _swapped)
+        return jax.tree.unflatten(jax.tree.structure(results), eval_jaxpr(jaxpr, closed.consts))
 
     return quick
 
@@ -143,8 +145,4 @@ def _as_primitive(function: Callable[[Array], Array]) -> Primitive:
 
 @functools.cache
 def _quick_primitives() -> dict[str, Primitive]:
-    """None, if this JAX has another way to make them. Its own sines then serve."""
-    try:
-        return {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}
-    except (ImportError, AttributeError, TypeError):
-        return {}
+    return {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}

@@ -1,5 +1,6 @@
 """Write a matrix that a function factors as a sum of fixed ones, each times a varying number."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.internals import JaxprEqn, Literal
+from moped_jax.backend.internals import JaxprEqn, Literal, shortcut
 from moped_jax.backend.programs.affine import is_affine_in_all, is_affine_step
 from moped_jax.backend.programs.interpreting import among, downstream, evaluate, inlined, shape_of
 from moped_jax.backend.tracers import at_once, is_traced
@@ -28,6 +29,12 @@ class _NoSum(Exception):
 def factored_sum(function: Callable[[Any], Array], argument: Any) -> Terms | None:
     """The terms of the matrix whose Cholesky factor a function returns, or None."""
     closed = jax.make_jaxpr(lambda x: function(x))(argument)
+    with shortcut("factoring a covariance only once"), contextlib.suppress(_NoSum):
+        return _terms(closed, argument)
+    return None
+
+
+def _terms(closed: Any, argument: Any) -> Terms:
     jaxpr = inlined(closed.jaxpr)
     given = zip(
         (*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *jax.tree.leaves(argument)), strict=True
@@ -47,29 +54,23 @@ def factored_sum(function: Callable[[Any], Array], argument: Any) -> Terms | Non
             raise _NoSum
         return [(value.reshape(()), np.ones(value.shape, value.dtype))]
 
-    try:
-        for equation in jaxpr.eqns:
-            if equation.primitive.name == "cholesky":
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "cholesky":
+            if not _is_returned(jaxpr, equation):
                 break
-            run = functools.partial(evaluate, jaxpr, closed.consts, equation)
-            # A vector of parameters may be worked on as it stands, until its entries are taken.
-            small = all(math.prod(shape_of(v)) <= _largest(argument) for v in equation.outvars)
-            if not among(equation.invars, sums):
-                operands = list(map(read, equation.invars))
-                if not is_traced(operands) or (small and not _broadcasts(equation)):
-                    values.update(zip(equation.outvars, at_once(run, *operands), strict=True))
-                    continue
-            sums[equation.outvars[0]] = _terms_after(
-                equation, list(map(terms_of, equation.invars)), run
-            )
-        else:
-            return None
-        if not _is_returned(jaxpr, equation):
-            return None
-        terms = terms_of(equation.invars[0])
-    except _NoSum:
-        return None
-    return [(jnp.ones(()) if weight is None else weight, array) for weight, array in terms]
+            terms = terms_of(equation.invars[0])
+            return [(jnp.ones(()) if weight is None else weight, array) for weight, array in terms]
+        run = functools.partial(evaluate, jaxpr, closed.consts, equation)
+        # A vector of parameters may be worked on as it stands, until its entries are taken.
+        small = all(math.prod(shape_of(v)) <= _largest(argument) for v in equation.outvars)
+        if not among(equation.invars, sums):
+            operands = list(map(read, equation.invars))
+            if not is_traced(operands) or (small and not _broadcasts(equation)):
+                values.update(zip(equation.outvars, at_once(run, *operands), strict=True))
+                continue
+        parts = list(map(terms_of, equation.invars))
+        sums[equation.outvars[0]] = _terms_after(equation, parts, run)
+    raise _NoSum
 
 
 def _largest(argument: Any) -> int:

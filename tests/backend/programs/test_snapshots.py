@@ -162,6 +162,16 @@ def test_a_float32_copy_that_jax_keeps_is_never_used():
     np.testing.assert_array_equal(Snapshot(lambda a: a * dates, 1.0)(1.0), dates)
 
 
+def test_a_guarded_light_curve_has_a_slope_though_it_is_nan_before_its_onset():
+    def flux(onset):
+        return jnp.where(onset < TIMES, jax.jit(lambda t: t**1.8)(TIMES - onset), 0).sum()
+
+    snapshot = Snapshot(flux, 0.3)
+    slope = -1.8 * np.sum(np.maximum(TIMES - 0.3, 0) ** 0.8)
+    assert np.isnan(jax.grad(snapshot)(0.3))
+    assert jax.grad(snapshot.guarded())(0.3) == pytest.approx(slope)
+
+
 def _program(function):
     return Snapshot(function, 1.0).program
 
