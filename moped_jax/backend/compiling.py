@@ -167,8 +167,10 @@ def _make_room() -> None:
     A loop over some dozens of different models would reach it, so the old programs are dropped.
     """
     global _held_by_others
+    used = _crowding()
+    _held_by_others = min(_held_by_others, used)  # the user may have freed some
     # Where the mappings are not ours, dropping at every compilation would only undo each of them.
-    if _crowding() > max(_CROWDED, _held_by_others + _SPARE):
+    if used > max(_CROWDED, _held_by_others + _SPARE):
         forget_programs()
         if (_held_by_others := _crowding()) > _CROWDED:
             warnings.warn(
