@@ -156,5 +156,5 @@ def test_a_code_is_found_if_jax_renames_the_fields_of_a_callback_or_else_refused
     traced = Snapshot(external_mean(wave, 9), POINT)
     assert is_slow(traced) and split(traced, lambda code: code).sites[0].width == 3
     monkeypatch.setattr("jax._src.callback._FlatCallback", lambda f, _: lambda *x: f(*x))
-    with pytest.raises(RuntimeError, match="could not emulate an external function"):
+    with pytest.raises(RuntimeError, match="cannot find a callback"):
         external_mean(wave, 9)
