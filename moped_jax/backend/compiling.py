@@ -1,9 +1,12 @@
 """How the library compiles. A first comparison spends nearly all of its time here."""
 
 import contextlib
+import dataclasses
 import functools
 import gc
-from collections.abc import Callable
+import logging
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -31,40 +34,114 @@ The last leaves only matrix products to the YNNPACK library. Its fused sums and 
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
 _CROWDED = 0.75
 """The share of the allowed memory mappings that still leaves room for the largest program."""
+_SPARE = 0.1
+"""The share that its own programs may always take."""
+_held_by_others = 0.0
+"""The share that was left when the library last dropped its programs."""
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """``jit`` over the array leaves, in the library's own arithmetic."""
-    traces: list[None] = []
-
-    @functools.wraps(function)
-    def precise(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        traces.append(None)
-        with own_arithmetic():
-            return function(*args, **kwargs)
-
-    inner = eqx.filter_jit(precise)
-    jit: Any = eqx.filter_jit  # whose annotations leave out the keywords that it hands to JAX
-    outermost = functools.cache(
-        lambda options: jit(precise, compiler_options=dict(options) or None)
-    )
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         # Only the outermost jit may have options. Inside another, even a constant is traced.
         if is_traced((args, kwargs, jax.device_put(np.False_))):
-            return inner(*args, **kwargs)
-        (args, kwargs), device = together((args, kwargs))
-        is_elsewhere = device is not None and device.platform != present_devices()[0].platform
-        with jax.default_device(device) if is_elsewhere else contextlib.nullcontext():
-            options = tuple((k, _CPU_OPTIONS[k]) for k in (_known_options() if on_cpu() else ()))
-            result = outermost(options)(*args, **kwargs)
-        if traces:
-            traces.clear()
-            _free_programs_if_crowded()
-        return result
+            given = _Parted.of((args, kwargs))
+            return _program(function, given.rest, None)(given.arrays).whole()
+        arguments, device = together((args, kwargs))
+        given = _Parted.of(arguments)
+        with _near(device), _unlogged_callbacks():
+            result = _program(function, given.rest, _options())(given.arrays)
+            return jax.block_until_ready(result).whole()
 
     return call
+
+
+def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Result]:
+    """``compiled(function)`` with its first arguments given, for a loop on the host to call often.
+
+    They are flattened, hashed and placed once. The remaining arguments must be concrete arrays, or
+    pytrees of them. Programs are shared by all calls with this function and equal static parts.
+    """
+    arguments, device = together((fixed, {}))
+    given = _Parted.of(arguments)
+    with _near(device):
+        held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in given.arrays]
+        program = _program(function, given.rest, _options())
+
+    def call(*arrays: Any) -> _Result:
+        with _near(device):
+            return program(held, *arrays).whole()
+
+    return call
+
+
+def forget_programs() -> None:
+    """Drop what the library has compiled. The user's own jitted functions are left alone."""
+    _program.cache_clear()
+    gc.collect()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _Parted:
+    """A pytree as its arrays and the hashable rest, in which form it can pass through ``jit``."""
+
+    arrays: list[Any]
+    rest: tuple[Any, tuple[Any, ...]] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "_Parted":
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return cls(list(filter(eqx.is_array, leaves)), (structure, others))
+
+    def whole(self) -> Any:
+        (structure, others), arrays = self.rest, iter(self.arrays)
+        return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in others])
+
+
+@functools.cache
+def _program(function: Callable[..., Any], rest: Any, options: Any) -> Any:
+    """The only reference to a jitted function. JAX frees its programs when that goes."""
+
+    def precise(held: list[Any], *arrays: Any) -> _Parted:
+        args, kwargs = _Parted(held, rest).whole()
+        with own_arithmetic():
+            return _Parted.of(function(*args, *arrays, **kwargs))
+
+    def outermost(*arrays: Any) -> _Parted:
+        _make_room()
+        return precise(*arrays)
+
+    chosen: Any = precise if options is None else outermost
+    chosen.__name__ = getattr(function, "__name__", type(function).__name__)
+    return jax.jit(chosen, compiler_options=dict(options or ()) or None)
+
+
+@contextlib.contextmanager
+def _unlogged_callbacks() -> Iterator[None]:
+    """The error of a callback is raised, so JAX need not print it as well."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return record.getMessage() != "jax.pure_callback failed"
+
+    (logger := logging.getLogger("jax._src.callback")).addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
+
+
+def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Make the kind of device that holds the arguments the present one."""
+    is_elsewhere = device is not None and device.platform != present_devices()[0].platform
+    return jax.default_device(device) if is_elsewhere else contextlib.nullcontext()
+
+
+def _options() -> tuple[tuple[str, Any], ...]:
+    return tuple((name, _CPU_OPTIONS[name]) for name in (_known_options() if on_cpu() else ()))
 
 
 @functools.cache
@@ -84,16 +161,29 @@ def _known_options() -> tuple[str, ...]:
     return ()
 
 
-def _free_programs_if_crowded(share: float = _CROWDED) -> None:
+def _make_room() -> None:
     """Each kernel takes memory mappings, and XLA crashes at Linux's limit on their number.
 
-    A loop over some dozens of different models would reach it, so JAX's caches are emptied first.
+    A loop over some dozens of different models would reach it, so the old programs are dropped.
     """
+    global _held_by_others
+    used = _crowding()
+    _held_by_others = min(_held_by_others, used)  # the user may have freed some
+    # Where the mappings are not ours, dropping at every compilation would only undo each of them.
+    if used > max(_CROWDED, _held_by_others + _SPARE):
+        forget_programs()
+        if (_held_by_others := _crowding()) > _CROWDED:
+            warnings.warn(
+                "This process has used most of the memory mappings that Linux allows, and JAX "
+                "crashes when they run out. Call jax.clear_caches() to free its compiled programs.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _crowding() -> float:
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
     except OSError:
-        return
-    if used > share * limit:
-        jax.clear_caches()
-        gc.collect()
+        return 0.0
