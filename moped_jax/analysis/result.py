@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from moped_jax.analysis.concordance import Concordance
-from moped_jax.analysis.report import table_of
+from moped_jax.analysis.report import chance, shown, simulations_note, table_of
 from moped_jax.analysis.statistics import (
     LEAST_DIMENSIONALITY,
     as_sigma,
@@ -14,7 +14,9 @@ from moped_jax.analysis.statistics import (
     figures_of,
     in_quadrature,
 )
+from moped_jax.base.display import DisplayTable
 from moped_jax.comparison.doubts import status_doubts
+from moped_jax.comparison.emulation.report import emulation_notes
 from moped_jax.comparison.result import Comparison
 from moped_jax.posterior import Posterior
 
@@ -142,10 +144,26 @@ class Tension:
         return found
 
     def __repr__(self) -> str:
-        return table_of(self).text()
+        return self._table().text()
 
     def _repr_html_(self) -> str:
-        return table_of(self).html()
+        return self._table().html()
+
+    def _table(self) -> DisplayTable:
+        notes = [
+            f"Evidence ratio: ln R = {shown(self.log_ratio, self.log_ratio_error)}.",
+            f"Suspiciousness: ln S = {shown(self.suspiciousness, self.suspiciousness_error)} for "
+            f"d = {shown(self.dimensionality, self.dimensionality_error)}{chance(*self._tail)}.",
+        ]
+        if self.realisations:
+            notes.append(simulations_note(self.simulated_log_ratio, *self._place))
+        if np.ndim(self.log_ratio):
+            known = ", less any in which it is NaN" if np.isnan(self.log_ratio).any() else ""
+            notes.append(f"Each figure is the mean over the {self.log_ratio.size:,} rows{known}.")
+        for comparison in self.comparisons.values():
+            notes += emulation_notes(comparison.emulation)
+        notes += self.remarks + [f"WARNING: {doubt}" for doubt in self.doubts]
+        return table_of(self.comparisons, notes)
 
     @property
     def _simulated(self) -> Concordance:
