@@ -1,7 +1,6 @@
 """Covariance matrices: which reader takes a file, and what its names say of the matrix."""
 
 import contextlib
-import io
 import os
 import re
 import warnings
@@ -115,7 +114,7 @@ def _read(
         source, remarks = read_npz(content, array)
     elif kind == "npy":
         refuse_options(".npy", array=array)
-        source = read_npy(io.BytesIO(content), len(content))
+        source = read_npy(content)
     elif records := find_records(content):
         return _from_records(records, array, packed, columns), "", ""
     else:
