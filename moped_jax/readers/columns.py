@@ -17,18 +17,14 @@ class Columns(NamedTuple):
 def from_astropy(table: Any, name: str = "") -> Columns:
     arrays, units = {}, {}
     for label, column in table.columns.items():
-        if hasattr(column, "jd1"):  # a Time, in the format that the file has
-            column = column.value
         if hasattr(column, "representation_component_names"):  # a SkyCoord
-            parts = column.representation_component_names
-            stored = [part for part in parts if parts[part] in column.data.components] or parts
-            found = {f"{label}.{part}": getattr(column, part) for part in stored}
-        else:
-            found = {label: column}
-        for key, values in found.items():
-            arrays[key] = plain(values)
-            if unit := str(getattr(values, "unit", None) or ""):
-                units[key] = unit
+            parts = from_astropy(column.to_table())
+            arrays |= {f"{label}.{part}": values for part, values in parts.arrays.items()}
+            units |= {f"{label}.{part}": unit for part, unit in parts.units.items()}
+        else:  # a Time keeps the format that the file has
+            arrays[label] = plain(column.value if hasattr(column, "jd1") else column)
+            if unit := str(getattr(column, "unit", None) or ""):
+                units[label] = unit
     return Columns(arrays, units, name)
 
 

@@ -3,6 +3,7 @@
 import gzip
 import io
 
+import astropy.units as u
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -152,6 +153,17 @@ def test_large_identifiers_flags_times_and_positions_survive_fits(write):
     }
     source = Table({"time": Time([59000.5, 59001.25], format="mjd"), "v": np.ones((2, 2))})
     assert read_table(write(written(source, "ascii.ecsv")))["time"].tolist() == [59000.5, 59001.25]
+
+
+@pytest.mark.parametrize("form", ["fits", "ascii.ecsv"])
+def test_positions_keep_their_motions_and_epochs(form, write):
+    motions = {"pm_ra_cosdec": [1, 2] * u.mas / u.yr, "pm_dec": [3, 4] * u.mas / u.yr}
+    epochs = Time([59000.5, 59001.25], format="mjd")
+    sky = SkyCoord([10.0, 20.0], [-5.0, 5.0], unit="deg", obstime=epochs, **motions)
+    table = read_table(write(written(Table({"sky": sky, "v": np.ones((2, 2))}), form)))
+    parts = ["sky.ra", "sky.dec", "sky.pm_ra_cosdec", "sky.pm_dec", "sky.obstime"]
+    assert table[parts].iloc[1].tolist() == [20, 5, 2, 4, 59001.25]
+    assert table.attrs["units"]["sky.pm_dec"] == "mas / yr"
 
 
 def with_cards(hdu, **cards):
