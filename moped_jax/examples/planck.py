@@ -1,7 +1,6 @@
 """Planck 2018's plik-lite band powers, and models of them whose mean is CAMB."""
 
 import functools
-import importlib.util
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy.sparse import csr_array
 
+from moped_jax.base.extras import library
 from moped_jax.base.inputs import Parameters, as_count
 from moped_jax.examples.downloads import official_files
 from moped_jax.models import Model
@@ -98,10 +98,7 @@ def models(data: Planck, **options: Any) -> dict[str, Model]:
     in JAX and so costs no calls. The second frees the lensing amplitude, A_lens ~ U(0, 2).
     ``options`` are those of ``external_mean``, such as ``workers`` and ``cache``.
     """
-    if importlib.util.find_spec("camb") is None:
-        raise ImportError(
-            'The Planck models need CAMB: pip install ".[camb]", or pip install camb.'
-        )
+    library("camb", "A Planck model")
     columns = np.array([_CAMB_COLUMNS[name] for name in data.spectrum])
     function = functools.partial(_band_powers, csr_array(data.binning), columns)
     camb = external_mean(function, len(columns), **options)

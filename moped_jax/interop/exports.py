@@ -1,14 +1,13 @@
 """Posteriors in the forms of other libraries, each an optional extra that is imported on use."""
 
-import importlib
 import re
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from jax import Array
 
+from moped_jax.base.extras import library
 from moped_jax.base.inputs import as_count, as_key
 from moped_jax.posterior import Posterior
 from moped_jax.priors.joint import labels
@@ -34,7 +33,7 @@ def to_getdist(posterior: Posterior, **options: Any) -> Any:
         ranges = _ranges(posterior, columns).items()
         options["ranges"] = {renamed[k]: ends for k, ends in ranges if k in renamed} | dict(given)
     samples = np.column_stack(list(columns.values())).astype(float)
-    return _library("getdist").MCSamples(samples=samples, weights=weights, **options)
+    return library("getdist", "This export").MCSamples(samples=samples, weights=weights, **options)
 
 
 def _ranges(posterior: Posterior, columns: dict[str, np.ndarray]) -> dict[str, list[float | None]]:
@@ -61,7 +60,7 @@ def to_arviz(posterior: Posterior, *, key: Array, draws: int | None = None) -> A
     columns, weights = _checked_columns(posterior)
     count = round(1 / np.sum(weights**2)) if draws is None else draws
     count = as_count(count, "draws", each=len(columns) + 4)
-    arviz = _library("arviz")
+    arviz = library("arviz", "This export")
     chain = {k: np.asarray(v)[None] for k, v in posterior.resample(as_key(key), count).items()}
     if reserved := {"chain", "draw"} & set(chain):
         raise ValueError(f"ArviZ keeps the name {reserved.pop()!r} for an axis. Rename it.")
@@ -74,7 +73,7 @@ def to_anesthetic(posterior: Posterior, **options: Any) -> Any:
     """Weighted ``anesthetic.Samples``, to which ``options`` such as ``labels`` are passed."""
     columns, weights = _checked_columns(posterior)
     samples = np.column_stack(list(columns.values())).astype(float)
-    return _library("anesthetic").Samples(
+    return library("anesthetic", "This export").Samples(
         samples, columns=list(columns), weights=weights, **options
     )
 
@@ -88,14 +87,3 @@ def _checked_columns(posterior: Posterior) -> tuple[dict[str, np.ndarray], np.nd
     if not columns or not len(weights):
         raise ValueError("This posterior has no parameters, or no samples of any weight.")
     return columns, weights
-
-
-def _library(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        if error.name != name:
-            raise
-        raise ModuleNotFoundError(
-            f"This export needs {name}. Install it with: pip install {name}", name=name
-        ) from None

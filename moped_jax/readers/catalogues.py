@@ -7,15 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
+from moped_jax.base.extras import library
 from moped_jax.readers.columns import Columns, from_astropy
 from moped_jax.readers.files import FilePath, decode, read_bytes
-from moped_jax.readers.formats import Choice, choose, library, parsing, refuse_options, row_off_bars
+from moped_jax.readers.formats import Choice, choose, parsing, refuse_options, row_off_bars
 from moped_jax.readers.numerals import is_number
 
 
 def read_catalogue(kind: str, text: str, path: FilePath, choice: Choice, option: str) -> Columns:
     """``option`` is the argument that gave ``choice``, for messages."""
-    library("astropy.table", kind, "astropy")
+    library("astropy.table", f"Reading {kind}")
     from astropy.units import UnitsWarning
 
     with warnings.catch_warnings():

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from moped_jax.base.extras import library
 from moped_jax.readers.columns import Columns, from_astropy
 from moped_jax.readers.files import check_bytes
-from moped_jax.readers.formats import Choice, choose, library, parsing
+from moped_jax.readers.formats import Choice, choose, parsing
 
 _ASTROPY_FILL = 999_999
 
@@ -50,7 +51,7 @@ def _is_covariance(name: str) -> bool:
 @contextmanager
 def extensions(content: bytes) -> Iterator[dict[int, Any]]:
     """Those that hold data, by their numbers, once the file is known to be whole."""
-    fits = library("astropy.io.fits", "FITS", "astropy")
+    fits = library("astropy.io.fits", "Reading FITS")
     with parsing("FITS"), warnings.catch_warnings():
         # astropy only warns of these, and goes on with the extensions before the damage.
         warnings.filterwarnings("error", "Error validating header|Missing padding")

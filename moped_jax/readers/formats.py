@@ -1,10 +1,8 @@
-"""Tell a file's format from its contents, and call on the optional library that reads it."""
+"""Tell a file's format from its contents, and word what goes wrong in reading it."""
 
-import importlib
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from types import ModuleType
 
 Choice = str | int | None
 """A part of a file, by its name or by its number from 0."""
@@ -63,18 +61,6 @@ def row_off_bars(text: str) -> int | None:
             if outside.strip():
                 return number
     return None
-
-
-def library(module: str, kind: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ModuleNotFoundError(
-            f'Reading {kind} files needs {package}. Install it with pip install ".[{extra}]" in '
-            f"the folder of moped-jax, or with pip install {package}.",
-            name=package,
-        ) from error
 
 
 @contextmanager

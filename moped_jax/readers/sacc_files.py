@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from moped_jax.base.extras import library
 from moped_jax.readers.columns import Columns, plain
 from moped_jax.readers.files import check_size
 from moped_jax.readers.fits import extensions
-from moped_jax.readers.formats import library, parsing
+from moped_jax.readers.formats import parsing
 
 
 def read_sacc_points(content: bytes, kind: str) -> Columns:
@@ -37,9 +38,9 @@ def read_sacc_covariance(content: bytes, kind: str) -> np.ndarray:
 
 
 def _load(content: bytes, kind: str) -> Any:
-    sacc = library("sacc", "SACC", "sacc")
+    sacc = library("sacc", "Reading SACC")
     if is_hdf5 := kind.endswith("HDF5"):
-        library("h5py", "SACC", "sacc")
+        library("h5py", "Reading SACC", "sacc")
     elif len(content) % 2880:  # the length of a block of FITS
         raise ValueError("this SACC file is truncated. Copy it again.")
     else:
