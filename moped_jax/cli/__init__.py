@@ -8,8 +8,8 @@ import jax
 
 from moped_jax.backend.disk_cache import keep_compilations
 from moped_jax.base.inputs import ReliabilityWarning
-from moped_jax.cli.arguments import parse
 from moped_jax.cli.errors import explain, show_warning
+from moped_jax.cli.parser import parse
 
 __all__ = ["main"]
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import jax
 
 import moped_jax as mj
-from moped_jax.cli import record
-from moped_jax.cli.loading import Inputs, check_output, load_inputs
+from moped_jax.cli.json_record import has_samples, write_record
+from moped_jax.cli.loading import CommandInputs, check_output, load_inputs
 from moped_jax.cli.saving import file_stems, save_chain, save_figure
 
 if TYPE_CHECKING:
@@ -40,12 +40,12 @@ def run(options: Namespace) -> None:
     _ = result.check  # once it has been read, it is printed too
     print(result, flush=True)
     if options.json:
-        record.write_record(options.json, result, inputs, options)
+        write_record(options.json, result, inputs, options)
     if options.save:
         result.save(options.save)
         print(f"Saved {options.save}")
     # A model with no parameters, or with no likelihood anywhere, has no posterior to save.
-    stems = file_stems([name for name in result.names if record.has_samples(result, name)])
+    stems = file_stems([name for name in result.names if has_samples(result, name)])
     if options.chains:
         for name, stem in stems.items():
             check_output(path := options.chains / f"{stem}.csv", options)
@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
 
 
 def _compare(
-    inputs: Inputs, options: Namespace, compression: mj.Compression | str
+    inputs: CommandInputs, options: Namespace, compression: mj.Compression | str
 ) -> mj.Comparison:
     return mj.compare(
         inputs.models,
@@ -70,7 +70,7 @@ def _compare(
 
 
 def _figures(
-    result: mj.Comparison, stems: dict[str, str], inputs: Inputs, options: Namespace
+    result: mj.Comparison, stems: dict[str, str], inputs: CommandInputs, options: Namespace
 ) -> Iterator[tuple[str, "Figure"]]:
     results = {"full data" if result.checked else "compressed": result}
     if result.check is not None:
@@ -81,6 +81,6 @@ def _figures(
     if isinstance(compression, mj.Compression) and 0 < compression.size <= 2 * _MOST_PLOTTED:
         yield "weights", mj.plots.weights(compression)
     for name, stem in stems.items():
-        overlaid = {k: r.posterior(name) for k, r in results.items() if record.has_samples(r, name)}
+        overlaid = {k: r.posterior(name) for k, r in results.items() if has_samples(r, name)}
         first = list(result.posterior(name).columns()[0])[:_MOST_PLOTTED]
         yield f"posterior-{stem}", mj.plots.posteriors(overlaid, parameters=first)

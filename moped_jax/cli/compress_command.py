@@ -8,7 +8,7 @@ import jax
 
 import moped_jax as mj
 from moped_jax.base.display import as_summaries, one_line
-from moped_jax.cli.loading import Inputs, check_output, load_inputs
+from moped_jax.cli.loading import CommandInputs, check_output, load_inputs
 from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.core.problem import as_problem
 
@@ -41,7 +41,7 @@ def run(options: Namespace) -> None:
     print(f"Saved {options.output} ({size:,.0f} kB), with the columns {list(columns)}")
 
 
-def _check_and_tell(compression: mj.Compression, inputs: Inputs, key: Any) -> str:
+def _check_and_tell(compression: mj.Compression, inputs: CommandInputs, key: Any) -> str:
     """Print how far the summaries are from the full data, and return any reason to doubt them."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mj.ReliabilityWarning)

@@ -21,7 +21,7 @@ _COVARIANCE_FLAGS = ("array", "covariance_decimal", "covariance_columns", "packe
 
 
 @dataclasses.dataclass(frozen=True)
-class Inputs:
+class CommandInputs:
     models: dict[str, AnyModel]
     tables: Tables
     credit: str
@@ -46,7 +46,7 @@ def _prefix(data_set: str | None) -> str:
     return "" if data_set is None else f"{data_set}/"
 
 
-def load_inputs(options: Namespace) -> Inputs:
+def load_inputs(options: Namespace) -> CommandInputs:
     file = ModelsFile(options.models)
     saved = [own.data for own in options.sets.values() if _is_archive(own.data)]
     if saved and None not in options.sets:
@@ -66,7 +66,7 @@ def _is_archive(path: Path) -> bool:
     return True  # `load` says how it is damaged
 
 
-def _from_tables(options: Namespace, file: ModelsFile) -> Inputs:
+def _from_tables(options: Namespace, file: ModelsFile) -> CommandInputs:
     whole = {name: _read_table(name, own) for name, own in options.sets.items()}
     rows = file.rows(whole)
     data, noise, notes = {}, {}, []
@@ -83,7 +83,7 @@ def _from_tables(options: Namespace, file: ModelsFile) -> Inputs:
         with _naming(missing[0]):
             raise ValueError("Give the noise, with --covariance FILE or --error-column NAME.")
     noises = None if missing else as_given(noise)
-    return Inputs(models, tables, file.credit, notes, as_given(data), noises)
+    return CommandInputs(models, tables, file.credit, notes, as_given(data), noises)
 
 
 @contextlib.contextmanager
@@ -144,7 +144,7 @@ def _column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
     return values.astype(float)
 
 
-def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> Inputs:
+def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> CommandInputs:
     if not isinstance(saved := mj.load(path), mj.Compression):
         raise ValueError(f"{path} is a saved result, not data. Read it in Python, with mj.load.")
     _refuse(options, [*FLAGS, "compression"], "with a saved compression")
@@ -164,7 +164,7 @@ def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> Inputs:
         notes.append("Its rows were chosen when it was made, so keep(table) is not applied.")
     text = {k: v for k, v in saved.metadata.items() if isinstance(v, str)}
     credit = text.get("credit", file.credit)
-    return Inputs(models, tables, credit, notes, saved=saved)
+    return CommandInputs(models, tables, credit, notes, saved=saved)
 
 
 def _refuse(options: Namespace, names: Iterable[str], when: str) -> None:

@@ -33,7 +33,7 @@ _SLOW_DRAWS = 3
 _READS_DATA = "it reads them in other places than `obs=`, as for a lag, a mask or a prior"
 
 
-class Outcome(NamedTuple):
+class Replay(NamedTuple):
     ours: Array
     """The log of the prior times the likelihood, at each draw."""
     agrees: Array
@@ -49,13 +49,13 @@ def confirmed(sites: Sites) -> tuple[Sites, Array, Array]:
     Then come two verdicts that can be false only under ``jit``, where nothing can be raised:
     whether we agree with NumPyro, and whether other data may be put in.
     """
-    outcome = _outcome(program := _comparison(sites), _as_input(sites))
-    agrees, is_free = outcome.agrees.all(), jnp.asarray(True)
+    replay = _replay(program := _comparison(sites), _as_input(sites))
+    agrees, is_free = replay.agrees.all(), jnp.asarray(True)
     if sites.tie is None:
         if not np.all(known(agrees)):
             tie = "NumPyro's density changes when they are put in at the observed sites"
             return confirmed(dataclasses.replace(sites, tie=tie))
-        is_free, is_stale = _probed(sites, program, outcome)
+        is_free, is_stale = _probed(sites, program, replay)
         if not np.all(known(is_free)):
             return confirmed(dataclasses.replace(sites, tie=_READS_DATA))
         sites = dataclasses.replace(sites, derives_from_data=bool(np.any(known(is_stale))))
@@ -85,9 +85,9 @@ def _as_input(sites: Sites) -> Any:
 
 
 def _comparison(sites: Sites) -> Snapshot:
-    """From the bits of a key, which make a draw from the prior, and the data to an outcome."""
+    """From the bits of a key, which make a draw from the prior, and the data to a replay."""
 
-    def compare(bits: Array, inputs: Any) -> Outcome:
+    def compare(bits: Array, inputs: Any) -> Replay:
         key = jax.random.wrap_key_data(bits, impl="threefry2x32")
         drawn = trace_of(guided(sites.call, functools.partial(_param, sites)), key)
         draw = {name: drawn[name]["value"] for name in sites.parameters}
@@ -109,7 +109,7 @@ def _comparison(sites: Sites) -> Snapshot:
             for name in sites.data
         ]
         sizes = [jnp.nansum(jnp.abs(1.0 * drawn[name]["value"])) for name in sites.derived]
-        return Outcome(ours, agrees, jnp.array(moved, bool), jnp.array(sizes))
+        return Replay(ours, agrees, jnp.array(moved, bool), jnp.array(sizes))
 
     with explaining("The NumPyro model", sites.parameters):
         return Snapshot(compare, np.zeros(2, np.uint32), _as_input(sites))
@@ -135,7 +135,7 @@ def _reference(sites: Sites, draw: dict[str, Array]) -> Any:
         return of(guided(sites.call, lambda *_: None))
 
 
-def _outcome(program: Snapshot, inputs: Any) -> Outcome:
+def _replay(program: Snapshot, inputs: Any) -> Replay:
     count = _SLOW_DRAWS if program.program.has_objects else _DRAWS
     bits = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
     program, inputs = jax.lax.stop_gradient((program, inputs))
@@ -143,20 +143,20 @@ def _outcome(program: Snapshot, inputs: Any) -> Outcome:
 
 
 @compiled
-def _at_draws(program: Snapshot, bits: Any, inputs: Any) -> Outcome:
+def _at_draws(program: Snapshot, bits: Any, inputs: Any) -> Replay:
     return bounded_map(lambda own: program(own, inputs), bits, program.footprint)
 
 
-def _probed(sites: Sites, program: Snapshot, outcome: Outcome) -> tuple[Array, Array]:
+def _probed(sites: Sites, program: Snapshot, replay: Replay) -> tuple[Array, Array]:
     """Whether the density reads the data only through ``obs=``, and whether a derived value does.
 
     Our density holds the first data at those sites. So it must stay as it is when the argument that
     they came from changes.
     """
 
-    def stays(part: str, other: Outcome) -> Array:
+    def stays(part: str, other: Replay) -> Array:
         rounding = 16 * np.finfo(float_type()).eps
-        pair = getattr(other, part), getattr(outcome, part)
+        pair = getattr(other, part), getattr(replay, part)
         return jnp.allclose(*pair, rounding, rounding, equal_nan=True)
 
     observed = [np.ravel(x) for x in sites.data.values() if not is_traced(x)]
@@ -165,7 +165,7 @@ def _probed(sites: Sites, program: Snapshot, outcome: Outcome) -> tuple[Array, A
     for call in other_calls(sites.call, observed):
         # The user's code has every right to object to an argument that we made up.
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            other = _outcome(_comparison(dataclasses.replace(sites, call=call)), inputs)
+            other = _replay(_comparison(dataclasses.replace(sites, call=call)), inputs)
             moved, same = other.moved.any(0), stays("ours", other)
             free, tied = free | (moved & same), tied | (moved & ~same)
             is_stale |= moved.any() & ~stays("derived", other)
@@ -174,5 +174,5 @@ def _probed(sites: Sites, program: Snapshot, outcome: Outcome) -> tuple[Array, A
     is_free = ~jnp.any(tied & ~free)
     if (arrays := other_arrays(program.arrays, observed)) is None:
         return is_free, is_stale
-    other = _outcome(eqx.tree_at(lambda own: own.arrays, program, arrays), inputs)
+    other = _replay(eqx.tree_at(lambda own: own.arrays, program, arrays), inputs)
     return is_free & stays("ours", other), is_stale | ~stays("derived", other)

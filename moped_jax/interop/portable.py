@@ -11,11 +11,11 @@ import numpy as np
 
 from moped_jax.backend.floats import float_type
 
-Functions = dict[str, Callable[[Any], Any]]
+NamedFunctions = dict[str, Callable[[Any], Any]]
 
 
 class Made(NamedTuple):
-    functions: Functions
+    functions: NamedFunctions
     labels: tuple[str, ...]
     probe: Callable[[], Any]
     """It gives a few values, by which to see that the functions were made again as they were."""
@@ -41,7 +41,7 @@ class Portable:
     __copy__ = __deepcopy__
 
 
-def portable(made: Made, make: Callable[[], Made]) -> Functions:
+def portable(made: Made, make: Callable[[], Made]) -> NamedFunctions:
     """The same functions, which pickle where ``make``, which makes them again, does."""
     is_double = float_type() == np.float64
 
@@ -61,7 +61,7 @@ def portable(made: Made, make: Callable[[], Made]) -> Functions:
 
 
 @functools.lru_cache(8)  # a pool sends the function again with every task
-def _remade(recipe: bytes) -> Functions:
+def _remade(recipe: bytes) -> NamedFunctions:
     is_double, expected, maker = pickle.loads(recipe)
     with jax.enable_x64(is_double):
         made = pickle.loads(maker)()

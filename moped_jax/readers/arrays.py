@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from moped_jax.readers.files import check_bytes, check_size
-from moped_jax.readers.formats import Choice, parsing
+from moped_jax.readers.formats import Selector, parsing
 
 
 def read_npy(content: bytes) -> np.ndarray:
@@ -29,7 +29,7 @@ def read_npy(content: bytes) -> np.ndarray:
         return values.reshape(shape, order="F" if fortran_order else "C").astype(float, order="C")
 
 
-def read_npz(content: bytes, array: Choice) -> tuple[np.ndarray, str]:
+def read_npz(content: bytes, array: Selector) -> tuple[np.ndarray, str]:
     """The array and its name."""
     with parsing(".npz"):
         archive = zipfile.ZipFile(io.BytesIO(content))

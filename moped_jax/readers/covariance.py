@@ -14,20 +14,20 @@ import scipy.linalg
 
 from moped_jax.noise.checks import IF_MARGINALISED, upper_cholesky
 from moped_jax.readers.arrays import read_npy, read_npz
-from moped_jax.readers.catalogues import read_catalogue
 from moped_jax.readers.cells import lines
-from moped_jax.readers.columns import Columns
 from moped_jax.readers.files import FilePath, decode, naming, read_bytes
 from moped_jax.readers.fits import read_fits_matrix
-from moped_jax.readers.formats import Choice, binary_format, choose, refuse_options, text_format
-from moped_jax.readers.grid import Grid, read_grid
+from moped_jax.readers.formats import Selector, binary_format, choose, refuse_options, text_format
 from moped_jax.readers.layouts import arrange, checked
 from moped_jax.readers.lists import could_be_list
 from moped_jax.readers.numerals import check_decimal
+from moped_jax.readers.raw_matrix import RawMatrix, read_raw_matrix
+from moped_jax.readers.raw_table import RawTable
 from moped_jax.readers.records import Records, find_records, readings
 from moped_jax.readers.sacc_files import read_sacc_covariance
 from moped_jax.readers.spreadsheets import read_sheet
 from moped_jax.readers.triangles import filled_half
+from moped_jax.readers.typed_text import read_typed_text
 
 _INVERSE = re.compile(
     r"(?<![a-z])(inv(erse|erted)?|c(ov)?inv|i(nv(erse)?)?_?(cov|var)[a-z]*|fisher)(?![a-z])"
@@ -91,15 +91,15 @@ def read_covariance(
 
 def _read(
     path: FilePath,
-    array: Choice,
+    array: Selector,
     decimal: str | None,
     packed: str | None,
-    columns: Sequence[Choice] | None,
+    columns: Sequence[Selector] | None,
 ) -> tuple[np.ndarray, str, str]:
     """The matrix, the name that a format gives it, and any freer words that stand beside it."""
     content = read_bytes(path)
     kind = binary_format(content)
-    source: np.ndarray | Columns | Grid
+    source: np.ndarray | RawTable | RawMatrix
     name = remarks = ""
     if kind == "FITS" or (kind == "SACC FITS" and array is not None):
         source, name = read_fits_matrix(content, array)
@@ -108,7 +108,7 @@ def _read(
         return checked(read_sacc_covariance(content, kind)), "", ""
     elif kind == "xlsx":
         text, name = read_sheet(content, array, "array", decimal)
-        source = read_grid(text, decimal, separator="\t")
+        source = read_raw_matrix(text, decimal, separator="\t")
         remarks = _heading(source)
     elif kind == "zip":
         source, remarks = read_npz(content, array)
@@ -124,58 +124,58 @@ def _read(
         if kind not in ("VOTable", "MRT"):
             with contextlib.suppress(ValueError) if kind else contextlib.nullcontext():
                 refuse_options("text", array=array)
-                grid = read_grid(text, decimal)
-                return arrange(grid, packed, columns), "", _heading(grid)
+                raw = read_raw_matrix(text, decimal)
+                return arrange(raw, packed, columns), "", _heading(raw)
         assert kind is not None
-        source = read_catalogue(kind, text, path, array, "array")
+        source = read_typed_text(kind, text, path, array, "array")
         name = source.name
-    if isinstance(source, Columns):
+    if isinstance(source, RawTable):
         source, columns, used = _from_columns(source.arrays, columns)
         name = f"{name} {used}".strip()
-    grid = source if isinstance(source, Grid) else Grid.of(source)
-    return arrange(grid, packed, columns), name, remarks
+    raw = source if isinstance(source, RawMatrix) else RawMatrix.of(source)
+    return arrange(raw, packed, columns), name, remarks
 
 
-def _heading(grid: Grid) -> str:
-    above = takewhile(lambda line: line.number < grid.start, lines(grid.text))
+def _heading(raw: RawMatrix) -> str:
+    above = takewhile(lambda line: line.number < raw.start, lines(raw.text))
     return " ".join(line.text for line in above)
 
 
 def _from_columns(
-    arrays: dict[str, np.ndarray], columns: Sequence[Choice] | None
-) -> tuple[Grid, Sequence[Choice] | None, str]:
+    arrays: dict[str, np.ndarray], columns: Sequence[Selector] | None
+) -> tuple[RawMatrix, Sequence[Selector] | None, str]:
     """A table's numbers, what is left to choose among them, and the names of those used."""
     names, asked = list(arrays), columns or [None]
     numeric = {n: name for n, name in enumerate(names) if arrays[name].dtype.kind in "fiu"}
     vectors = {n: name for n, name in numeric.items() if arrays[name].ndim > 1}
     if len(numeric) > 1 and not vectors:
         labels = list(numeric.values())
-        grid = Grid.of(np.column_stack([arrays[name] for name in labels]), labels)
-        if could_be_list(grid) and (columns or len(grid.widths) != len(labels)):
+        raw = RawMatrix.of(np.column_stack([arrays[name] for name in labels]), labels)
+        if could_be_list(raw) and (columns or len(raw.widths) != len(labels)):
             values = {n: name for n, name in numeric.items() if name in labels[2:]}
             used = [names[choose(values, each, "value column", "columns")] for each in asked]
-            return grid, used, " ".join(used)
+            return raw, used, " ".join(used)
         if columns is None:
-            return grid, None, ""
+            return raw, None, ""
     offered = numeric if columns else vectors or numeric
     used = [names[choose(offered, each, "column", "columns")] for each in asked]
     if len({arrays[name].shape for name in used}) > 1:
         raise ValueError(f"the columns {used} differ in shape, so they cannot be added.")
-    return Grid.of(np.sum([arrays[name] for name in used], axis=0)), None, " ".join(used)
+    return RawMatrix.of(np.sum([arrays[name] for name in used], axis=0)), None, " ".join(used)
 
 
 def _from_records(
-    records: Records, array: Choice, packed: str | None, columns: Sequence[Choice] | None
+    records: Records, array: Selector, packed: str | None, columns: Sequence[Selector] | None
 ) -> np.ndarray:
     refuse_options("Fortran", columns=columns)
     matrices, errors = [], []
-    for grid in readings(records, array):
-        size = round(len(grid.values) ** 0.5)
+    for raw in readings(records, array):
+        size = round(len(raw.values) ** 0.5)
         # LAPACK needs one triangle of a symmetric matrix, so Fortran programs fill only that.
-        is_square = size**2 == len(grid.values)
-        half = filled_half(grid.values.reshape(size, size), zeros=True) if is_square else None
+        is_square = size**2 == len(raw.values)
+        half = filled_half(raw.values.reshape(size, size), zeros=True) if is_square else None
         try:
-            matrices.append(arrange(grid, packed or half, None))
+            matrices.append(arrange(raw, packed or half, None))
         except ValueError as error:
             errors.append(error)
     if len(matrices) > 1:

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.extras import library
-from moped_jax.readers.columns import Columns, from_astropy
 from moped_jax.readers.files import check_bytes
-from moped_jax.readers.formats import Choice, choose, parsing
+from moped_jax.readers.formats import Selector, choose, parsing
+from moped_jax.readers.raw_table import RawTable, from_astropy
 
 _ASTROPY_FILL = 999_999
 
 
-def read_fits_table(content: bytes, choice: Choice) -> Columns:
+def read_fits_table(content: bytes, choice: Selector) -> RawTable:
     with extensions(content) as found:
         tables = {number: each.name for number, each in found.items() if not each.is_image}
         if found and not tables:
@@ -28,7 +28,7 @@ def read_fits_table(content: bytes, choice: Choice) -> Columns:
         return _columns(found[choose(tables, choice, "table extension", "table")])
 
 
-def read_fits_matrix(content: bytes, choice: Choice) -> tuple[np.ndarray | Columns, str]:
+def read_fits_matrix(content: bytes, choice: Selector) -> tuple[np.ndarray | RawTable, str]:
     """An image or a table, and its name."""
     with extensions(content) as found:
         names = {number: each.name for number, each in found.items()}
@@ -66,7 +66,7 @@ def extensions(content: bytes) -> Iterator[dict[int, Any]]:
         yield found
 
 
-def _columns(extension: Any) -> Columns:
+def _columns(extension: Any) -> RawTable:
     """astropy looks for TNULL after scaling, and fails on some scales, so both are done here."""
     from astropy.table import MaskedColumn, Table
 

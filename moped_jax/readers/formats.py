@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-Choice = str | int | None
+Selector = str | int | None
 """A part of a file, by its name or by its number from 0."""
 
 _MAGIC = {
@@ -77,7 +77,7 @@ def parsing(kind: str) -> Iterator[None]:
         ) from None
 
 
-def choose(parts: dict[int, str], choice: Choice, noun: str, option: str) -> int:
+def choose(parts: dict[int, str], choice: Selector, noun: str, option: str) -> int:
     """The number of the part that is asked for, or of the only one. ``parts`` has their names."""
     if not parts:
         raise ValueError(f"the file holds no {noun}. Check that it is the right one.")
@@ -100,7 +100,7 @@ def choose(parts: dict[int, str], choice: Choice, noun: str, option: str) -> int
     raise ValueError(f"{problem}: {listed}. Choose one, by name or number, with {option}=.")
 
 
-def refuse_options(kind: str, **options: Choice | Sequence[Choice]) -> None:
+def refuse_options(kind: str, **options: Selector | Sequence[Selector]) -> None:
     """An option that has no effect shows that the file is not what its user thinks."""
     for name, value in options.items():
         if value is not None:

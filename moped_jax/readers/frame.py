@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moped_jax.readers.columns import Columns
+from moped_jax.readers.raw_table import RawTable
 
 
 class Table(pd.DataFrame):
@@ -48,7 +48,7 @@ def _folded(name: Any) -> str:
     return unicodedata.normalize("NFD", str(name)).casefold()
 
 
-def as_table(columns: Columns) -> Table:
+def as_table(columns: RawTable) -> Table:
     flat = {}
     for name, values in columns.arrays.items():
         for index in np.ndindex(values.shape[1:]):

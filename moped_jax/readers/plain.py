@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from moped_jax.readers.cells import SAMPLE, Row, check_ending, find_separator, lines
-from moped_jax.readers.columns import Columns
-from moped_jax.readers.formats import Choice
+from moped_jax.readers.formats import Selector
 from moped_jax.readers.header import split_plain, split_snana
 from moped_jax.readers.numerals import MISSING, find_decimal, is_number, to_floats
+from moped_jax.readers.raw_table import RawTable
 from moped_jax.readers.ruled import split_ruled
 
 _MISSING_UPPER = {mark.upper() for mark in MISSING}
@@ -21,9 +21,9 @@ def read_plain(
     text: str,
     names: Sequence[str] | None,
     decimal: str | None,
-    choice: Choice = None,
+    choice: Selector = None,
     separator: str | None = None,
-) -> Columns:
+) -> RawTable:
     everything = list(lines(text))
     content = [line for line in everything if not line.is_comment]
     header: Row | None
@@ -46,7 +46,7 @@ def read_plain(
         _check_encoding(header)
         names, source = header.cells, f"the header on line {header.line}"
     stated = {name: unit for name, unit in zip(names, units, strict=False) if unit}
-    return Columns(_columns(list(names), source, rows, decimal), stated)
+    return RawTable(_columns(list(names), source, rows, decimal), stated)
 
 
 def _columns(names: list[str], source: str, rows: list[Row], decimal: str | None) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from moped_jax.readers.formats import Choice, choose
-from moped_jax.readers.grid import Grid
+from moped_jax.readers.formats import Selector, choose
+from moped_jax.readers.raw_matrix import RawMatrix
 
 _Order = Literal["little", "big"]
 _ORDERS: tuple[_Order, _Order] = ("little", "big")
@@ -36,7 +36,7 @@ def find_records(content: bytes) -> Records | None:
     return None
 
 
-def readings(records: Records, choice: Choice) -> list[Grid]:
+def readings(records: Records, choice: Selector) -> list[RawMatrix]:
     """The numbers in double and in single precision, where the lengths allow them."""
     contents, order = records
     size = _stated_size(contents[0], order) if choice is None and len(contents) > 1 else None
@@ -59,7 +59,7 @@ def readings(records: Records, choice: Choice) -> list[Grid]:
     mark = "<" if order == "little" else ">"
     with np.errstate(invalid="ignore"):  # the wrong precision may give any pattern of bits
         return [
-            Grid(size, np.frombuffer(data, f"{mark}f{item}").astype(float), lengths // item)
+            RawMatrix(size, np.frombuffer(data, f"{mark}f{item}").astype(float), lengths // item)
             for item in items
         ]
 

@@ -6,7 +6,7 @@ from itertools import dropwhile, pairwise
 from typing import NamedTuple
 
 from moped_jax.readers.cells import Line, Row, split, trimmed
-from moped_jax.readers.formats import Choice, choose
+from moped_jax.readers.formats import Selector, choose
 from moped_jax.readers.numerals import is_number
 
 _RULE = re.compile(r'(?=.*---)[-\s;|,"]+')
@@ -22,7 +22,7 @@ class Ruled(NamedTuple):
     separator: str | None
 
 
-def split_ruled(lines: Sequence[Line], choice: Choice) -> Ruled | None:
+def split_ruled(lines: Sequence[Line], choice: Selector) -> Ruled | None:
     """The chosen table, or None if the text is not of this form."""
     starts = [index for index, line in enumerate(lines) if _TABLE.fullmatch(line.text)]
     starts[:1] = [0]
@@ -35,7 +35,7 @@ def split_ruled(lines: Sequence[Line], choice: Choice) -> Ruled | None:
 
 
 def _name(lines: Sequence[Line]) -> str:
-    """VizieR names the table after its ``#Table`` line, and the whole catalogue before it."""
+    """VizieR names the table after its ``#Table`` line, and the whole set of tables before it."""
     for line, following in pairwise(lines):
         if match := _TABLE.fullmatch(line.text):
             return (_NAME.fullmatch(following.text) or match)[1]

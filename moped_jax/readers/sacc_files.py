@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.extras import library
-from moped_jax.readers.columns import Columns, plain
 from moped_jax.readers.files import check_size
 from moped_jax.readers.fits import extensions
 from moped_jax.readers.formats import parsing
+from moped_jax.readers.raw_table import RawTable, plain
 
 
-def read_sacc_points(content: bytes, kind: str) -> Columns:
+def read_sacc_points(content: bytes, kind: str) -> RawTable:
     """A row for each data point, in the order of the covariance."""
     points = _load(content, kind).data
     cells = {"data_type": [point.data_type for point in points]}
@@ -26,7 +26,7 @@ def read_sacc_points(content: bytes, kind: str) -> Columns:
     # A window is an object of sacc's, which no cell can hold.
     for tag in sorted({tag for point in points for tag in point.tags} - {"window"}):
         cells[tag] = [point.tags.get(tag) for point in points]
-    return Columns({name: plain(np.fromiter(each, object)) for name, each in cells.items()})
+    return RawTable({name: plain(np.fromiter(each, object)) for name, each in cells.items()})
 
 
 def read_sacc_covariance(content: bytes, kind: str) -> np.ndarray:

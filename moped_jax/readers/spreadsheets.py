@@ -8,11 +8,13 @@ from typing import Any
 
 from moped_jax.base.extras import library
 from moped_jax.readers.files import check_bytes
-from moped_jax.readers.formats import Choice, choose, parsing
+from moped_jax.readers.formats import Selector, choose, parsing
 from moped_jax.readers.numerals import is_number
 
 
-def read_sheet(content: bytes, choice: Choice, option: str, decimal: str | None) -> tuple[str, str]:
+def read_sheet(
+    content: bytes, choice: Selector, option: str, decimal: str | None
+) -> tuple[str, str]:
     """Cells between tabs, with a line for each row of the sheet, and the sheet's name."""
     openpyxl = library("openpyxl", "Reading a workbook", "xlsx")
     with parsing("xlsx"), zipfile.ZipFile(io.BytesIO(content)) as archive:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from moped_jax.readers.catalogues import read_catalogue
-from moped_jax.readers.columns import Columns
 from moped_jax.readers.files import FilePath, check_encoding, decode, naming, read_bytes
 from moped_jax.readers.fits import read_fits_table
-from moped_jax.readers.formats import Choice, binary_format, refuse_options, text_format
+from moped_jax.readers.formats import Selector, binary_format, refuse_options, text_format
 from moped_jax.readers.numerals import check_decimal
 from moped_jax.readers.plain import read_plain
+from moped_jax.readers.raw_table import RawTable
 from moped_jax.readers.records import find_records
 from moped_jax.readers.sacc_files import read_sacc_points
 from moped_jax.readers.spreadsheets import read_sheet
+from moped_jax.readers.typed_text import read_typed_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +85,7 @@ def read_table(
         if _is_also_plain(kind, text, named=names is not None):
             with contextlib.suppress(ValueError):
                 return as_table(read_plain(text, names, decimal, table))
-        return as_table(_finished(read_catalogue(kind, text, path, table, "table"), names))
+        return as_table(_finished(read_typed_text(kind, text, path, table, "table"), names))
 
 
 def _is_also_plain(kind: str, text: str, named: bool) -> bool:
@@ -95,7 +95,7 @@ def _is_also_plain(kind: str, text: str, named: bool) -> bool:
     return kind == "ECSV" or (named and kind in ("IPAC", "RDB"))
 
 
-def _read_binary(content: bytes, kind: str | None, choice: Choice) -> Columns:
+def _read_binary(content: bytes, kind: str | None, choice: Selector) -> RawTable:
     if kind == "FITS" or (kind == "SACC FITS" and choice is not None):
         return read_fits_table(content, choice)
     if kind in ("SACC FITS", "SACC HDF5"):
@@ -107,7 +107,7 @@ def _read_binary(content: bytes, kind: str | None, choice: Choice) -> Columns:
     )
 
 
-def _finished(columns: Columns, names: Sequence[str] | None) -> Columns:
+def _finished(columns: RawTable, names: Sequence[str] | None) -> RawTable:
     """Check what a library has read, and give it the caller's names."""
     arrays = columns.arrays
     if not any(map(len, arrays.values())):
@@ -124,4 +124,4 @@ def _finished(columns: Columns, names: Sequence[str] | None) -> Columns:
         raise ValueError(f"`names` must give each of the columns {list(arrays)} its own name.")
     new = dict(zip(arrays, names, strict=True))
     units = {new[name]: unit for name, unit in columns.units.items()}
-    return Columns({new[name]: values for name, values in arrays.items()}, units)
+    return RawTable({new[name]: values for name, values in arrays.items()}, units)

@@ -5,16 +5,16 @@ from math import isqrt
 import numpy as np
 
 from moped_jax.readers.files import check_size
-from moped_jax.readers.grid import Grid
+from moped_jax.readers.raw_matrix import RawMatrix
 
 ROUNDING = 0.01  # the error, as a correlation, that printing three digits can cause
 WHICH = 'say which it is, row by row, with packed="upper" or packed="lower"'
 
 
-def from_triangle(grid: Grid, packed: str | None) -> np.ndarray | None:
+def from_triangle(raw: RawMatrix, packed: str | None) -> np.ndarray | None:
     """The whole matrix, or None unless the file or ``packed`` says that this is a triangle."""
-    square = _square(grid)
-    if ragged := _ragged(grid, packed):
+    square = _square(raw)
+    if ragged := _ragged(raw, packed):
         side, values = ragged
     elif square is not None and (half := filled_half(square, zeros=packed is not None)):
         side, values = half, square[_mask(len(square), half)]
@@ -22,12 +22,12 @@ def from_triangle(grid: Grid, packed: str | None) -> np.ndarray | None:
         return None
     elif square is not None and np.allclose(square, square.T, rtol=ROUNDING, atol=0):
         return square
-    elif (flat := _packed(grid)) is not None:
+    elif (flat := _packed(raw)) is not None:
         side, values = packed, flat
     else:
-        stated = "" if grid.size is None else f" of the stated size {grid.size}"
+        stated = "" if raw.size is None else f" of the stated size {raw.size}"
         raise ValueError(
-            f"the {len(grid.values):,} values do not make a triangle{stated}, which has "
+            f"the {len(raw.values):,} values do not make a triangle{stated}, which has "
             "n (n + 1) / 2. If the file is truncated, copy it again. If it holds more than a "
             "triangle, leave out `packed`."
         )
@@ -36,19 +36,19 @@ def from_triangle(grid: Grid, packed: str | None) -> np.ndarray | None:
     return _mirrored(values, side)
 
 
-def refuse_if_packed(grid: Grid) -> None:
+def refuse_if_packed(raw: RawMatrix) -> None:
     """Name the option, where it would make sense of numbers that are no covariance without it."""
-    square = _square(grid)
+    square = _square(raw)
     if square is not None and (side := filled_half(square, zeros=True)):
         raise ValueError(
             f"the matrix is not symmetric, as only its {side} triangle is filled. If that is "
             f'half of the covariance, and not its Cholesky factor, pass packed="{side}".'
         )
     # A packed triangle is one stream of values, which only the last line may leave short.
-    widths = grid.widths
+    widths = raw.widths
     is_stream = (widths[:-1] == widths[0]).all() and widths[-1] <= widths[0]
     is_matrix = len(widths) == widths[0] > 1
-    if is_stream and not is_matrix and _packed(grid) is not None:
+    if is_stream and not is_matrix and _packed(raw) is not None:
         raise ValueError(
             f"there are as many values as a packed triangle has. If it is one, {WHICH}. "
             "Otherwise, the file is truncated: copy it again."
@@ -65,24 +65,24 @@ def filled_half(square: np.ndarray, zeros: bool) -> str | None:
     return halves[0] if len(halves) == 1 else None
 
 
-def _square(grid: Grid) -> np.ndarray | None:
-    size = isqrt(len(grid.values))
-    if size**2 != len(grid.values) or grid.size not in (None, size):
+def _square(raw: RawMatrix) -> np.ndarray | None:
+    size = isqrt(len(raw.values))
+    if size**2 != len(raw.values) or raw.size not in (None, size):
         return None
-    return grid.values.reshape(size, size)
+    return raw.values.reshape(size, size)
 
 
-def _ragged(grid: Grid, packed: str | None) -> tuple[str, np.ndarray] | None:
+def _ragged(raw: RawMatrix, packed: str | None) -> tuple[str, np.ndarray] | None:
     """Rows that grow or shrink by one value show their own side."""
-    widths, values = grid.widths, grid.values
+    widths, values = raw.widths, raw.values
     if len(widths) > 1 and abs(widths[1] - widths[0]) != 1:
         return None
-    if grid.size is not None and widths[0] == 2 and widths[-1] > 1:
-        if len(values) == grid.size**2 and not packed:
+    if raw.size is not None and widths[0] == 2 and widths[-1] > 1:
+        if len(values) == raw.size**2 and not packed:
             return None
         # What looked like a size is the first variance.
-        widths, values = np.append(1, widths), np.append(grid.size, values)
-    elif grid.size not in (None, len(widths)):
+        widths, values = np.append(1, widths), np.append(raw.size, values)
+    elif raw.size not in (None, len(widths)):
         return None
     # Two such rows are as likely to be a square that was cut short.
     if len(widths) < (2 if packed else 3):
@@ -94,16 +94,16 @@ def _ragged(grid: Grid, packed: str | None) -> tuple[str, np.ndarray] | None:
     return None
 
 
-def _packed(grid: Grid) -> np.ndarray | None:
+def _packed(raw: RawMatrix) -> np.ndarray | None:
     """The values, without their size, if there are as many as a triangle has."""
-    values, size = grid.values, grid.size
-    if not grid.text and len(grid.widths) > 1:  # unlike lines of text, these rows are meant
+    values, size = raw.values, raw.size
+    if not raw.text and len(raw.widths) > 1:  # unlike lines of text, these rows are meant
         return None
-    if size is None and grid.text and values[0] == _side_length(len(values) - 1):
+    if size is None and raw.text and values[0] == _side_length(len(values) - 1):
         return values[1:]  # the size shares its line with the values
     if (length := _side_length(len(values))) and size in (None, length):
         return values
-    if size is not None and grid.size_may_be_value and _side_length(len(values) + 1):
+    if size is not None and raw.size_may_be_value and _side_length(len(values) + 1):
         return np.append(size, values)
     return None
 

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 import moped_jax as mj
-from moped_jax.cli.loading import Inputs
+from moped_jax.cli.loading import CommandInputs
 
 _VERSION = 1
 
 
-def write_record(path: Path, result: mj.Comparison, inputs: Inputs, options: Namespace) -> None:
+def write_record(
+    path: Path, result: mj.Comparison, inputs: CommandInputs, options: Namespace
+) -> None:
     compression = result.compression
     data_sets = {
         name: _source(options.sets.get(name)) | {"points": len(table)}

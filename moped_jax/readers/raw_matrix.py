@@ -13,7 +13,7 @@ from moped_jax.readers.numerals import find_decimal, is_number, to_floats
 
 
 @dataclass(frozen=True)
-class Grid:
+class RawMatrix:
     size: int | None  # as stated on a line of its own, above the values
     values: np.ndarray  # in the order of the file
     widths: np.ndarray  # how many of them each row holds
@@ -23,7 +23,7 @@ class Grid:
     size_may_be_value: bool = False  # as it is written like the values under it
 
     @classmethod
-    def of(cls, array: np.ndarray, names: Sequence[str] = ()) -> "Grid":
+    def of(cls, array: np.ndarray, names: Sequence[str] = ()) -> "RawMatrix":
         if array.dtype.kind not in "fiu" or not array.size or array.squeeze().ndim > 2:
             raise ValueError(
                 f"the array has shape {array.shape} and type {array.dtype}. Save a square matrix "
@@ -51,7 +51,7 @@ class Grid:
             raise ValueError(f"{place} has a missing, NaN or infinite value. Fill it in.")
 
 
-def read_grid(text: str, decimal: str | None, separator: str | None = None) -> Grid:
+def read_raw_matrix(text: str, decimal: str | None, separator: str | None = None) -> RawMatrix:
     sample = list(islice(_content(text), cells.SAMPLE))
     # The start of each line tells the separator, and a line may hold thousands of values.
     starts = [cells.Line(number, line[:500]) for number, line in sample]
@@ -78,11 +78,11 @@ def read_grid(text: str, decimal: str | None, separator: str | None = None) -> G
     names = titles if len(titles) == len(top.cells) else []
     alike = not first.cells[0].isdigit() or all(cell.lstrip("-").isdigit() for cell in top.cells)
 
-    def grid(values: np.ndarray, widths: np.ndarray) -> Grid:
-        return Grid(size, values, widths, text, top.line, names, size is not None and alike)
+    def raw(values: np.ndarray, widths: np.ndarray) -> RawMatrix:
+        return RawMatrix(size, values, widths, text, top.line, names, size is not None and alike)
 
     if decimal != "," and not labels and (block := _read_fast(text, top, separator)) is not None:
-        return grid(block.ravel(), np.full(len(block), block.shape[1]))
+        return raw(block.ravel(), np.full(len(block), block.shape[1]))
 
     every = [top, *body]
     if labels:
@@ -97,7 +97,7 @@ def read_grid(text: str, decimal: str | None, separator: str | None = None) -> G
     numbers = np.repeat([row.line for row in every], widths)
     pairs = zip(numbers, flat, strict=True)
     decimal = decimal or find_decimal(pair for pair in pairs if is_number(pair[1]))
-    return grid(to_floats(flat, numbers, decimal), widths)
+    return raw(to_floats(flat, numbers, decimal), widths)
 
 
 def _labels(titles: list[str], top: list[str]) -> list[str] | None:

@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from moped_jax.base.extras import library
-from moped_jax.readers.columns import Columns, from_astropy
 from moped_jax.readers.files import FilePath, decode, read_bytes
-from moped_jax.readers.formats import Choice, choose, parsing, refuse_options, row_off_bars
+from moped_jax.readers.formats import Selector, choose, parsing, refuse_options, row_off_bars
 from moped_jax.readers.numerals import is_number
+from moped_jax.readers.raw_table import RawTable, from_astropy
 
 
-def read_catalogue(kind: str, text: str, path: FilePath, choice: Choice, option: str) -> Columns:
+def read_typed_text(
+    kind: str, text: str, path: FilePath, choice: Selector, option: str
+) -> RawTable:
     """``option`` is the argument that gave ``choice``, for messages."""
     library("astropy.table", f"Reading {kind}")
     from astropy.units import UnitsWarning
@@ -29,7 +31,7 @@ def read_catalogue(kind: str, text: str, path: FilePath, choice: Choice, option:
         return _ascii(kind, text)
 
 
-def _votable(text: str, choice: Choice, option: str) -> Columns:
+def _votable(text: str, choice: Selector, option: str) -> RawTable:
     from astropy.io import votable
 
     if re.search(r"<(\w+:)?STREAM\b[^>]*\bhref\s*=", text):
@@ -56,7 +58,7 @@ def _votable(text: str, choice: Choice, option: str) -> Columns:
         return from_astropy(tables[number].to_table(use_names_over_ids=True), names[number])
 
 
-def _described(readme: str, folder: Path, choice: Choice, option: str) -> Columns:
+def _described(readme: str, folder: Path, choice: Selector, option: str) -> RawTable:
     """One of the files that a ReadMe of the CDS describes, from the ReadMe's folder."""
     listed = " ".join(re.findall(r"(?im)^Byte-by-byte Description of file:(.*)", readme))
     names: list[str] = []
@@ -71,7 +73,7 @@ def _described(readme: str, folder: Path, choice: Choice, option: str) -> Column
     raise ValueError(f"this ReadMe describes {name}, which is not beside it. Put it there.")
 
 
-def _ascii(kind: str, text: str, readme: str | None = None, name: str = "") -> Columns:
+def _ascii(kind: str, text: str, readme: str | None = None, name: str = "") -> RawTable:
     from astropy.io import ascii
     from astropy.table import Table
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Columns(NamedTuple):
+class RawTable(NamedTuple):
     arrays: dict[str, np.ndarray]
     """The first axis counts the rows. A vector column has further axes."""
     units: Mapping[str, str] = {}
@@ -14,7 +14,7 @@ class Columns(NamedTuple):
     """What the file calls this table."""
 
 
-def from_astropy(table: Any, name: str = "") -> Columns:
+def from_astropy(table: Any, name: str = "") -> RawTable:
     arrays, units = {}, {}
     for label, column in table.columns.items():
         if hasattr(column, "representation_component_names"):  # a SkyCoord
@@ -25,7 +25,7 @@ def from_astropy(table: Any, name: str = "") -> Columns:
             arrays[label] = plain(column.value if hasattr(column, "jd1") else column)
             if unit := str(getattr(column, "unit", None) or ""):
                 units[label] = unit
-    return Columns(arrays, units, name)
+    return RawTable(arrays, units, name)
 
 
 def plain(column: Any) -> np.ndarray:
