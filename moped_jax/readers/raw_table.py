@@ -1,6 +1,6 @@
 """From the typed columns of other libraries to plain arrays that JAX accepts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +15,20 @@ class RawTable(NamedTuple):
 
 
 def from_astropy(table: Any, name: str = "") -> RawTable:
-    arrays, units = {}, {}
-    for label, column in table.columns.items():
+    columns = dict(_taken_apart(table.columns))
+    units = {label: str(getattr(each, "unit", None) or "") for label, each in columns.items()}
+    arrays = {label: plain(each) for label, each in columns.items()}
+    return RawTable(arrays, {label: unit for label, unit in units.items() if unit}, name)
+
+
+def _taken_apart(columns: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for label, column in columns.items():
         if hasattr(column, "representation_component_names"):  # a SkyCoord
-            parts = from_astropy(column.to_table())
-            arrays |= {f"{label}.{part}": values for part, values in parts.arrays.items()}
-            units |= {f"{label}.{part}": unit for part, unit in parts.units.items()}
+            yield from _taken_apart(column.to_table().columns, f"{prefix}{label}.")
+        elif hasattr(column, "geodetic"):  # an EarthLocation
+            yield from _taken_apart({axis: column[axis] for axis in "xyz"}, f"{prefix}{label}.")
         else:  # a Time keeps the format that the file has
-            arrays[label] = plain(column.value if hasattr(column, "jd1") else column)
-            if unit := str(getattr(column, "unit", None) or ""):
-                units[label] = unit
-    return RawTable(arrays, units, name)
+            yield prefix + label, column.value if hasattr(column, "jd1") else column
 
 
 def plain(column: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits, votable
 from astropy.table import MaskedColumn, Table
 from astropy.time import Time
@@ -156,13 +156,14 @@ def test_large_identifiers_flags_times_and_positions_survive_fits(write):
 
 
 @pytest.mark.parametrize("form", ["fits", "ascii.ecsv"])
-def test_positions_keep_their_motions_and_epochs(form, write):
+def test_positions_keep_their_motions_epochs_and_sites(form, write):
     motions = {"pm_ra_cosdec": [1, 2] * u.mas / u.yr, "pm_dec": [3, 4] * u.mas / u.yr}
     epochs = Time([59000.5, 59001.25], format="mjd")
-    sky = SkyCoord([10.0, 20.0], [-5.0, 5.0], unit="deg", obstime=epochs, **motions)
+    site = EarthLocation([1e6, 2e6], [3e6, 4e6], [5e6, 4e6], unit="m")
+    sky = SkyCoord([10, 20], [-5, 5], unit="deg", obstime=epochs, location=site, **motions)
     table = read_table(write(written(Table({"sky": sky, "v": np.ones((2, 2))}), form)))
-    parts = ["sky.ra", "sky.dec", "sky.pm_ra_cosdec", "sky.pm_dec", "sky.obstime"]
-    assert table[parts].iloc[1].tolist() == [20, 5, 2, 4, 59001.25]
+    parts = ["sky.ra", "sky.dec", "sky.pm_ra_cosdec", "sky.pm_dec", "sky.obstime", "sky.location.x"]
+    np.testing.assert_allclose(table[parts].iloc[1], [20, 5, 2, 4, 59001.25, 2e6], 1e-14)
     assert table.attrs["units"]["sky.pm_dec"] == "mas / yr"
 
 
