@@ -1,12 +1,10 @@
-"""Tell a file's format from its contents, and call on the optional library that reads it."""
+"""Tell a file's format from its contents, and word what goes wrong in reading it."""
 
-import importlib
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from types import ModuleType
 
-Choice = str | int | None
+Selector = str | int | None
 """A part of a file, by its name or by its number from 0."""
 
 _MAGIC = {
@@ -65,18 +63,6 @@ def row_off_bars(text: str) -> int | None:
     return None
 
 
-def library(module: str, kind: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.partition(".")[0]
-        raise ModuleNotFoundError(
-            f'Reading {kind} files needs {package}. Install it with pip install ".[{extra}]" in '
-            f"the folder of moped-jax, or with pip install {package}.",
-            name=package,
-        ) from error
-
-
 @contextmanager
 def parsing(kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a bad file into the readers' one kind of error."""
@@ -91,7 +77,7 @@ def parsing(kind: str) -> Iterator[None]:
         ) from None
 
 
-def choose(parts: dict[int, str], choice: Choice, noun: str, option: str) -> int:
+def choose(parts: dict[int, str], choice: Selector, noun: str, option: str) -> int:
     """The number of the part that is asked for, or of the only one. ``parts`` has their names."""
     if not parts:
         raise ValueError(f"the file holds no {noun}. Check that it is the right one.")
@@ -114,7 +100,7 @@ def choose(parts: dict[int, str], choice: Choice, noun: str, option: str) -> int
     raise ValueError(f"{problem}: {listed}. Choose one, by name or number, with {option}=.")
 
 
-def refuse_options(kind: str, **options: Choice | Sequence[Choice]) -> None:
+def refuse_options(kind: str, **options: Selector | Sequence[Selector]) -> None:
     """An option that has no effect shows that the file is not what its user thinks."""
     for name, value in options.items():
         if value is not None:

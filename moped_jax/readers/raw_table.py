@@ -1,12 +1,12 @@
 """From the typed columns of other libraries to plain arrays that JAX accepts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 
-class Columns(NamedTuple):
+class RawTable(NamedTuple):
     arrays: dict[str, np.ndarray]
     """The first axis counts the rows. A vector column has further axes."""
     units: Mapping[str, str] = {}
@@ -14,22 +14,21 @@ class Columns(NamedTuple):
     """What the file calls this table."""
 
 
-def from_astropy(table: Any, name: str = "") -> Columns:
-    arrays, units = {}, {}
-    for label, column in table.columns.items():
-        if hasattr(column, "jd1"):  # a Time, in the format that the file has
-            column = column.value
+def from_astropy(table: Any, name: str = "") -> RawTable:
+    columns = dict(_taken_apart(table.columns))
+    units = {label: str(getattr(each, "unit", None) or "") for label, each in columns.items()}
+    arrays = {label: plain(each) for label, each in columns.items()}
+    return RawTable(arrays, {label: unit for label, unit in units.items() if unit}, name)
+
+
+def _taken_apart(columns: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for label, column in columns.items():
         if hasattr(column, "representation_component_names"):  # a SkyCoord
-            parts = column.representation_component_names
-            stored = [part for part in parts if parts[part] in column.data.components] or parts
-            found = {f"{label}.{part}": getattr(column, part) for part in stored}
-        else:
-            found = {label: column}
-        for key, values in found.items():
-            arrays[key] = plain(values)
-            if unit := str(getattr(values, "unit", None) or ""):
-                units[key] = unit
-    return Columns(arrays, units, name)
+            yield from _taken_apart(column.to_table().columns, f"{prefix}{label}.")
+        elif hasattr(column, "geodetic"):  # an EarthLocation
+            yield from _taken_apart({axis: column[axis] for axis in "xyz"}, f"{prefix}{label}.")
+        else:  # a Time keeps the format that the file has
+            yield prefix + label, column.value if hasattr(column, "jd1") else column
 
 
 def plain(column: Any) -> np.ndarray:
