@@ -30,6 +30,7 @@ class Status(enum.IntFlag):
     ROUNDING = 256
     PLATEAU = 512
     EMULATION = 1024
+    OUT_OF_TIME = 2048
 
     @property
     def message(self) -> str:
@@ -65,6 +66,7 @@ _MESSAGES = {
         "the emulator of a slow code is not accurate enough at this posterior: raise `max_calls` "
         "or `tolerance`, make the code less noisy, or emulate it anew for these data and priors"
     ),
+    Status.OUT_OF_TIME: "the run was stopped before this figure was finished: raise `max_seconds`",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "
         "the data, the means and the parameters"

@@ -65,7 +65,7 @@ def simulated(
     truth: Truth, experiments: Sequence[Experiment], count: int, settings: Settings
 ) -> Concordance:
     """``experiments`` are that of all the data, and then that of each data set."""
-    with settings.clock() as clock, Emulation(settings, clock, truth, "tension") as emulation:
+    with settings.clock, Emulation(settings, truth, "tension") as emulation:
         flags = Status.OK
         if emulation.is_on:
             truth, flags = quick_truth(truth, experiments[0].model, emulation)

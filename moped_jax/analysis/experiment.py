@@ -42,7 +42,7 @@ class Experiment:
 
     def compared(self, settings: Settings) -> Comparison:
         """With no warning of its doubts, as a poor fit to all the data may be the very tension."""
-        with settings.clock() as clock:
-            findings = Findings.of(Run.of(self.problem, settings, clock))
+        with settings.clock:
+            findings = Findings.of(Run.of(self.problem, settings))
         warn(fit_remarks(findings.verdict))
         return Comparison(findings)

@@ -101,6 +101,14 @@ def as_tolerance(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
+def as_seconds(value: Any) -> float | None:
+    """A positive time, or None for no limit."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if value is not None and not (is_number and float(value) > 0):
+        raise ValueError(f"`max_seconds` must be a positive number of seconds, got {value!r}.")
+    return None if value is None else float(value)
+
+
 def as_key(key: Any) -> Array:
     """One JAX random key, of either kind."""
     if isinstance(key, jax.Array | np.ndarray):

@@ -118,6 +118,7 @@ def _compare_options(command: argparse.ArgumentParser) -> None:
         help="integrator (default: auto)",
     )
     add("--tolerance", type=float, metavar="X", help="error wanted in ln Z (default: about 0.02)")
+    add("--max-seconds", type=float, metavar="S", help="stop then, and flag what falls short")
     add("--memory", type=float, metavar="GB", help="budget for the evaluations of a model")
     add = command.add_argument_group("what to save").add_argument
     add("--json", type=Path, metavar="FILE", help="the results, for other programs")

@@ -66,6 +66,7 @@ def _compare(
         compression=compression,
         method=METHODS[options.method](),
         tolerance=options.tolerance,
+        max_seconds=options.max_seconds,
     )
 
 

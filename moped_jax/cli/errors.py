@@ -18,6 +18,7 @@ _FLAGS = {
     'decimal=","': "--decimal ','",
     'decimal="."': "--decimal '.'",
     "download=True": "--download",
+    "`max_seconds`": "--max-seconds",
 }
 
 

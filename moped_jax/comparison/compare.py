@@ -32,6 +32,7 @@ def compare(
     compression: BaseCompression | str = "auto",
     method: Integrator | str = "auto",
     tolerance: float | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
 ) -> Comparison:
     """Evidences and Bayes factors of several models, for one data set or a batch.
@@ -51,6 +52,9 @@ def compare(
             reaches the tolerance. Only ``"auto"`` emulates an ``external_mean``.
         tolerance: The error wanted in each ln Z. The default is 0.02 for up to four parameters,
             and grows as the root of their number.
+        max_seconds: When to stop and return what there is, with ``OUT_OF_TIME`` on each figure
+            that falls short. The step in hand is finished first, be it a compilation or a call of
+            a slow code. The result then depends on the machine's speed, and not on the key alone.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
 
     Examples:
@@ -62,11 +66,11 @@ def compare(
         >>> print(f"{result.log_bayes_factor('slope', 'nothing'):.2f}", result.reliable)
         6.22 True
     """
-    settings = as_settings(key, method, tolerance, progress)
-    with settings.clock() as clock, own_arithmetic():
+    settings = as_settings(key, method, tolerance, progress, max_seconds)
+    with settings.clock, own_arithmetic():
         problem = as_problem(models, data, noise, compression)
         _refuse_if_traced(problem, settings)
-        findings = Findings.of(Run.of(problem, settings, clock))
+        findings = Findings.of(Run.of(problem, settings))
     result = Comparison(findings)
     warn(result.doubts + fit_remarks(findings.verdict))
     return result

@@ -207,8 +207,8 @@ class Comparison:
         called a few times to confirm a reweighting, and is otherwise emulated again.
         """
         run = self._findings.run_for("`with_priors`", "Call `compare` again with the new priors.")
-        with run.outcome.settings.clock() as clock:
-            findings = Findings.of(under_priors(run, priors, clock))
+        with run.outcome.settings.clock:
+            findings = Findings.of(under_priors(run, priors))
         result = Comparison(findings)
         warn(result.doubts + fit_remarks(findings.verdict))
         return result

@@ -6,7 +6,6 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.outcome import Outcome
-from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem
 from moped_jax.models.named import AnyModel
@@ -26,14 +25,14 @@ class Run:
     """What was done at each change of priors."""
 
     @staticmethod
-    def of(problem: Problem, settings: Settings, clock: Clock) -> "Run":
+    def of(problem: Problem, settings: Settings) -> "Run":
         written = {k: (model, problem.models[k].written) for k, model in problem.given.items()}
         asked = problem.frozen()
-        with Emulation(settings, clock, asked, "compare") as emulation:
+        with Emulation(settings, asked, "compare") as emulation:
             problem = emulation.emulated(asked)
-        clock.stage = "choosing the summaries"
+        settings.clock.stage = "choosing the summaries"
         summaries = choose_summaries(problem, settings)
-        clock.stage = "integrating"
+        settings.clock.stage = "integrating"
         new = Outcome.of(summaries, settings)
         emulation.witness(problem)
         outcome = Outcome(summaries, settings, emulation.corrected(new.estimates))

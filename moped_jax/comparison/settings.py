@@ -2,21 +2,18 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.base.inputs import as_key, as_tolerance
-from moped_jax.comparison.progress import Clock, is_watched, track
+from moped_jax.base.inputs import as_key, as_seconds, as_tolerance
+from moped_jax.base.progress import Clock, is_watched
 from moped_jax.core.evidence import cheapest_integrator
 from moped_jax.core.problem import as_method
 from moped_jax.integrators.base import Integrator, Target, default_tolerance, strictest
 from moped_jax.models.traced import TracedModel
-
-_Item = TypeVar("_Item")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +23,7 @@ class Settings:
     """None to choose, and to move on where the choice fails."""
     tolerance: float | None
     """The error wanted in each ln Z, if the user named one in the call or in the integrator."""
-    progress: bool
+    clock: Clock
     tolerance_argument: float | None = None
     """That of the call alone, by which a checkpoint knows its study."""
 
@@ -40,16 +37,15 @@ class Settings:
         """A key by name, so that a model's figures do not depend on its place among the others."""
         return jax.random.fold_in(self.key, np.uint32(zlib.crc32(label.encode())))
 
-    def track(self, items: Sequence[_Item], description: str) -> Iterable[_Item]:
-        return track(items, description, self.progress and is_watched())
-
-    def clock(self) -> Clock:
-        return Clock(self.progress and is_watched())
-
 
 def as_settings(
-    key: Any, method: Any = "auto", tolerance: Any = None, progress: bool = True
+    key: Any,
+    method: Any = "auto",
+    tolerance: Any = None,
+    progress: bool = True,
+    max_seconds: Any = None,
 ) -> Settings:
     key, method, tolerance = as_key(key), as_method(method), as_tolerance(tolerance)
     own = None if method is None else method.own_tolerance
-    return Settings(key, method, strictest(tolerance, own), progress, tolerance)
+    clock = Clock(progress and is_watched(), as_seconds(max_seconds))
+    return Settings(key, method, strictest(tolerance, own), clock, tolerance)

@@ -49,7 +49,9 @@ def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: D
         for name, own in estimates.items()
     }
     for name, own in leads.items():
-        for row, lead in integration.settings.track(list(own.items()), f"{name}: unusual rows"):
+        for row, lead in integration.settings.clock.track(
+            list(own.items()), f"{name}: unusual rows"
+        ):
             observed, shift = data.in_full(np.array([row]), summaries.view, full.summaries.view)
             again = full.of_row(name, observed[0], data.indices[row], lead)
             estimates[name].overwrite(row, again, shift[0])

@@ -14,7 +14,6 @@ from moped_jax.base.inputs import as_count, named
 from moped_jax.comparison.checking.fit import judge_totals
 from moped_jax.comparison.doubts import warn
 from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.named import AnyModel, Models, as_named, check_simulates_all
@@ -80,15 +79,15 @@ def study(
     )
     true_model = named(models, truth) if isinstance(truth, str) else truth
     check_simulates_all(true_model, models)
-    with settings.clock() as clock, own_arithmetic():
+    with settings.clock, own_arithmetic():
         source = as_truth(true_model, noise, parameters, settings.key)
-        with Emulation(settings, clock, (source, noise), f"study of {list(models)}") as emulation:
+        with Emulation(settings, (source, noise), f"study of {list(models)}") as emulation:
             # A study that was begun on the real codes goes on with them.
             emulation.is_on &= not in_all_processes(
                 lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []
             )
             plan = make_plan(models, true_model, source, noise, compression, settings, emulation)
-            clock.stage = "tuning on the first realisations"
+            settings.clock.stage = "tuning on the first realisations"
 
             # The first process alone keeps the checkpoint, so no file system need be shared.
             @functools.cache
@@ -101,7 +100,7 @@ def study(
 
             fitted = in_all_processes(lambda: [kept.fiducials] if (kept := folder()) else [])
         plan = plan.at(fitted[0]) if fitted else plan
-        columns = _columns(plan, folder(), count, size, clock)
+        columns = _columns(plan, folder(), count, size)
         shares = plan.invalid_shares()
 
     full, error, compressed, status = [
@@ -117,7 +116,7 @@ def study(
     return result
 
 
-def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int, clock: Clock) -> Results:
+def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int) -> Results:
     """The results of so many realisations: those that are kept, and then new chunks."""
 
     def run_share(start: int) -> list[Results]:
@@ -126,7 +125,8 @@ def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int, clock: 
 
     chunks = in_all_processes(lambda: kept.read() if kept else [])
     done = sum(len(chunk["full/0"]) for chunk in chunks)
-    for start in plan.settings.track(range(done, count, size), "study"):
+    clock = plan.settings.clock
+    for start in clock.track(range(done, count, size), "study"):
         clock.stage = f"realisations {start + 1:,} to {min(start + size, count):,} of {count:,}"
         chunks.append(concatenated(in_all_processes(functools.partial(run_share, start))))
         if kept:

@@ -221,6 +221,7 @@ def test_a_models_file_that_breaks_the_convention_is_told_how(run, old, new, cau
         (f"compare {MODELS} holed.csv {NOISE}", "the first in row 8"),
         (f"compare {MODELS} {DATA} {NOISE} --error-column error", "not allowed with"),
         (f"compare {MODELS} {DATA} {NOISE} --tolerance 0", "--tolerance must be a positive"),
+        (f"compare {MODELS} {DATA} {NOISE} --max-seconds 0", "--max-seconds must be a positive"),
         (f"compare {MODELS} {DATA} {NOISE} --seed -1", "whole number"),
         (f"compare {MODELS} {DATA} {NOISE} --json {DATA}", "one of the inputs"),
         (f"compare {MODELS} {DATA} {NOISE} --save {COVARIANCE}", "one of the inputs"),

@@ -12,7 +12,7 @@ from scipy import stats
 from tqdm import tqdm
 
 import moped_jax as mj
-from moped_jax.comparison import progress as progress_bars
+from moped_jax.base import progress as progress_bars
 from moped_jax.comparison import settings
 from moped_jax.comparison.outcome import Outcome
 from tests.problems import (

@@ -59,8 +59,8 @@ def emulate(
     budget = None if max_calls is None else as_count(max_calls, "max_calls")
     traced, view = problem.models["model"], problem.full_view()
     with (
-        settings.clock() as clock,
-        Emulation(settings, clock, problem, "emulate", budget) as emulation,
+        settings.clock,
+        Emulation(settings, problem, "emulate", budget) as emulation,
     ):
         if (parts := split(traced.written, emulation.ledger_of)) is None:
             raise ValueError(cannot_split("model"))

@@ -22,7 +22,6 @@ from moped_jax.comparison.emulation.training import Aim
 from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.comparison.integration.rows import choose_pilots
-from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.settings import Settings
 from moped_jax.compression.moped import compress
 from moped_jax.compression.views import View
@@ -42,7 +41,6 @@ class Emulation:
     def __init__(
         self,
         settings: Settings,
-        clock: Clock,
         subject: Any,
         purpose: str,
         max_calls: int | None = None,
@@ -50,7 +48,6 @@ class Emulation:
         """The arguments tell this run from others that share a cache."""
         self._settings, self._subject, self._purpose = settings, subject, purpose
         self._max_calls, self.is_on = max_calls, settings.method is None
-        self._clock = clock
         self._ledgers: list[Ledger] = []
         self._earlier: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
@@ -111,7 +108,7 @@ class Emulation:
         earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
         # Release 0.1.0 named a run by the exact bytes of its arrays.
         name, alias = (self._run_name(code, form) for form in (_roughly, np.ndarray.tobytes))
-        self._ledgers.append(Ledger(code, name, self._clock.count_call, earlier, alias))
+        self._ledgers.append(Ledger(code, name, self._settings.clock.count_call, earlier, alias))
         return self._ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
@@ -149,7 +146,7 @@ class Emulation:
         self, landscape: EmulatedPosterior, aim: Aim, later: Sequence[Split] = ()
     ) -> Emulated:
         def say(stage: str) -> None:
-            self._clock.stage = f"emulating {landscape.name}: {stage}"
+            self._settings.clock.stage = f"emulating {landscape.name}: {stage}"
 
         key = self._settings.key_for(f"emulator of {landscape.name}")
         return emulate_one(landscape, aim, later, key, say)

@@ -36,7 +36,7 @@ class Integration:
 
     def first_estimates(self, observed: Array) -> Iterator[tuple[str, Estimate]]:
         """For one data set, each model in turn."""
-        for name in self.settings.track(list(self.problem.models), "models"):
+        for name in self.settings.clock.track(list(self.problem.models), "models"):
             target = self.problem.target(name, self.summaries.view, observed)
             model, key = self.problem.models[name], self.settings.key_for(name)
             cycles = self.summaries.cycles.get(name)

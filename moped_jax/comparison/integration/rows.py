@@ -49,7 +49,7 @@ class Rows:
         self.losses = Losses(projection, self.model, problem.inaccuracy(name))
 
     def tracker(self, stage: str) -> Any:
-        return functools.partial(self.settings.track, description=f"{self.name}: {stage}")
+        return functools.partial(self.settings.clock.track, description=f"{self.name}: {stage}")
 
 
 def choose_pilots(observed: np.ndarray) -> np.ndarray:

@@ -13,28 +13,27 @@ from moped_jax.comparison.emulation.run import Emulation
 from moped_jax.comparison.other_priors.changes import Change, as_changes, with_changes
 from moped_jax.comparison.other_priors.reweighting import Unsafe, reweighted
 from moped_jax.comparison.outcome import Outcome, is_checked
-from moped_jax.comparison.progress import Clock
 from moped_jax.comparison.run import Run
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.core.problem import Problem
 
 
-def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
+def under_priors(run: Run, priors: Any) -> Run:
     changes, old = as_changes(run, priors), run.outcome
     asked = with_changes(run.asked, changes)
     # Where the figures of each model come from, or why it must be integrated again.
     sources, reasons = {name: old for name in old.estimates if name not in changes}, {}
-    clock.stage = "reweighting"
+    old.settings.clock.stage = "reweighting"
     for name, change in changes.items():
         try:
             sources[name] = reweighted(old.origin(name), name, change)
         except Unsafe as reason:
             reasons[name] = str(reason)
 
-    with Emulation(old.settings, clock, asked, "compare") as emulation:
+    with Emulation(old.settings, asked, "compare") as emulation:
         emulation.resume(run.emulation, _emulators(run.emulation.models, changes, reasons))
-        clock.stage = "confirming"
+        old.settings.clock.stage = "confirming"
         for name in [name for name in changes if name not in reasons]:
             own = sources[name].estimates[name]
             error = emulation.confirm(asked, name, own.draws)
@@ -48,7 +47,7 @@ def under_priors(run: Run, priors: Any, clock: Clock) -> Run:
         problem = emulation.emulated(asked)
         is_learnt = len(emulation.models) > kept
 
-    clock.stage = "integrating"
+    old.settings.clock.stage = "integrating"
     if is_learnt or _needs_new_summaries(old, [changes[name] for name in reasons]):
         summaries = choose_summaries(problem, old.settings)
         new = Outcome.of(summaries, old.settings)
