@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.archive import read_archive, write_archive
-from moped_jax.studies.identity import differences, probe_points, settings_of, signature
+from moped_jax.studies.identity import (
+    differences,
+    other_settings,
+    probe_points,
+    settings_of,
+    signature,
+)
 from moped_jax.studies.migration import migrate
 from moped_jax.studies.plan import Plan, Results
 
@@ -33,8 +39,7 @@ class Checkpoint:
         header, arrays = read_archive(path, "study", _VERSION)
         if header["version"] == 1 and migrated.exists():
             header, arrays = read_archive(migrated, "study", _VERSION)
-        settings = self._header["settings"]
-        self._refuse([name for name in settings if header["settings"].get(name) != settings[name]])
+        self._refuse(other_settings(plan, header["settings"]))
         if header["version"] == 1:
             found = migrate(plan, arrays["probe"], self.read(), count)
             self._refuse(found.differences)

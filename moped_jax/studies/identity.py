@@ -21,6 +21,7 @@ from moped_jax.codes.confirming import most_unlike
 from moped_jax.integrators.base import Target
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import bound, evaluated, floats
+from moped_jax.studies.method_names import describe, is_described
 from moped_jax.studies.plan import Plan, Results
 from moped_jax.studies.truth import Truth, is_dependent_prior, joint_sampler, own_sampler
 
@@ -43,11 +44,18 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "key": np.asarray(jax.random.key_data(plan.settings.key)).tolist(),
         "model names": list(plan.models),
         "compression": plan.unfitted.mode,
-        "method": repr(plan.settings.method),
+        "method": describe(plan.settings.method),
         "tolerance": plan.settings.tolerance_argument,
         "precision": float_type().name,
         "emulation": plan.witness and True,
     }
+
+
+def other_settings(plan: Plan, kept: dict[str, Any]) -> list[str]:
+    """The names of those that differ."""
+    same = {name: kept.get(name) == own for name, own in settings_of(plan).items()}
+    same["method"] = is_described(plan.settings.method, str(kept.get("method")))
+    return [name for name in same if not same[name]]
 
 
 def probe_points(plan: Plan) -> Results:

@@ -10,7 +10,7 @@ import pytest
 
 import moped_jax as mj
 from moped_jax.comparison import fiducials
-from moped_jax.studies import migration
+from moped_jax.studies.method_names import describe, is_described
 from tests.studies.released import calls
 
 OTHER_SIDE = -1
@@ -68,13 +68,21 @@ def test_another_given_fiducial_is_refused(tmp_path):
         mj.study(**calls.fitted({"root": 0.3}), checkpoint=copied("fitted", tmp_path))
 
 
-def test_methods_are_named_as_the_release_named_them():
-    assert [repr(method()) for method in (mj.Importance, mj.Laplace, mj.Nested, mj.SMC)] == [
-        "Importance(samples=8192, tolerance=None)",
-        "Laplace()",
-        "Nested(live_points=None, slices=None, max_steps=None)",
-        "SMC(particles=None, moves=None, max_steps=None)",
-    ]
+def test_each_method_that_a_release_stored_is_known_and_taken_for_no_other(monkeypatch):
+    texts = json.loads(Path(calls.__file__).with_name("methods.json").read_text())
+    for kind in {type(method) for method in calls.methods() if method}:
+        monkeypatch.setattr(kind, "__repr__", lambda _: "as a later Equinox may write it")
+    for stored_as in (texts, map(describe, calls.methods())):
+        found = [[is_described(method, text) for method in calls.methods()] for text in stored_as]
+        np.testing.assert_array_equal(found, np.eye(len(texts)))
+
+
+def test_a_folder_whose_method_was_written_on_several_lines_resumes(tmp_path):
+    folder = copied("wrapped", tmp_path)
+    with pytest.raises(ValueError, match="it has other method"):
+        mj.study(**calls.wrapped(256), checkpoint=folder)
+    study = mj.study(**calls.wrapped(), checkpoint=folder)
+    np.testing.assert_array_equal(study.log_evidence["line"], stored(folder, "full/0"))
 
 
 def search_ends_at(monkeypatch, *signs):
@@ -110,7 +118,6 @@ def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeyp
 @pytest.mark.slow
 def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
     folder = copied("fitted", tmp_path)
-    monkeypatch.setattr(migration, "_SEARCHES", 2)
     search_ends_at(monkeypatch, OTHER_SIDE)
     mj.study(**calls.fitted(), checkpoint=folder)  # which adds nothing, so mixes nothing
     for _ in ("extended", "read again"):

@@ -48,3 +48,50 @@ def conditional(spread=1.0):
     line = mj.Model(lambda p: 3 + p["b"] * TIMES, {"b": dist.Normal(0, 2)})
     options = {"realisations": 4, "compression": "moped", "method": mj.Importance()}
     return _arguments({"decay": model, "line": line}, "decay") | options
+
+
+class Wrapping(mj.Linear):
+    """A user's integrator, whose ``repr`` runs over several lines."""
+
+    inner: mj.Integrator
+    label: str
+
+
+class Shifted(mj.Importance):
+    shift: float
+
+    def __init__(self, shift):
+        super().__init__(256)
+        self.shift = shift
+
+
+def wrapped(samples=512):
+    method = Wrapping(
+        mj.Importance(samples, 0.1 + 0.2), "a label that is long enough to be wrapped"
+    )
+    line = mj.Model(lambda p: p["b"] * TIMES, {"b": dist.Normal(0, 2)})
+    options = {"realisations": 2, "compression": "moped", "method": method}
+    return _arguments({"line": line}, "line") | options
+
+
+def methods():
+    """``methods.json`` holds what an earlier release stored for each."""
+    return [
+        None,
+        mj.Linear(),
+        mj.Laplace(),
+        mj.Importance(),
+        mj.Importance(1000),
+        mj.Importance(tolerance=1e-05),
+        mj.SMC(),
+        mj.SMC(64, 2, 30),
+        mj.SMC(moves=64),
+        mj.Nested(),
+        mj.Nested(64, 2, 30),
+        Shifted(1.0),
+        Shifted(2.0),
+        wrapped()["method"],
+        wrapped(256)["method"],
+        Wrapping(Wrapping(wrapped()["method"], "a b"), ""),
+        Wrapping(Wrapping(wrapped()["method"], "ab"), ""),
+    ]
