@@ -8,13 +8,14 @@ from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.base.memory import set_memory_budget
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.compare import check_compression, compare
-from moped_jax.comparison.emulation.emulate import emulate
 from moped_jax.comparison.fiducials import fit_fiducial
 from moped_jax.comparison.result import Comparison, load
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
 from moped_jax.core.evidence import evidence
+from moped_jax.emulation.codes.external import external_mean
+from moped_jax.emulation.emulate import emulate
 from moped_jax.integrators.base import Evidence, Integrator, Target
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.importance.adaptive import Importance
@@ -26,7 +27,6 @@ from moped_jax.interop.exports import to_anesthetic, to_arviz, to_getdist
 from moped_jax.interop.numpyro_models import from_numpyro
 from moped_jax.interop.samplers import CompressedNormal, sampler_functions
 from moped_jax.models import LikelihoodModel, Model
-from moped_jax.models.external import external_mean
 from moped_jax.models.gaussian import gaussian_model
 from moped_jax.models.poisson import poisson_model
 from moped_jax.noise import (

@@ -7,7 +7,10 @@ packages above a module first, so any of those that is gone needs a line too.
 import importlib
 import sys
 
-_MOVED: dict[str, str] = {}
+_MOVED = {
+    "comparison.emulation": "emulation",
+    "comparison.emulation.report": "emulation.report",
+}
 
 for old, new in _MOVED.items():
     sys.modules[f"moped_jax.{old}"] = importlib.import_module(f"moped_jax.{new}")

@@ -10,7 +10,7 @@ import numpy as np
 from moped_jax.analysis.experiment import Experiment
 from moped_jax.analysis.statistics import excess, in_quadrature
 from moped_jax.base.over_rows import mean_and_spread, without_nan
-from moped_jax.comparison.emulation.run import Emulation
+from moped_jax.comparison.run import emulation_for
 from moped_jax.comparison.settings import Settings
 from moped_jax.status import Status
 from moped_jax.studies.realisations import check_simulated
@@ -65,7 +65,7 @@ def simulated(
     truth: Truth, experiments: Sequence[Experiment], count: int, settings: Settings
 ) -> Concordance:
     """``experiments`` are that of all the data, and then that of each data set."""
-    with settings.clock, Emulation(settings, truth, "tension") as emulation:
+    with settings.clock, emulation_for(settings, truth, "tension") as emulation:
         flags = Status.OK
         if emulation.is_on:
             truth, flags = quick_truth(truth, experiments[0].model, emulation)

@@ -5,7 +5,8 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from moped_jax.comparison.doubts import fit_remarks, warn
+from moped_jax.base.inputs import warn
+from moped_jax.comparison.doubts import fit_remarks
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.result import Comparison
 from moped_jax.comparison.run import Run

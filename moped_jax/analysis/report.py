@@ -7,7 +7,7 @@ import numpy as np
 from moped_jax.analysis.statistics import as_sigma, figures_of
 from moped_jax.base.display import DisplayTable, with_error
 from moped_jax.base.over_rows import mean_and_spread, quantiles, without_nan
-from moped_jax.comparison.emulation.report import emulation_notes
+from moped_jax.emulation.report import emulation_notes
 
 if TYPE_CHECKING:
     from moped_jax.analysis.result import Tension

@@ -10,10 +10,9 @@ from moped_jax.analysis.experiment import Experiment
 from moped_jax.analysis.parts import separated
 from moped_jax.analysis.result import Tension
 from moped_jax.backend.tracers import is_traced
-from moped_jax.base.inputs import as_count
-from moped_jax.codes.ledger import sharing_calls
-from moped_jax.comparison.doubts import warn
+from moped_jax.base.inputs import as_count, warn
 from moped_jax.comparison.settings import as_settings
+from moped_jax.emulation.codes.ledger import sharing_calls
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise

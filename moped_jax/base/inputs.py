@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,12 @@ Parameters = dict[str, Array]
 
 class ReliabilityWarning(UserWarning):
     """A figure was computed, but there is a reason to doubt it."""
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """Issue warnings, as from the line that called the library."""
+    for sentence in sentences:
+        warnings.warn(sentence, ReliabilityWarning, stacklevel=3)
 
 
 def warn_of_unit(argument: str, unit: Any, reason: str) -> None:

@@ -32,7 +32,15 @@ class Clock:
 
     @property
     def is_late(self) -> bool:
-        return time.monotonic() >= self._deadline
+        return self.seconds_left <= 0
+
+    @property
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def expire(self) -> None:
+        """Be late from now on, as when another machine finds that the deadline has passed."""
+        self._deadline = -math.inf
 
     def count_call(self) -> None:
         self.calls += 1

@@ -1,6 +1,7 @@
 """Randomised quasi-Monte Carlo points: a Sobol sequence under random digital shifts."""
 
 import functools
+import zlib
 from typing import Any
 
 import jax
@@ -23,6 +24,11 @@ def shifts_for(key: Array, stages: int, dimension: int) -> Array:
     They are drawn at once, as each call of the generator is slow to compile.
     """
     return random_shifts(key, stages, MAX_ROUNDS, dimension + 2)
+
+
+def named_key(key: Array, label: str) -> Array:
+    """A key by name, so that a model's figures do not depend on its place among the others."""
+    return jax.random.fold_in(key, np.uint32(zlib.crc32(label.encode())))
 
 
 def random_shifts(key: Array, *shape: int) -> Array:

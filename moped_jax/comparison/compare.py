@@ -8,9 +8,10 @@ from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.tracers import is_traced
+from moped_jax.base.inputs import warn
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.choosing.choose import choose_summaries
-from moped_jax.comparison.doubts import fit_remarks, status_doubts, warn
+from moped_jax.comparison.doubts import fit_remarks, status_doubts
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.result import Comparison

@@ -1,13 +1,11 @@
 """What is doubtful in a comparison or a study, in sentences."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from moped_jax.base.display import as_percent
-from moped_jax.base.inputs import ReliabilityWarning
 from moped_jax.comparison.checking.fit import Verdict
 from moped_jax.status import Status
 
@@ -45,12 +43,6 @@ def fit_remarks(verdict: Verdict) -> list[str]:
         "whether the errors are overstated, or lack their correlations."
     )
     return [sentence] if verdict.too_low else []
-
-
-def warn(sentences: Iterable[str]) -> None:
-    """Issue warnings, as from the line that called the library."""
-    for sentence in sentences:
-        warnings.warn(sentence, ReliabilityWarning, stacklevel=3)
 
 
 def _where(rows: Any) -> str:

@@ -12,12 +12,12 @@ import numpy as np
 from moped_jax.base.inputs import Shape
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict, goodness_of_fit, judge_fit
-from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.information import Information, measure_information
 from moped_jax.comparison.outcome import Outcome, is_checked
 from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
 from moped_jax.compression.base import BaseCompression
+from moped_jax.emulation.report import EmulationReport
 from moped_jax.posterior import Posterior, with_bounds
 from moped_jax.priors.bounds import Bounds, bounds_of
 from moped_jax.priors.record import described

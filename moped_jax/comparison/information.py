@@ -12,9 +12,9 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.base.display import DisplayTable, with_error
 from moped_jax.base.inputs import named
-from moped_jax.comparison.emulation.report import EmulationReport
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.samples import Samples
+from moped_jax.emulation.report import EmulationReport
 from moped_jax.integrators.base import Target
 from moped_jax.integrators.closed_form import Linear
 

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from moped_jax.base.archive import check_version, read_any, write_archive
 from moped_jax.base.display import DisplayTable
-from moped_jax.base.inputs import named
+from moped_jax.base.inputs import named, warn
 from moped_jax.comparison import storage
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit
@@ -20,9 +20,7 @@ from moped_jax.comparison.doubts import (
     fit_remarks,
     invalid_share_remarks,
     status_doubts,
-    warn,
 )
-from moped_jax.comparison.emulation.report import emulation_notes
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.information import Information
 from moped_jax.comparison.other_priors.rerun import under_priors
@@ -30,6 +28,7 @@ from moped_jax.comparison.report import Figures, fit_notes
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.linear import Compression
+from moped_jax.emulation.report import emulation_notes
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:

@@ -1,15 +1,13 @@
 """The choices that hold throughout one comparison."""
 
 import dataclasses
-import zlib
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from moped_jax.base.inputs import as_key, as_seconds, as_tolerance
 from moped_jax.base.progress import Clock, is_watched
+from moped_jax.base.qmc import named_key
 from moped_jax.core.evidence import cheapest_integrator
 from moped_jax.core.problem import as_method
 from moped_jax.integrators.base import Integrator, Target, default_tolerance, strictest
@@ -34,8 +32,7 @@ class Settings:
         return (self.method or cheapest_integrator(model, target)).with_tolerance(self.tolerance)
 
     def key_for(self, label: str) -> Array:
-        """A key by name, so that a model's figures do not depend on its place among the others."""
-        return jax.random.fold_in(self.key, np.uint32(zlib.crc32(label.encode())))
+        return named_key(self.key, label)
 
 
 def as_settings(

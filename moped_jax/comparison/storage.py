@@ -10,13 +10,13 @@ import numpy as np
 
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
-from moped_jax.comparison.emulation.report import EmulationReport
-from moped_jax.comparison.emulation.split import is_slow
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.information import Information
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.linear import Compression
+from moped_jax.emulation.pipeline import is_slow
+from moped_jax.emulation.report import EmulationReport
 from moped_jax.posterior import Posterior
 
 KIND, VERSION = "result", 2

@@ -12,9 +12,9 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from moped_jax.base.inputs import Parameters, as_count
+from moped_jax.emulation.codes.external import external_mean
 from moped_jax.examples.downloads import official_files
 from moped_jax.models import Model
-from moped_jax.models.external import external_mean
 from moped_jax.readers import read_covariance
 
 CREDIT = (

@@ -15,13 +15,13 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
 from moped_jax.comparison.checking.fit import best_chi_squared
 from moped_jax.comparison.choosing.choose import choose_summaries
-from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.fiducials import with_compression, with_fitted_fiducials
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.comparison.verify import verify
 from moped_jax.core.problem import Problem, as_problem
+from moped_jax.emulation.run import Emulation
 from moped_jax.integrators.base import shaking_limit
 from moped_jax.integrators.integrate import invalid_share
 from moped_jax.models.likelihood import log_normaliser
@@ -147,7 +147,7 @@ def make_plan(
     )
     count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
     problem = _of_pilots(models, quick, noise, compression, settings, count)
-    emulated = emulation.emulated(problem)
+    emulated = emulation.emulated(problem, with_fitted_fiducials)
     if quick is truth and emulated is problem:
         return Plan(models, truth, problem, settings, emulation)
     real = (

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 from moped_jax.base import over_rows
 from moped_jax.base.display import DisplayTable, frame_by_model
-from moped_jax.base.inputs import named
+from moped_jax.base.inputs import named, warn
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
-from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts, warn
-from moped_jax.comparison.emulation.report import EmulationReport, emulation_notes
+from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts
 from moped_jax.comparison.report import fit_notes, with_invalid_shares
+from moped_jax.emulation.report import EmulationReport, emulation_notes
 
 if TYPE_CHECKING:
     import pandas

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.comparison.emulation.landscape import EmulatedPosterior
-from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.emulation.split import is_slow, split
-from moped_jax.comparison.emulation.training import Aim
 from moped_jax.compression.views import Whitened
+from moped_jax.emulation.pipeline import as_pipeline, is_slow
+from moped_jax.emulation.run import Emulation
+from moped_jax.emulation.target import SlowTarget
+from moped_jax.emulation.training import Aim
 from moped_jax.models.emulated import ungated
 from moped_jax.models.named import AnyModel
 from moped_jax.status import Status
@@ -25,25 +25,20 @@ def quick_truth(truth: Truth, model: AnyModel, emulation: Emulation) -> tuple[Tr
     function = truth.function
     if not is_slow(function) or (truth.fixed is None and truth.noise is None):
         return truth, Status.OK
-    # A simulator takes a key's bits first, where a split wants the parameters.
+    # A simulator takes a key's bits first, where a pipeline wants the parameters.
     turned = Snapshot(lambda *own: function(*own[::-1]), *function.template[::-1])
-    if (parts := split(turned, emulation.ledger_of)) is None:
+    if (pipeline := as_pipeline(turned, emulation.ledger_of)) is None:
         return truth, Status.OK
     status = Status.OK
     if truth.fixed is not None:
-        calls = parts.called_at({name: truth.fixed[name] for name in model.names})
-        turned = parts.settled({i: output for i, (_, output) in enumerate(calls)}).joined([])
+        calls = pipeline.called_at({name: truth.fixed[name] for name in model.names})
+        turned = pipeline.settled({i: output for i, (_, output) in enumerate(calls)}).joined([])
     else:
         assert truth.noise is not None
-        view, traced = (
-            Whitened(truth.noise, jnp.zeros(truth.size)),
-            model.traced("truth", truth.layout),
-        )
-        traced = dataclasses.replace(traced, fiducial=None)
-        landscape = EmulatedPosterior(
-            "truth", traced, parts, view, np.zeros(truth.size, view.origin.dtype)
-        )
-        emulated = emulation.learn(landscape, Aim(_AIM, False, np.inf), [parts])
+        view = Whitened(truth.noise, jnp.zeros(truth.size))
+        traced = dataclasses.replace(model.traced("truth", truth.layout), fiducial=None)
+        target = SlowTarget("truth", traced, pipeline, view, view.origin)
+        emulated = emulation.learn(target, Aim(_AIM, False, np.inf), [pipeline])
         turned = ungated(emulated.function)[0]
         if emulated.report and not emulated.report.error <= _HARMLESS:
             status = Status.EMULATION

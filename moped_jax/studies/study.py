@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
-from moped_jax.base.inputs import as_count, named
+from moped_jax.base.inputs import as_count, named, warn
 from moped_jax.comparison.checking.fit import judge_totals
-from moped_jax.comparison.doubts import warn
-from moped_jax.comparison.emulation.run import Emulation
+from moped_jax.comparison.run import emulation_for
 from moped_jax.comparison.settings import as_settings
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.named import AnyModel, Models, as_named, check_simulates_all
@@ -81,7 +80,7 @@ def study(
     check_simulates_all(true_model, models)
     with settings.clock, own_arithmetic():
         source = as_truth(true_model, noise, parameters, settings.key)
-        with Emulation(settings, (source, noise), f"study of {list(models)}") as emulation:
+        with emulation_for(settings, (source, noise), f"study of {list(models)}") as emulation:
             # A study that was begun on the real codes goes on with them.
             emulation.is_on &= not in_all_processes(
                 lambda: [{"begun": np.ones(1)}] if leads and is_unemulated(checkpoint) else []

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from moped_jax.comparison.choosing.choose import choose_summaries
-from moped_jax.comparison.emulation.one_model import Emulated
-from moped_jax.comparison.emulation.reuse import unchanged
-from moped_jax.comparison.emulation.run import Emulation
+from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.comparison.other_priors.changes import Change, as_changes, with_changes
 from moped_jax.comparison.other_priors.reweighting import Unsafe, reweighted
 from moped_jax.comparison.outcome import Outcome, is_checked
-from moped_jax.comparison.run import Run
+from moped_jax.comparison.run import Run, emulation_for
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.core.problem import Problem
+from moped_jax.emulation.one_model import Emulated
 
 
 def under_priors(run: Run, priors: Any) -> Run:
@@ -31,7 +30,7 @@ def under_priors(run: Run, priors: Any) -> Run:
         except Unsafe as reason:
             reasons[name] = str(reason)
 
-    with Emulation(old.settings, asked, "compare") as emulation:
+    with emulation_for(old.settings, asked, "compare") as emulation:
         emulation.resume(run.emulation, _emulators(run.emulation.models, changes, reasons))
         old.settings.clock.stage = "confirming"
         for name in [name for name in changes if name not in reasons]:
@@ -44,7 +43,7 @@ def under_priors(run: Run, priors: Any) -> Run:
                 reasons[name] = "real calls did not confirm its emulator"
                 del sources[name], emulation.models[name]
         kept = len(emulation.models)
-        problem = emulation.emulated(asked)
+        problem = emulation.emulated(asked, with_fitted_fiducials)
         is_learnt = len(emulation.models) > kept
 
     old.settings.clock.stage = "integrating"
@@ -74,7 +73,7 @@ def _emulators(
         if name in changes and changes[name].new.fiducial is None:
             own = dataclasses.replace(own, tangent=None)  # it is at a point outside the new prior
         if name not in integrated:
-            found[name] = unchanged(own)
+            found[name] = own
     return found
 
 

@@ -15,11 +15,11 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.inputs import Parameters
-from moped_jax.comparison.emulation.split import is_slow
 from moped_jax.comparison.estimate import DRAWS, Estimate
 from moped_jax.comparison.other_priors.changes import Change, spread_over
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.samples import Samples
+from moped_jax.emulation.pipeline import is_slow
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.models.emulated import squared_errors
 from moped_jax.posterior import thin

@@ -1,1 +1,0 @@
-"""Before all else, ``compare`` replaces each slow code by an emulator, and checks that."""

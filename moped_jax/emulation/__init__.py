@@ -1,0 +1,1 @@
+"""Slow codes: calling them, and the checked emulators that stand in for them."""

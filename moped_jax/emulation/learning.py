@@ -1,0 +1,216 @@
+"""Learn a slow model's emulator from the prior inwards, and check it on fresh calls.
+
+The likelihood is first divided by a temperature, so that the posterior fills the prior. Each round
+calls the code where the emulator is least sure within that posterior. The temperature falls only
+when no region that it drops could be a good fit that the emulator has got wrong. That is the
+search for other modes, and it uses the whole vector of every call.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.emulation.region import gaps_between, region_of
+from moped_jax.emulation.surrogate import Surrogate
+from moped_jax.emulation.target import DRAWS, Draws, SlowTarget
+from moped_jax.models.emulated import probes_of, ungated
+
+_FASTEST_COOLING = 30
+_CAUTION = 4.0
+"""A point may be a good fit if its misfit is within so many of the emulator's errors."""
+_ROWS_AT_ONCE = 16
+_LENIENT = -1.5
+"""While it learns, an emulator is defined to a little beyond the calls that have failed."""
+_LEAST_REACH = 0.35
+"""In widths of the prior. The scan is coarser than this, so a nearer point is nothing new."""
+_REFERENCES = 3
+"""At how many points the Fisher matrix of a code's output is averaged."""
+
+
+class Learner:
+    """The state of the search: the emulators, a temperature, and draws from their posterior."""
+
+    function: Any = None
+    """The model's function with the emulators in it."""
+
+    def __init__(self, target: SlowTarget, key: Array, room: Callable[[], int]):
+        """``room`` tells at how many more points the codes may be called."""
+        self.target, self.room, self._key = target, room, key
+        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.temperature, self.draws = np.inf, target.prior_draws(self._new_key())
+        pairs = zip(target.pipeline.parts, target.inputs(self.draws.positions), strict=True)
+        parameters = target.model.prior.dimension
+        self.surrogates = [Surrogate(part, drawn, parameters) for part, drawn in pairs]
+        self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
+        self.scanned = self.points = 0
+        """How many points the scan took, and how many have been asked for in all."""
+
+    def call(self, draws: Draws) -> list[np.ndarray]:
+        """Each part's outputs."""
+        self.points += len(draws.rows)
+        return self._each(Surrogate.outputs, draws)
+
+    def scan(self) -> None:
+        """Spread calls over the prior, where none has been made, until enough have worked."""
+        wanted = 4 * self.dimension + 6
+        batch = min(max(min(6 * self.dimension + 8, self.room() // 3), wanted), DRAWS)
+        inputs = self.target.inputs(self.draws.positions[:batch])
+        covered = np.all(
+            [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
+        )
+        self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
+        self.scanned = batch
+        while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
+            count = min(max(lacking, 4), self.room(), DRAWS - self.scanned)
+            if count <= 0:
+                break
+            self.call(self.draws.take(slice(self.scanned, self.scanned + count)))
+            self.scanned += count
+
+    def fit(self) -> None:
+        """Refit the emulators to all calls, to be best where the present draws lie."""
+        inputs = self.target.inputs(self.draws.positions)
+        misfits = np.zeros(1) if self.function is None else self.misfits(self.draws)
+        reach = np.sqrt(np.median(np.append(misfits[np.isfinite(misfits)], 0)))
+        metrics = [self.metric(part) for part in range(len(inputs))]
+        for surrogate, own, metric in zip(self.surrogates, inputs, metrics, strict=True):
+            surrogate.fit(own, metric, reach, self.rng)
+        self.function = ungated(self.joined(_LENIENT))[0]
+
+    def joined(self, edge: float = 0.0) -> Snapshot:
+        emulators = [functools.partial(own.emulator.output, edge=edge) for own in self.surrogates]
+        return self.target.pipeline.joined(emulators)
+
+    def metric(self, part: int) -> Callable[[np.ndarray], np.ndarray]:
+        if self.function is not None:
+            better_half = np.linspace(0, DRAWS // 2, _REFERENCES).astype(int)
+            at = self.draws.take(np.argsort(self.misfits(self.draws))[better_half])
+            outputs = self.predicted(at)
+        else:
+            at, calls = self.draws.take(slice(_REFERENCES)), [s.calls() for s in self.surrogates]
+            outputs = [np.resize(y[works], (_REFERENCES, y.shape[1])) for _, y, works in calls]
+        return functools.partial(self.target.metric, part, at, outputs)
+
+    def predicted(self, draws: Draws) -> list[np.ndarray]:
+        return self._each(lambda own, inputs: own.emulator.predict(inputs), draws)
+
+    def drawn_at(self, temperature: float) -> Draws:
+        """From the emulator's posteriors, for a choice of the rows."""
+        if np.isinf(temperature):
+            return self.target.prior_draws(self._new_key())
+        count = len(self.target.observed)
+        # Pilots come with the outlying ones first, which are so chosen the most often.
+        chances = np.where(np.arange(count) < _ROWS_AT_ONCE, count / _ROWS_AT_ONCE, 1)
+        rows = self.rng.choice(count, min(count, _ROWS_AT_ONCE), False, chances / chances.sum())
+        draws = self.target.draws(self.function, self.draws, rows, temperature, self._new_key())
+        return draws.take(self.rng.permutation(len(draws.rows)))
+
+    def misfits(self, draws: Draws) -> np.ndarray:
+        """How much worse each draw fits than the best of its row, as a chi-squared."""
+        values = self.target.emulated(self.function, draws)
+        best = np.full(len(self.target.observed), -np.inf)
+        np.maximum.at(best, draws.rows, values)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
+
+    def covariance(self, draws: Draws) -> np.ndarray:
+        return np.sum(self._each(Surrogate.covariance, draws), 0)
+
+    @property
+    def scatter(self) -> float:
+        """The squared error that the emulators put down to the codes' own noise."""
+        return sum(own.regression.scatter for own in self.surrogates)
+
+    def margins(self, draws: Draws) -> np.ndarray:
+        return np.min(self._each(Surrogate.margins, draws), 0)
+
+    def cool(self, floor: float, by_force: bool) -> float:
+        """Lower the temperature if that is safe, and draw anew.
+
+        If it is not safe but done ``by_force``, this gives the typical misfit, in sigma. Else zero.
+        """
+        misfits, unsafe = self.misfits(self.draws), 0.0
+        if self.temperature > floor and (finite := np.isfinite(misfits)).any():
+            # What looks like noise may be detail that is not yet resolved, so it counts as error.
+            errors = np.diagonal(self.covariance(self.draws)) + self.scatter
+            # Near a call that the others did not foresee, the jackknife's error is the larger.
+            typical = np.median(misfits[finite])
+            local = np.sum(self._each(Surrogate.expected_errors, self.draws), 0)
+            errors = np.maximum(errors, local * (misfits < 2 * typical))[finite]
+            misfits = misfits[finite]
+            present = min(self.temperature, max(typical / self.dimension, floor))
+            coolest = max(present / _FASTEST_COOLING, floor)
+            doubtful = np.where(_CAUTION**2 * errors > misfits, misfits, 0)
+            safe = max(np.quantile(doubtful, 0.99) / (self.dimension + 2), coolest)
+            if safe <= max(present / 2, floor):
+                self.temperature = safe
+            elif by_force:
+                self.temperature, unsafe = coolest, float(np.sqrt(max(typical, 1)))
+        elif by_force:
+            self.temperature = floor
+        self.draws = self.drawn_at(self.temperature)
+        return unsafe
+
+    def most_telling(self, count: int, evenly: bool) -> Draws:
+        """The draws at which calls would teach the most: the unsure, and those near an edge."""
+        margins, misfits = np.abs(self.margins(self.draws)), self.misfits(self.draws)
+        unsure = np.flatnonzero(margins < 1)
+        on_edge = min(len(unsure), count // 2)
+        nearest = unsure[np.argsort(margins[unsure])[: max(on_edge, len(unsure) // 3)]]
+        chosen = list(self.rng.choice(nearest, on_edge, False))
+        scale = 1 / np.sqrt(misfits + np.median(misfits[np.isfinite(misfits)]) + 1e-30)
+        scale = np.isfinite(misfits) * 1.0 if evenly else scale
+        covariance = self.covariance(self.draws) * np.outer(scale, scale)
+        noise = self.scatter * scale**2
+        for step in range(count):
+            if step >= len(chosen):
+                variances = np.diagonal(covariance).copy()
+                variances[chosen] = -np.inf
+                chosen.append(np.argmax(variances))
+            column = covariance[chosen[step]]
+            if (variance := column[chosen[step]] + noise[chosen[step]]) > 0:
+                covariance = covariance - np.outer(column, column) / variance
+        return self.draws.take(np.array(chosen, int))
+
+    def calibrate(self, factor: float, least: float) -> None:
+        """Scale the errors that the emulators state, and add one that they have everywhere."""
+        for own in self.surrogates:
+            own.emulator = own.emulator._replace(
+                error_weights=factor * own.emulator.error_weights,
+                least_error=np.hypot(factor * own.emulator.least_error, least),
+            )
+
+    def confine(self) -> None:
+        """Let the emulators know the prior that was searched, as they may meet another."""
+        target = self.target
+        # With the probes among them, this very prior can never seem to reach beyond itself.
+        probes = target.allowed(probes_of(target.model.prior))
+        positions = np.concatenate([probes, target.prior_draws(self._new_key()).positions])
+        drawn = target.inputs(positions)
+        for own, inputs in zip(self.surrogates, drawn, strict=True):
+            points = own.axes(inputs)
+            reach = max(1.5 * np.quantile(gaps_between(points), 0.99), _LEAST_REACH)
+            own.emulator = own.emulator._replace(searched=region_of(points, reach))
+
+    def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
+        if not len(draws.rows):
+            return []
+        pairs = zip(self.surrogates, self.target.inputs(draws.positions), strict=True)
+        return [method(surrogate, inputs) for surrogate, inputs in pairs]
+
+    def _new_key(self) -> Array:
+        self._key, key = jax.random.split(self._key)
+        return key
+
+
+def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:
+    """Whether each point lies among earlier calls, and nearer to one than to the other points."""
+    own, earlier = surrogate.axes(inputs), surrogate.axes(surrogate.calls()[0])
+    if not len(earlier):
+        return np.zeros(len(own), bool)
+    return region_of(earlier, float(np.median(gaps_between(own)))).holds(own)

@@ -1,0 +1,118 @@
+"""Emulate one model, and say what came of it."""
+
+import dataclasses
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.inputs import Parameters, warn
+from moped_jax.base.progress import Clock
+from moped_jax.comparison.estimate import Estimate
+from moped_jax.emulation.budget import Budget
+from moped_jax.emulation.codes.calls import OutOfTimeError
+from moped_jax.emulation.learning import Learner
+from moped_jax.emulation.pipeline import Pipeline
+from moped_jax.emulation.report import EmulationReport
+from moped_jax.emulation.tangent import tangent
+from moped_jax.emulation.target import SlowTarget
+from moped_jax.emulation.training import Aim, train
+from moped_jax.status import Status
+
+_MOST_SCATTER = 1.0
+"""Weights that scatter more have tails too heavy to give their own error."""
+_UNSEEN = 0.1
+"""A posterior where the stated error is this large, and far above that at the checks, has a part
+that was never learnt."""
+_VOID = 0.5
+"""The least error, in sigma, of an emulator whose search was cut short. It flags any result."""
+_ONLY_LIKELIHOOD = (
+    "The slow code of {!r} gives a likelihood rather than a prediction. Emulating it may take "
+    "hundreds of calls, and the result will be flagged, as one number cannot rule out a better fit "
+    "elsewhere. Have the code return the predicted data if it can."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Emulated:
+    function: Snapshot
+    """The model's function, with emulators in place of its codes."""
+    best: Parameters | None = None
+    """Parameters that fit well."""
+    tangent: Snapshot | None = None
+    report: EmulationReport | None = None
+    """None if the codes' inputs never vary, so that nothing had to be emulated."""
+    status: Status = Status.OK
+    corrects: bool = False
+    positions: np.ndarray | None = None
+    """Draws from the posteriors at which it was checked."""
+
+    def applied_to(self, estimate: Estimate) -> Estimate:
+        """With what the fresh calls measured, in place of what the emulator states for itself."""
+        if self.report and self.corrects:
+            is_unseen = estimate.emulation_error > max(_UNSEEN, 3 * self.report.miss)
+            estimate = dataclasses.replace(
+                estimate,
+                log_integral=estimate.log_integral + self.report.correction,
+                emulation_error=np.hypot(self.report.error, is_unseen * estimate.emulation_error),
+                status=estimate.status & ~Status.EMULATION.value,
+            ).flagged(Status.EMULATION, is_unseen)
+        return estimate.flagged(self.status)
+
+
+def emulate_one(
+    target: SlowTarget, aim: Aim, later: Sequence[Pipeline], key: Array, clock: Clock
+) -> Emulated:
+    """``later`` are the models that will want their share of the calls."""
+    clock.stage = f"emulating {target.name}: preparing"
+    whole, before = target.pipeline, target.pipeline.counts()
+    target, model = target.without_fixed_parts(key), target.model
+    pipeline, dimension = target.pipeline, model.prior.dimension
+    if not pipeline.parts:
+        return Emulated(pipeline.joined([]))
+    if is_blind := any(map(target.is_likelihood, range(len(pipeline.parts)))):
+        warn([_ONLY_LIKELIHOOD.format(target.name)])
+    has_tangent = aim.wants_tangent and model.fiducial is not None
+    budget = Budget(pipeline, dimension, later, 2 * dimension * has_tangent)
+    learner = Learner(target, key, budget.room)
+    if model.fiducial is not None and budget.room():
+        pipeline.called_at(model.fiducial)
+    check, unsearched = train(learner, aim, clock)
+    unsearched = np.inf if is_blind else unsearched
+    linear = None
+    with suppress(OutOfTimeError):
+        linear = tangent(target, check.draws) if has_tangent else None
+
+    # With no time for a check, the error that the emulator states for itself is all there is.
+    corrects = aim.corrects and bool(check.count or not clock.is_late)
+    error = check.error if corrects else float(np.hypot(check.miss, check.edge_error))
+    status = Status.MODES_UNCERTAIN if unsearched else Status.OK
+    if corrects and not (error <= aim.tolerance and check.scatter <= _MOST_SCATTER):
+        status |= Status.EMULATION
+    if clock.is_late and (status or error > aim.tolerance or (has_tangent and linear is None)):
+        status |= Status.OUT_OF_TIME
+    learner.calibrate(check.calibration, _VOID if unsearched and not corrects else check.edge_error)
+    if aim.is_handed_out:
+        learner.confine()
+    ledgers, (calls, repeated) = set(whole.ledgers), (whole.counts() - before).tolist()
+    exceptions = [failure.summary for ledger in ledgers for failure in ledger.failures.values()]
+    report = EmulationReport(
+        calls=calls,
+        reused=sum(len(ledger.known) for ledger in ledgers) - (calls - repeated),
+        failed=max(int(np.sum(~own.calls()[2])) for own in learner.surrogates),
+        checks=check.count,
+        miss=check.miss,
+        correction=check.correction if corrects else 0.0,
+        error=error,
+        scanned=learner.scanned,
+        unsearched=unsearched,
+        exception=min(exceptions, default=""),
+        repeated=repeated,
+        unconfirmed=any(ledger.repeats.is_skipped for ledger in ledgers),
+    )
+    works = np.minimum(np.floor(learner.margins(check.draws)), 1)
+    best = check.draws.positions[np.lexsort([learner.misfits(check.draws), -works])[0]]
+    function, parameters = learner.joined(), target.parameters(best)
+    return Emulated(function, parameters, linear, report, status, corrects, check.draws.positions)

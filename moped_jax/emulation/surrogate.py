@@ -1,0 +1,173 @@
+"""Fit the emulator of one part to the calls that have been made."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from moped_jax.emulation.axes import choose_axes
+from moped_jax.emulation.boundary import fit_boundary
+from moped_jax.emulation.emulator import Emulator
+from moped_jax.emulation.pipeline import SlowPart
+from moped_jax.emulation.regression import Regression, TrainingSet, regress
+
+Metric = Callable[[np.ndarray], np.ndarray]
+"""From rows of changes in a code's output to those rows times the Fisher matrix of the output."""
+
+_MOST_POINTS = 1024
+"""The nearest so many calls are fitted, as the cost grows with the cube of their number."""
+_TOO_FAR = 1e5
+"""A call this many radii from the region says nothing of it, and would cost digits."""
+_BLOWN_UP = 20
+"""A vector this many times further off than the data and most of the prior is drawn in to that
+distance. It is still a hopeless fit, which no smooth function could follow."""
+_RANKS = 32, 256
+_NEGLIGIBLE = 0.002
+"""Directions are kept until the rest hold less than this, in sigma, or than the fit's own error."""
+_MOCK_ERRORS = 16
+_LEAST_RADIUS = 5.0
+
+
+class Surrogate:
+    emulator: Emulator
+    regression: Regression
+
+    def __init__(self, part: SlowPart, drawn: np.ndarray, parameters: int):
+        """``drawn`` are the part's inputs over the prior of a model with so many parameters."""
+        self.part, known = part, part.ledger.table(part.signature)[0]
+        self.axes, inherits = choose_axes(drawn, known, 2 * parameters + 4)
+        self.dimension = min(int(np.count_nonzero(np.ptp(drawn, axis=0))), parameters)
+        self._foreign = set() if inherits else set(map(bytes, known))
+        self._slots, self._rank = 128 * 2 ** min(2, (self.dimension + 1) // 4), _RANKS[0]
+        self._ceiling = 0.0
+        self._settings: np.ndarray | None = None
+
+    def outputs(self, inputs: np.ndarray) -> np.ndarray:
+        self._foreign -= set(map(bytes, inputs))
+        return self.part.outputs(inputs)
+
+    def calls(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their inputs and outputs, and which of them worked.
+
+        An entry that is never finite is one that the model does not use, and is no failure.
+        """
+        inputs, outputs = self.part.ledger.table(self.part.signature)
+        with np.errstate(all="ignore"):
+            usable = np.isfinite(self.axes(inputs)).all(1)
+        usable &= np.array([bytes(row) not in self._foreign for row in inputs], bool)
+        finite = np.isfinite(outputs[usable])
+        works = finite[:, finite.any(0)].all(1) & finite.any(1)
+        return inputs[usable], outputs[usable], works
+
+    def fit(
+        self, region: np.ndarray, metric: Metric, reach: float, rng: np.random.Generator
+    ) -> None:
+        """To be best at the inputs ``region``, which lie some ``reach`` sigma from the fit."""
+        self.axes = self.axes.around(region)
+        everywhere, outputs, works = self.calls()
+        inputs, outputs = everywhere[works], outputs[works]
+        spread = np.minimum(self.axes(region).std(0), 2)
+        spread = np.where(spread > 1e-12, spread, 1)
+        is_first = self._settings is None
+        expected = outputs if is_first else self.emulator.predict(region)
+        origin = np.median(expected, 0)
+        changes = _less(outputs, origin)
+        to_sigma = _whitening(changes, metric)
+
+        lengths = np.linalg.norm(changes @ to_sigma, axis=1) + 1e-300
+        usual = max(np.quantile(lengths, 0.75), _LEAST_RADIUS) if is_first else 0
+        self._ceiling = max(self._ceiling, _BLOWN_UP * max(usual, reach))
+        changes = changes * np.minimum(self._ceiling / lengths, 1)[:, None]
+        values = changes @ to_sigma
+        distance = np.linalg.norm(values, axis=1)
+        if not is_first:  # a call also matters if the emulator takes it for a good fit
+            believed = _less(self.emulator.predict(inputs), origin) @ to_sigma
+            distance = np.fmin(distance, np.linalg.norm(believed, axis=1))
+        radius = self._radius(_less(expected, origin) @ to_sigma, distance)
+        rows = np.argsort(distance, kind="stable")[:_MOST_POINTS]
+        rows = rows[np.linalg.norm(values[rows], axis=1) < _TOO_FAR * radius]
+        training = TrainingSet(self.axes(inputs), values, distance, radius, spread).take(rows)
+        self.regression = regress(training, self._settings)
+        self._settings = self.regression.settings
+        boundary = None if works.all() else fit_boundary(self.axes(everywhere), works, spread)
+        self.emulator = self._packed(changes[rows], origin, rng)._replace(boundary=boundary)
+
+    def _radius(self, region: np.ndarray, distance: np.ndarray) -> float:
+        """In sigma: enough for most of the region's values, and for the calls that fix a plane."""
+        typical, high = np.quantile(np.sum(region**2, 1), [0.5, 0.95]) + 1e-20
+        enough = np.sort(distance)[min(len(distance), self.dimension + 3) - 1]
+        return max(np.sqrt(np.clip(high, 3 * typical, 30 * typical)), enough)
+
+    def covariance(self, inputs: np.ndarray) -> np.ndarray:
+        """Of the emulator's errors at these points, in sigma."""
+        return self.regression.covariance(self.axes(inputs))
+
+    def margins(self, inputs: np.ndarray) -> np.ndarray:
+        """Positive where the code is thought to work. Between -1 and 1, it is unsure."""
+        if (boundary := self.emulator.boundary) is None:
+            return np.full(len(inputs), np.inf)
+        return np.array([boundary(x) for x in self.axes(inputs)])
+
+    def expected_errors(self, inputs: np.ndarray) -> np.ndarray:
+        """The squared errors that the emulator states for itself."""
+        return self.emulator.squared_error(self.emulator.features(self.axes(inputs)))
+
+    def _packed(self, changes: np.ndarray, origin: np.ndarray, rng: Any) -> Emulator:
+        regression, training = self.regression, self.regression.training
+        share = 1 / np.sqrt(1 + training.remoteness)[:, None]
+        left, levels, right = np.linalg.svd(share * training.values, full_matrices=False)
+        dropped = np.append(np.cumsum(levels[::-1] ** 2)[::-1], 0) / np.sum(share**2)
+        errors = regression.left_out()
+        typical = np.median(errors[training.distance <= training.radius])
+        needed = int(np.sum(dropped > max(_NEGLIGIBLE**2, typical / 2)))
+        while self._rank < min(needed, _RANKS[1]):
+            self._rank *= 2
+        while self._slots < len(changes):
+            self._slots *= 2
+        room = min(self._rank, len(origin))
+        rank = min(room, int(np.sum(levels > 1e-10 * levels[0])))
+        basis = (left[:, :rank] / levels[:rank]).T @ (share * changes)
+
+        # The errors of a jackknife: each call is moved by its own error when it is left out.
+        # A blow-up far away counts for no more than the region's size, or it would drown the rest.
+        sizes = np.minimum(np.sqrt(errors), max(training.radius, _LEAST_RADIUS))
+        mock = sizes[:, None] * rng.choice([-1.0, 1.0], (len(errors), _MOCK_ERRORS))
+        bumps, trend = regression.weights(np.c_[mock, training.values @ right[:rank].T])
+        inputs = training.x.shape[1]
+        weights = np.r_[_padded(bumps, self._slots), _padded(trend, 1 + inputs)]
+        return Emulator(
+            self.axes,
+            regression.lengths,
+            _padded(regression.centres, self._slots),
+            _padded(regression.frame.T, inputs).T,
+            _padded(weights[:, _MOCK_ERRORS:].T, room).T,
+            _padded(basis, room),
+            origin,
+            weights[:, :_MOCK_ERRORS],
+            _padded(np.ones(rank) / np.sqrt(max(rank, 1)), room),
+            np.sqrt(dropped[rank : rank + 1]),
+            None,
+        )
+
+
+def _less(outputs: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isfinite(origin), np.clip(outputs - origin, -1e100, 1e100), 0)
+
+
+def _whitening(changes: np.ndarray, metric: Metric) -> np.ndarray:
+    """A matrix that takes any mixture of these changes to coordinates in sigma."""
+    scale = np.quantile(np.abs(changes), 0.75, axis=0)
+    scale = np.where(scale > 0, scale, np.abs(changes).max(0))
+    scale = np.where(scale > 0, scale, 1)
+    rows = changes / scale
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    _, levels, basis = np.linalg.svd(rows, full_matrices=False)
+    basis = basis[levels >= 1e-12 * levels[0]]
+    fisher = np.nan_to_num(metric(basis * scale), posinf=0, neginf=0) @ (basis * scale).T
+    levels, axes = np.linalg.eigh((fisher + fisher.T) / 2)
+    return (basis / scale).T @ axes * np.sqrt(np.abs(levels))
+
+
+def _padded(rows: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([rows, np.zeros((count - len(rows), *rows.shape[1:]))])

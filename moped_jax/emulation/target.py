@@ -1,0 +1,269 @@
+"""The JAX side of learning an emulator: draws from its posterior, and the likelihood of calls."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map, map_chunks
+from moped_jax.base.derivatives import value_and_gradient, value_and_jacobian
+from moped_jax.base.inputs import Parameters
+from moped_jax.base.qmc import random_shifts, unit_points
+from moped_jax.compression.linear import to_weights
+from moped_jax.compression.views import Projection, View, Whitened
+from moped_jax.emulation.pipeline import Pipeline, in_precision, with_outputs
+from moped_jax.integrators.base import Target
+from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.models.likelihood import Likelihood, zero_where_invalid
+from moped_jax.models.traced import TracedModel
+from moped_jax.posterior import thin
+from moped_jax.priors.joint import Prior
+from moped_jax.priors.normal import normal_quantile
+
+DRAWS = 512
+_CHUNK = 32
+_SUMMARIES = 64
+"""Long data are sampled through so many summaries, which are chosen anew in each round."""
+_SAMPLER = Importance(4096, tolerance=0.05)
+
+
+class Draws(NamedTuple):
+    """Points of equal weight, each from the posterior of one row of the data."""
+
+    positions: np.ndarray
+    rows: np.ndarray
+    log_likelihood: np.ndarray
+    """That by which they were drawn, up to a constant."""
+
+    @staticmethod
+    def at(positions: np.ndarray) -> "Draws":
+        """For the first row."""
+        return Draws(positions, np.zeros(len(positions), int), np.zeros(len(positions)))
+
+    def take(self, chosen: Any) -> "Draws":
+        return Draws(*(field[chosen] for field in self))
+
+
+class SlowTarget:
+    """One slow model and its data, in the ``view`` whose likelihood is wanted."""
+
+    def __init__(
+        self, name: str, model: TracedModel, pipeline: Pipeline, view: View, observed: Any
+    ):
+        self.name, self.model, self.pipeline, self.view = name, model, pipeline, view
+        self.observed = np.atleast_2d(np.asarray(observed))
+        self._tail = self._likelihood(view, pipeline.tail, rewrite=False)
+
+    def without_fixed_parts(self, key: Array) -> "SlowTarget":
+        """A code whose inputs are the same throughout the prior needs one call, and no emulator."""
+        drawn = self.inputs(self.prior_draws(key).positions)
+        outputs = self.pipeline.confirmed([rows[: int(np.all(rows == rows[0]))] for rows in drawn])
+        known = {index: own[0] for index, own in enumerate(outputs) if len(own)}
+        if not known:
+            return self
+        return SlowTarget(
+            self.name, self.model, self.pipeline.settled(known), self.view, self.observed
+        )
+
+    def parameters(self, position: np.ndarray) -> Parameters:
+        return _parameters(self.model.prior, position)
+
+    def prior_draws(self, key: Array) -> Draws:
+        """In an order of which every start is evenly spread."""
+        positions, log_weights = jax.device_get(_over_prior(self.model.prior, key))
+        return Draws.at(np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1])))
+
+    def allowed(self, positions: np.ndarray) -> np.ndarray:
+        """Those that the prior does not rule out."""
+        return positions[np.isfinite(_log_weights(self.model.prior, positions))]
+
+    def draws(
+        self, function: Snapshot, near: Draws, rows: np.ndarray, temperature: float, key: Array
+    ) -> Draws:
+        """From the posteriors of these rows, with ln L divided by the temperature."""
+        view, observed = self._summarised(function, near, rows[0])
+        power = np.asarray(1 / temperature, float_type())
+        likelihood, found = _Tempered(self._likelihood(view, function), power), []
+        for index, row in enumerate(rows):
+            values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
+            guess = self.parameters(near.positions[np.argmax(values)])
+            target = Target(likelihood, self.model.prior, jax.device_put(observed[row]), guess)
+            positions, values = jax.device_get(_sample(target, jax.random.fold_in(key, index)))
+            own = Draws(positions, np.full(DRAWS, row), values.astype(float) * temperature)
+            found.append(own.take(slice(index, None, len(rows))))
+        return Draws(*map(np.concatenate, zip(*found, strict=True)))
+
+    def inputs(self, positions: np.ndarray) -> list[np.ndarray]:
+        """For each part, a row for each position."""
+        step = functools.partial(_inputs_at, self.pipeline.inputs, self.model.prior)
+        return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS)]
+
+    def emulated(self, function: Snapshot, draws: Draws) -> np.ndarray:
+        """ln L at the draws, with this function for the model's."""
+        return self._values(self._likelihood(self.view, function, rewrite=False), draws, [])
+
+    def real(self, draws: Draws, outputs: list[np.ndarray]) -> np.ndarray:
+        """ln L at the draws, where the codes gave these outputs."""
+        return self._values(self._tail, draws, outputs)
+
+    def is_likelihood(self, part: int) -> bool:
+        """Whether a part's output is ln L or L, rather than a prediction. It takes no call."""
+        if self._tail.is_whitened:
+            return False
+        steps = np.array([-30.0, -1.0, 2.0, 20.0])
+        draws = self.prior_draws(jax.random.key(0)).take(np.zeros(len(steps), int))
+        outputs = [np.ones((len(steps), own.ledger.code.size)) for own in self.pipeline.parts]
+        line = np.outer(steps, np.linspace(1, 2, self.pipeline.parts[part].ledger.code.size))
+        for outputs[part] in (1e3 * line, np.exp(line)):
+            with np.errstate(invalid="ignore"):
+                slopes = np.diff(self.real(draws, outputs)) / np.diff(steps)
+                if np.ptp(slopes) < 1e-3 * np.abs(slopes).min():
+                    return True
+        return False
+
+    def metric(self, part: int, at: Draws, outputs: list[np.ndarray], changes: Any) -> np.ndarray:
+        """Changes in a part's output times its Fisher matrix, averaged over a few points."""
+        points = at.positions, in_precision(outputs), self.observed[at.rows]
+        step = functools.partial(_times_fisher, self._tail, self.model.prior, points, part)
+        return map_chunks(step, (in_precision(changes),), _CHUNK).astype(float)
+
+    def _values(self, likelihood: Likelihood, draws: Draws, outputs: list[np.ndarray]) -> Any:
+        step = functools.partial(_log_likelihoods, likelihood, self.model.prior)
+        arrays = draws.positions, self.observed[draws.rows], *in_precision(outputs)
+        return map_chunks(step, arrays, 4 * _CHUNK).astype(float)
+
+    def _likelihood(self, view: View, function: Snapshot, rewrite: bool = True) -> Likelihood:
+        model = dataclasses.replace(self.model, function=function, rewrite=rewrite)
+        return view.likelihood(self.name, model)
+
+    def _summarised(self, function: Snapshot, near: Draws, row: int) -> tuple[View, np.ndarray]:
+        """A view with the directions in which the mean moves near these draws, and the misfit."""
+        view = self.view
+        if (
+            not isinstance(view, Whitened)
+            or view.noise.simulations
+            or view.noise.size <= 2 * _SUMMARIES
+        ):
+            return view, self.observed
+        likelihood = self._likelihood(view, function)
+        means = np.asarray(_predictions(likelihood, self.model.prior, near.positions[::4]), float)
+        misfits = means[np.isfinite(means).all(1)] - self.observed[row]
+        misfits = misfits / (np.linalg.norm(misfits, axis=1, keepdims=True) + 1)
+        basis = np.zeros((_SUMMARIES, view.noise.size), float_type())
+        axes = np.linalg.svd(misfits, full_matrices=False)[2][:_SUMMARIES]
+        basis[: len(axes)] = axes
+        placed = jax.device_put(basis)
+        projection = Projection(to_weights(view.noise, placed), view.origin, placed, view.noise)
+        return projection, self.observed @ basis.T
+
+
+class _Tempered(Likelihood):
+    plain: Likelihood
+    power: Any
+
+    @property
+    def is_whitened(self) -> bool:  # type: ignore[override]
+        return self.plain.is_whitened
+
+    @property
+    def footprint(self) -> int:
+        return self.plain.footprint
+
+    def predict(self, parameters: Parameters) -> Any:
+        return self.plain.predict(parameters)
+
+    def log_density(self, prediction: Any, observed: Array) -> Array:
+        return self.power * self.plain.log_density(prediction, observed)
+
+    def slope(self, chi_squared: Array) -> tuple[Array, Array]:
+        value, slope = self.plain.slope(chi_squared)
+        return self.power * value, self.power * slope
+
+
+@compiled
+def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
+    cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
+    positions = normal_quantile(cube)[:, : prior.dimension]
+    return positions, _log_weights(prior, positions)
+
+
+@compiled
+def _log_weights(prior: Prior, positions: Any) -> Array:
+    return bounded_map(prior.log_weight, positions, prior.footprint)
+
+
+@compiled
+def _sample(target: Target, key: Array) -> tuple[Array, Array]:
+    posterior = _SAMPLER(target, key).posterior
+    order = jax.random.permutation(key, len(posterior.log_weights))
+    positions = posterior.positions[order][thin(posterior.log_weights[order], DRAWS)]
+    return positions, target.map(
+        lambda z: target.likelihood(target.prior(z), target.observed), positions
+    )
+
+
+@compiled
+def _parameters(prior: Prior, position: Any) -> Parameters:
+    return prior(position)
+
+
+@compiled
+def _inputs_at(inputs: Snapshot, prior: Prior, positions: Array) -> list[Array]:
+    return bounded_map(
+        lambda z: inputs(prior(z)), positions, max(inputs.footprint, prior.footprint)
+    )
+
+
+@compiled
+def _predictions(likelihood: Likelihood, prior: Prior, positions: Any) -> Array:
+    return bounded_map(lambda z: likelihood.predict(prior(z)), positions, likelihood.footprint)
+
+
+@compiled
+def _log_likelihoods(likelihood: Likelihood, prior: Prior, *rows: Array) -> Array:
+    def one(row: tuple[Array, ...]) -> Array:
+        z, observed, *outputs = row
+        return zero_where_invalid(likelihood(with_outputs(prior(z), outputs), observed))
+
+    return bounded_map(one, rows, likelihood.footprint)
+
+
+@compiled
+def _times_fisher(tail: Likelihood, prior: Prior, points: Any, part: int, changes: Array) -> Array:
+    def at(point: Any) -> Array:
+        z, outputs, observed = point
+
+        def parameters(output: Array) -> Parameters:
+            return with_outputs(prior(z), [*outputs[:part], output, *outputs[part + 1 :]])
+
+        def predict(output: Array) -> Array:
+            return tail.predict(parameters(output))
+
+        def loss(output: Array) -> Array:
+            if tail.is_whitened:  # against its own prediction, so that no misfit adds curvature
+                return 0.5 * jnp.sum((predict(output) - predict(outputs[part])) ** 2)
+            return -tail(parameters(output), observed)
+
+        def pull(output: Array) -> Array:
+            return value_and_gradient(loss, output)[1]
+
+        def along(change: Array) -> Array:
+            step = jnp.zeros(1)
+            return value_and_jacobian(lambda by: pull(outputs[part] + by * change), step)[1][:, 0]
+
+        products = bounded_map(along, changes, tail.footprint)
+        if tail.is_whitened:
+            return products
+        # Where ln L is straight in an output, an error there counts by what it adds to ln L.
+        is_straight = along(jnp.sqrt(jnp.arange(2.0, len(outputs[part]) + 2))) == 0
+        return products + jnp.where(is_straight, pull(outputs[part]) ** 2, 0) * changes
+
+    products = jax.lax.map(at, points)
+    return jnp.mean(products, 0, where=jnp.isfinite(products))
