@@ -35,7 +35,8 @@ class Status(enum.IntFlag):
     @property
     def message(self) -> str:
         """What the flags mean, and what to try."""
-        return "; ".join(_MESSAGES[flag] for flag in self) or "ok"
+        flags = sorted(self, key=lambda flag: flag != Status.OUT_OF_TIME)  # it may cause the rest
+        return "; ".join(_MESSAGES[flag] for flag in flags) or "ok"
 
     def where(self, condition: Array | bool) -> Array:
         """This flag where the condition holds, and zero elsewhere."""

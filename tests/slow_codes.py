@@ -1,5 +1,7 @@
 """Slow codes with two parameters and one size, so that their tests share compiled programs."""
 
+import time
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -50,3 +52,12 @@ class Logged:
 def assert_right(result, truth, name="model"):
     error = result.log_evidence_error[name]
     assert result.reliable and abs(result.log_evidence[name] - truth) < 4 * error < 0.08
+
+
+def running_out(monkeypatch, calls, mean=decay):
+    """A code during whose call of this number an hour goes by."""
+    code = Logged(mean)
+    for name in ("time", "monotonic"):
+        now = getattr(time, name)
+        monkeypatch.setattr(time, name, lambda now=now: now() + 3600 * (len(code.points) >= calls))
+    return code

@@ -63,8 +63,8 @@ class Learner:
         covered = np.all(
             [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
         )
-        self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
         self.scanned = batch
+        self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
         while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
             count = min(max(lacking, 4), self.room(), DRAWS - self.scanned)
             if count <= 0:

@@ -98,15 +98,16 @@ def emulate_one(
         learner.confine()
     ledgers, (calls, repeated) = set(whole.ledgers), (whole.counts() - before).tolist()
     exceptions = [failure.summary for ledger in ledgers for failure in ledger.failures.values()]
+    known = sum(len(ledger.known) for ledger in ledgers)
     report = EmulationReport(
         calls=calls,
-        reused=sum(len(ledger.known) for ledger in ledgers) - (calls - repeated),
+        reused=known - (calls - repeated),
         failed=max(int(np.sum(~own.calls()[2])) for own in learner.surrogates),
         checks=check.count,
         miss=check.miss,
         correction=check.correction if corrects else 0.0,
         error=error,
-        scanned=learner.scanned,
+        scanned=min(learner.scanned, known),  # the scan may have been cut short
         unsearched=unsearched,
         exception=min(exceptions, default=""),
         repeated=repeated,

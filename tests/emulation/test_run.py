@@ -16,6 +16,7 @@ from scipy import stats
 import moped_jax as mj
 from benchmarks import slow_problems
 from benchmarks.gauntlet.truths import average, log_normal
+from moped_jax.base.progress import Clock
 from tests.slow_codes import (
     BOX,
     KEY,
@@ -29,6 +30,7 @@ from tests.slow_codes import (
     exact,
     mock,
     prior,
+    running_out,
 )
 
 DATA = mock()
@@ -82,6 +84,67 @@ def test_a_cache_resumes_a_run_repeats_it_for_a_few_calls_and_serves_another_pri
     assert_right(changed, exact(DATA, box=box))
     report = changed.emulation["model"]
     assert report.calls - report.repeated < whole.calls <= report.reused
+
+
+def test_a_run_that_is_out_of_time_is_flagged_and_goes_on_from_its_cache(tmp_path, monkeypatch):
+    whole = compare(Logged().model(), max_seconds=1000)
+    assert_right(whole, exact(DATA))
+    with monkeypatch.context() as patch, pytest.warns(mj.ReliabilityWarning, match="max_seconds"):
+        code = running_out(patch, whole.calls - 5)  # among the calls of the check
+        stopped = compare(code.model(cache=tmp_path), max_seconds=1000)
+    assert stopped.calls == len(code.points) == whole.calls - 5 and "not tested" in str(stopped)
+    assert stopped.status["model"] & mj.Status.OUT_OF_TIME
+    assert stopped.log_evidence["model"] == pytest.approx(exact(DATA), abs=0.05)
+    resumed = compare(Logged().model(cache=tmp_path))
+    assert resumed.calls - resumed.emulation["model"].repeated == 5
+    assert resumed.reliable and resumed.log_evidence == whole.log_evidence
+
+
+def test_a_scan_that_is_out_of_time_gives_what_it_can_or_says_why_not(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(TimeoutError, match="`max_seconds` passed"):
+        compare(running_out(patch, 3).model(cache=tmp_path), max_seconds=1000)
+    assert len(list(tmp_path.glob("call-*"))) == 3
+    with pytest.warns(mj.ReliabilityWarning, match="reliable: the run was stopped"):
+        result = compare(running_out(monkeypatch, 12).model(), max_seconds=1000)
+    assert result.calls == result.emulation["model"].scanned == 12
+    assert result.log_evidence_error["model"] > 0.1 and np.isfinite(result.log_evidence["model"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
+def test_no_late_call_is_made_for_the_slopes_at_a_fiducial(monkeypatch):
+    calls = compare(Logged().model(fiducial=TRUE)).calls
+    result = compare(running_out(monkeypatch, calls - 1).model(fiducial=TRUE), max_seconds=1000)
+    assert result.calls == calls - 1 and result.status["model"] & mj.Status.OUT_OF_TIME
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
+def test_a_call_in_a_loop_that_was_not_made_is_not_taken_for_a_failure(monkeypatch):
+    core, shares = mj.external_mean(running_out(monkeypatch, 81), 60), jnp.array([0.25, 0.75])
+    model = mj.Model(
+        lambda p: jax.lax.map(lambda s: core(p | {"u": s * p["u"]}), shares).sum(0), prior()
+    )
+    result = compare(model, max_seconds=1000)
+    assert result.calls == 81 and result.status["model"] & mj.Status.OUT_OF_TIME
+    assert result.emulation["model"].failed == 0
+
+
+@pytest.mark.slow
+def test_a_code_with_no_emulator_is_stopped_too_and_can_be_called_afterwards(monkeypatch):
+    model = (code := running_out(monkeypatch, 100)).model(fiducial=TRUE)
+    with pytest.raises(TimeoutError, match="`max_seconds` passed"):
+        compare(model, method=mj.Laplace(), compression="none", max_seconds=1000)
+    assert len(code.points) == 100
+    np.testing.assert_allclose(model.mean(TRUE), decay(**TRUE))
+
+
+def test_the_progress_line_names_the_stage_of_each_call(monkeypatch):
+    stages = []
+    monkeypatch.setattr(Clock, "count_call", lambda clock: stages.append(clock.stage))
+    assert compare(Logged().model()).calls == len(stages)
+    assert stages[0] == "emulating model: scanning the prior"
+    assert stages[-1] == "emulating model: checking"
 
 
 def dented(u, v):

@@ -36,7 +36,9 @@ class Ledger:
 
     def __init__(self, code: Code, run: str, before: "Ledger | None" = None):
         self.code, self.cache = code, code.open_cache()
-        cache, handed_on = self.cache, {} if before is None else before.lasting
+        cache, handed_on = self.cache, {}
+        if before is not None:  # as a cache would keep them, without the exceptions
+            handed_on = {x: own for x, own in before.known.items() if x not in before.failures}
         origins, kept = ({}, {}) if cache is None else (cache.origins, cache.outputs)
         own = [origin.generation for origin in origins.values() if origin.run == run]
         self._origin = Origin(run, min(own, default=1 + (cache.newest if cache else 0)))
@@ -60,11 +62,6 @@ class Ledger:
         self.made = self.repeated = 0
         """How often the function was called, and how often that was to confirm a stored call."""
         self.failures: dict[Inputs, Failure] = {}
-
-    @property
-    def lasting(self) -> dict[Inputs, np.ndarray]:
-        """As a cache would keep them, without the exceptions."""
-        return {x: output for x, output in self.known.items() if x not in self.failures}
 
     @property
     def spent(self) -> int:

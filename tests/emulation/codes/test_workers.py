@@ -2,6 +2,7 @@ import functools
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import moped_jax as mj
+from moped_jax.base.progress import Clock
 from moped_jax.emulation.codes.calls import Inputs
 from moped_jax.emulation.codes.code import Code
 from moped_jax.emulation.codes.ledger import Ledger
@@ -134,3 +136,21 @@ def test_a_worker_that_dies_is_no_failure_of_the_model():
 def test_a_bad_option_is_named(options):
     with pytest.raises((ValueError, TypeError), match=f"`{next(iter(options))}` must be"):
         mj.external_mean(np.ravel, 2, **options)
+
+
+def test_no_call_starts_late_from_the_queue_of_an_executor_and_those_under_way_are_kept():
+    started, both = [], threading.Barrier(2, timeout=30)
+
+    def function(p):
+        started.append(p["x"])
+        both.wait()
+        while not clock.is_late:
+            time.sleep(0.05)
+        time.sleep(0.05)
+        return np.full(2, p["x"])
+
+    with ThreadPoolExecutor(2) as executor, Clock(max_seconds=1) as clock:
+        own = Ledger(Code(function, 2, Workers(executor), clock=clock), "run")
+        with pytest.raises(TimeoutError, match="`max_seconds` passed"):
+            own.outputs(POINTS)
+    assert sorted(started) == [0, 1] and set(own.known) == set(POINTS[:2])
