@@ -9,7 +9,7 @@ from jax import Array
 from moped_jax.backend.floats import float_type
 from moped_jax.emulation.axes import Axes
 from moped_jax.emulation.boundary import Boundary
-from moped_jax.emulation.region import Region
+from moped_jax.emulation.neighbourhood import Neighbourhood
 from moped_jax.emulation.regression import bump
 from moped_jax.models.emulated import gate, unsearched
 
@@ -34,7 +34,7 @@ class Emulator(NamedTuple):
     """The coefficients of a typical error of one sigma."""
     least_error: Any
     boundary: Boundary | None
-    searched: Region | None = None
+    searched: Neighbourhood | None = None
     """Where it looked for good fits, if it may be used under another prior."""
 
     def features(self, x: Any) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.emulation.region import gaps_between, region_of
+from moped_jax.emulation.neighbourhood import gaps_between, neighbourhood_of
 from moped_jax.emulation.surrogate import Surrogate
 from moped_jax.emulation.target import DRAWS, Draws, SlowTarget
 from moped_jax.models.emulated import probes_of, ungated
@@ -195,7 +195,7 @@ class Learner:
         for own, inputs in zip(self.surrogates, drawn, strict=True):
             points = own.axes(inputs)
             reach = max(1.5 * np.quantile(gaps_between(points), 0.99), _LEAST_REACH)
-            own.emulator = own.emulator._replace(searched=region_of(points, reach))
+            own.emulator = own.emulator._replace(searched=neighbourhood_of(points, reach))
 
     def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
         if not len(draws.rows):
@@ -213,4 +213,4 @@ def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:
     own, earlier = surrogate.axes(inputs), surrogate.axes(surrogate.calls()[0])
     if not len(earlier):
         return np.zeros(len(own), bool)
-    return region_of(earlier, float(np.median(gaps_between(own)))).holds(own)
+    return neighbourhood_of(earlier, float(np.median(gaps_between(own)))).holds(own)

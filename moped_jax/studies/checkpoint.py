@@ -46,7 +46,7 @@ class Checkpoint:
             self.fiducials, self._header["unconfirmed"] = found.fiducials, found.unconfirmed
             self._unmigrated = migrated, plan
         else:
-            self._refuse(differences(plan.witness or plan, arrays))
+            self._refuse(differences(plan.real or plan, arrays))
             self.fiducials = {k: v for k, v in arrays.items() if k.startswith("fitted/")}
             self._header["unconfirmed"] = header["unconfirmed"]
 
@@ -78,8 +78,8 @@ class Checkpoint:
         ]
 
     def _describe(self, path: Path, plan: Plan) -> None:
-        points = probe_points(plan.witness or plan)
-        arrays = points | signature(plan.witness or plan, points) | self.fiducials
+        points = probe_points(plan.real or plan)
+        arrays = points | signature(plan.real or plan, points) | self.fiducials
         write_archive(path, "study", _VERSION, self._header, arrays)
 
     def _refuse(self, changed: list[str]) -> None:

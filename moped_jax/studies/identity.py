@@ -47,7 +47,7 @@ def settings_of(plan: Plan) -> dict[str, Any]:
         "method": describe(plan.settings.method),
         "tolerance": plan.settings.tolerance_argument,
         "precision": float_type().name,
-        "emulation": plan.witness and True,
+        "emulation": plan.real and True,
     }
 
 

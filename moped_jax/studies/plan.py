@@ -37,7 +37,7 @@ Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
-_WITNESS_PILOTS = 2
+_REAL_PILOTS = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Plan:
     """The problem of the pilots, before any fiducial is fitted."""
     settings: Settings
     emulation: Emulation
-    witness: "Plan | None" = None
+    real: "Plan | None" = None
     """If slow codes are emulated, the plan with the real ones, by which a checkpoint knows it."""
     truth_status: Status = Status.OK
 
@@ -155,10 +155,10 @@ def make_plan(
         if truth.fixed is not None
         else dataclasses.replace(truth, function=emulation.counted(truth.function))
     )
-    problem = _of_pilots(models, real, noise, compression, settings, _WITNESS_PILOTS)
+    problem = _of_pilots(models, real, noise, compression, settings, _REAL_PILOTS)
     counted = {k: m.with_function(emulation.counted(m.function)) for k, m in problem.models.items()}
-    witness = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
-    return Plan(models, quick, emulated, settings, emulation, witness, status)
+    direct = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
+    return Plan(models, quick, emulated, settings, emulation, direct, status)
 
 
 def _of_pilots(

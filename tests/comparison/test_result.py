@@ -147,7 +147,6 @@ def test_the_stage_of_a_run_shows_while_one_step_is_still_going(monkeypatch):
 
     shown = threading.Event()
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress_bars, "_DELAY", 0.1)
     with progress_bars.Clock(True) as clock:
         clock.stage = "compiling"
         clock.count_call()

@@ -16,7 +16,7 @@ _MISTAKES = (KeyError, NameError, TypeError, AttributeError, ImportError)
 
 
 class Inputs(NamedTuple):
-    """A point in a form that can be a key."""
+    """A point in a form that can be a key. Its ``repr`` names its file in a cache."""
 
     signature: Signature
     numbers: tuple[float, ...]

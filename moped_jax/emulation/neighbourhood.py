@@ -9,7 +9,7 @@ _MARGIN = 0.1
 """Of the range of the points along each direction."""
 
 
-class Region(NamedTuple):
+class Neighbourhood(NamedTuple):
     """Within ``radius`` of a point, and not beyond them all along any axis or principal axis.
 
     The first finds a hole or a bend. The second finds a flat side, in any number of dimensions.
@@ -28,13 +28,13 @@ class Region(NamedTuple):
         return is_near & ((self.low <= along) & (along <= self.high)).all(-1)
 
 
-def region_of(points: np.ndarray, radius: float) -> Region:
+def neighbourhood_of(points: np.ndarray, radius: float) -> Neighbourhood:
     centred = points - points.mean(0)
     directions = np.c_[np.eye(points.shape[1]), np.linalg.eigh(centred.T @ centred)[1]]
     along = points @ directions
     margin = _MARGIN * np.ptp(along, axis=0) + 1e-4
     low, high = along.min(0) - margin, along.max(0) + margin
-    return Region(points, np.array([radius]), directions, low, high)
+    return Neighbourhood(points, np.array([radius]), directions, low, high)
 
 
 def gaps_between(points: np.ndarray) -> np.ndarray:
