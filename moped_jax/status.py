@@ -30,11 +30,13 @@ class Status(enum.IntFlag):
     ROUNDING = 256
     PLATEAU = 512
     EMULATION = 1024
+    OUT_OF_TIME = 2048
 
     @property
     def message(self) -> str:
         """What the flags mean, and what to try."""
-        return "; ".join(_MESSAGES[flag] for flag in self) or "ok"
+        flags = sorted(self, key=lambda flag: flag != Status.OUT_OF_TIME)  # it may cause the rest
+        return "; ".join(_MESSAGES[flag] for flag in flags) or "ok"
 
     def where(self, condition: Array | bool) -> Array:
         """This flag where the condition holds, and zero elsewhere."""
@@ -65,6 +67,7 @@ _MESSAGES = {
         "the emulator of a slow code is not accurate enough at this posterior: raise `max_calls` "
         "or `tolerance`, make the code less noisy, or emulate it anew for these data and priors"
     ),
+    Status.OUT_OF_TIME: "the run was stopped before this figure was finished: raise `max_seconds`",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "
         "the data, the means and the parameters"

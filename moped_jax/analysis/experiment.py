@@ -5,7 +5,8 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from moped_jax.comparison.doubts import fit_remarks, warn
+from moped_jax.base.inputs import warn
+from moped_jax.comparison.doubts import fit_remarks
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.result import Comparison
 from moped_jax.comparison.run import Run
@@ -42,7 +43,7 @@ class Experiment:
 
     def compared(self, settings: Settings) -> Comparison:
         """With no warning of its doubts, as a poor fit to all the data may be the very tension."""
-        with settings.clock() as clock:
-            findings = Findings.of(Run.of(self.problem, settings, clock))
+        with settings.clock:
+            findings = Findings.of(Run.of(self.problem, settings))
         warn(fit_remarks(findings.verdict))
         return Comparison(findings)

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -22,6 +22,12 @@ Parameters = dict[str, Array]
 
 class ReliabilityWarning(UserWarning):
     """A figure was computed, but there is a reason to doubt it."""
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """Issue warnings, as from the line that called the library."""
+    for sentence in sentences:
+        warnings.warn(sentence, ReliabilityWarning, stacklevel=3)
 
 
 def warn_of_unit(argument: str, unit: Any, reason: str) -> None:
@@ -98,6 +104,14 @@ def as_tolerance(value: Any) -> float | None:
     """A positive error in ln Z, or None for the default."""
     if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
         raise ValueError(f"`tolerance` must be a positive error in ln Z, got {value!r}.")
+    return None if value is None else float(value)
+
+
+def as_seconds(value: Any) -> float | None:
+    """A positive time, or None for no limit."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if value is not None and not (is_number and float(value) > 0):
+        raise ValueError(f"`max_seconds` must be a positive number of seconds, got {value!r}.")
     return None if value is None else float(value)
 
 

@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.archive import read_archive, write_archive
-from moped_jax.studies.identity import differences, probe_points, settings_of, signature
+from moped_jax.studies.identity import (
+    differences,
+    other_settings,
+    probe_points,
+    settings_of,
+    signature,
+)
 from moped_jax.studies.migration import migrate
 from moped_jax.studies.plan import Plan, Results
 
@@ -33,15 +39,14 @@ class Checkpoint:
         header, arrays = read_archive(path, "study", _VERSION)
         if header["version"] == 1 and migrated.exists():
             header, arrays = read_archive(migrated, "study", _VERSION)
-        settings = self._header["settings"]
-        self._refuse([name for name in settings if header["settings"].get(name) != settings[name]])
+        self._refuse(other_settings(plan, header["settings"]))
         if header["version"] == 1:
             found = migrate(plan, arrays["probe"], self.read(), count)
             self._refuse(found.differences)
             self.fiducials, self._header["unconfirmed"] = found.fiducials, found.unconfirmed
             self._unmigrated = migrated, plan
         else:
-            self._refuse(differences(plan.witness or plan, arrays))
+            self._refuse(differences(plan.real or plan, arrays))
             self.fiducials = {k: v for k, v in arrays.items() if k.startswith("fitted/")}
             self._header["unconfirmed"] = header["unconfirmed"]
 
@@ -73,8 +78,8 @@ class Checkpoint:
         ]
 
     def _describe(self, path: Path, plan: Plan) -> None:
-        points = probe_points(plan.witness or plan)
-        arrays = points | signature(plan.witness or plan, points) | self.fiducials
+        points = probe_points(plan.real or plan)
+        arrays = points | signature(plan.real or plan, points) | self.fiducials
         write_archive(path, "study", _VERSION, self._header, arrays)
 
     def _refuse(self, changed: list[str]) -> None:

@@ -15,13 +15,13 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
 from moped_jax.comparison.checking.fit import best_chi_squared
 from moped_jax.comparison.choosing.choose import choose_summaries
-from moped_jax.comparison.emulation.run import Emulation
-from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.fiducials import with_compression, with_fitted_fiducials
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.comparison.verify import verify
 from moped_jax.core.problem import Problem, as_problem
+from moped_jax.emulation.run import Emulation
 from moped_jax.integrators.base import shaking_limit
 from moped_jax.integrators.integrate import invalid_share
 from moped_jax.models.likelihood import log_normaliser
@@ -37,7 +37,7 @@ Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
-_WITNESS_PILOTS = 2
+_REAL_PILOTS = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Plan:
     """The problem of the pilots, before any fiducial is fitted."""
     settings: Settings
     emulation: Emulation
-    witness: "Plan | None" = None
+    real: "Plan | None" = None
     """If slow codes are emulated, the plan with the real ones, by which a checkpoint knows it."""
     truth_status: Status = Status.OK
 
@@ -147,7 +147,7 @@ def make_plan(
     )
     count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
     problem = _of_pilots(models, quick, noise, compression, settings, count)
-    emulated = emulation.emulated(problem)
+    emulated = emulation.emulated(problem, with_fitted_fiducials)
     if quick is truth and emulated is problem:
         return Plan(models, truth, problem, settings, emulation)
     real = (
@@ -155,10 +155,10 @@ def make_plan(
         if truth.fixed is not None
         else dataclasses.replace(truth, function=emulation.counted(truth.function))
     )
-    problem = _of_pilots(models, real, noise, compression, settings, _WITNESS_PILOTS)
+    problem = _of_pilots(models, real, noise, compression, settings, _REAL_PILOTS)
     counted = {k: m.with_function(emulation.counted(m.function)) for k, m in problem.models.items()}
-    witness = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
-    return Plan(models, quick, emulated, settings, emulation, witness, status)
+    direct = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
+    return Plan(models, quick, emulated, settings, emulation, direct, status)
 
 
 def _of_pilots(
