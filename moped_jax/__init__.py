@@ -16,9 +16,10 @@ from moped_jax.compression.score import ScoreCompression, score
 from moped_jax.core.evidence import evidence
 from moped_jax.emulation.codes.external import external_mean
 from moped_jax.emulation.emulate import emulate
-from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.engine.target import Evidence, Target
+from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.closed_form import Linear
-from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.integrators.importance import Importance
 from moped_jax.integrators.laplace import Laplace
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.numpyro_nested import NumPyroNested

@@ -10,6 +10,7 @@ import sys
 _MOVED = {
     "comparison.emulation": "emulation",
     "comparison.emulation.report": "emulation.report",
+    "integrators.importance.adaptive": "integrators.importance",
 }
 
 for old, new in _MOVED.items():

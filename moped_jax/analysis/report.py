@@ -9,7 +9,6 @@ from moped_jax.analysis.statistics import as_sigma, figures_of
 from moped_jax.base.display import DisplayTable, with_error
 from moped_jax.base.over_rows import mean_and_spread, quantiles, without_nan
 from moped_jax.comparison.result import Comparison
-from moped_jax.emulation.report import emulation_notes
 
 _SMALLEST = 1e-300
 

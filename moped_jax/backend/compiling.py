@@ -16,6 +16,7 @@ import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.devices import on_cpu, present_devices, together
+from moped_jax.backend.floats import float_type
 from moped_jax.backend.tracers import is_traced
 
 _Arguments = ParamSpec("_Arguments")
@@ -26,9 +27,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-"""Integrators are hundreds of small kernels, and the first four halve the time to compile them.
+"""Integrators are hundreds of small kernels, and the first five halve the time to compile them.
+The fifth makes one kernel of each sum, so float32, whose long sums need the tree, goes without it.
 
 The last leaves only matrix products to the YNNPACK library. Its fused sums and maxima can be wrong,
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
@@ -141,7 +144,9 @@ def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def _options() -> tuple[tuple[str, Any], ...]:
-    return tuple((name, _CPU_OPTIONS[name]) for name in (_known_options() if on_cpu() else ()))
+    spared = None if float_type() == np.float64 else "xla_disable_hlo_passes"
+    names = _known_options() if on_cpu() else ()
+    return tuple((name, _CPU_OPTIONS[name]) for name in names if name != spared)
 
 
 @functools.cache

@@ -22,6 +22,17 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def values_of(tree: Any) -> Any:
+    """With values in place of its stand-ins, which a plain ``grad`` has. Under ``jit``, None."""
+
+    def value(leaf: Any) -> Any:
+        return getattr(leaf, "to_concrete_value", lambda: None)() if is_traced(leaf) else leaf
+
+    leaves, structure = jax.tree.flatten((tree, jax.device_put(np.False_)))
+    values = list(map(value, leaves))
+    return None if any(x is None for x in values) else jax.tree.unflatten(structure, values)[0]
+
+
 def known(value: Any) -> np.ndarray:
     """The numbers, or none where they are traced: a test of ``any`` of them then passes."""
     return np.zeros(0) if is_traced(value) else np.asarray(value, float)

@@ -42,6 +42,10 @@ class Clock:
         """Be late from now on, as when another machine finds that the deadline has passed."""
         self._deadline = -math.inf
 
+    @property
+    def has_deadline(self) -> bool:
+        return self._deadline < math.inf
+
     def count_call(self) -> None:
         self.calls += 1
 

@@ -11,59 +11,47 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.base.inputs import Parameters
-from moped_jax.integrators.base import Target
-from moped_jax.integrators.modes.climbing import Peaks, climb
-from moped_jax.models.likelihood import Likelihood
+from moped_jax.engine.arrays import largest, on_host, select
+from moped_jax.engine.climbing import Peaks, climb
+from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.stages import CLIMBS
+from moped_jax.engine.target import Target
+from moped_jax.models.likelihood import Tempered
+from moped_jax.priors.joint import Prior
 
-_FOLLOWED = 8
 _POWERS = [10.0**order for order in range(1, 11)]
 """At a bound, ln L is short of its maximum by about one over the power."""
 _CLOSE = 1e-5
 """After a gain in ln L as small as this, a point goes no nearer to a bound."""
 
 
-class _Sharpened(Likelihood):
-    """It is not ``is_whitened``, as only the whole Hessian shows the curvature near a bound."""
-
-    likelihood: Likelihood
-    power: Array
-
-    def predict(self, parameters: Parameters) -> Any:
-        return self.likelihood.predict(parameters)
-
-    def log_density(self, prediction: Any, observed: Array) -> Array:
-        return self.power * self.likelihood.log_density(prediction, observed)
-
-    @property
-    def footprint(self) -> int:
-        return self.likelihood.footprint
-
-
+@on_host()
 def best_fit(target: Target, peaks: Peaks) -> Parameters:
     """From the highest of these peaks of the posterior."""
-    positions, heights = np.asarray(peaks.position), np.asarray(peaks.log_density)
-    highest = [i for i in np.argsort(-heights)[:_FOLLOWED] if np.isfinite(heights[i])]
-    return max((_followed(target, positions[i]) for i in highest), key=lambda end: end[0])[1]
-
-
-def _followed(target: Target, position: Any) -> tuple[float, Parameters]:
-    """The highest ln L on the way from one peak, with its parameters."""
-    best: tuple[float, Parameters] = -np.inf, {}
-    gain = np.inf
+    positions = best = peaks.position[largest(peaks.log_density, CLIMBS)]
+    values, gains = np.full(len(best), -np.inf), np.full(len(best), np.inf)
     for power in _POWERS:
-        position, value, parameters = _climbed(target, position, np.array(power, position.dtype))
-        before, gain = gain, float(value) - best[0]
-        best = (float(value), parameters) if gain >= 0 else best
+        # Only the whole Hessian shows the curvature near a bound.
+        sharp = Tempered(target.likelihood, np.array(power, float_type()), keeps_form=False)
+        model = HostEvaluator(dataclasses.replace(target, likelihood=sharp))
+        positions = climb(model, positions).position
+        new = model.tiled(_fits, (target,), positions, CLIMBS)
+        before, gains = gains, new - values
+        best, values = select(gains >= 0, (positions, new), (best, values))
         # Under a prior that is far narrower than the likelihood, the gains start small and grow.
-        if gain < _CLOSE and gain <= before < np.inf:
+        if not np.any((gains >= _CLOSE) | (gains > before) | (before == np.inf)):
             break
-    return best
+    return parameters_at(model, best[values.argmax()])
 
 
-@compiled
-def _climbed(target: Target, start: Array, power: Any) -> tuple[Array, Array, Parameters]:
-    sharp = dataclasses.replace(target, likelihood=_Sharpened(target.likelihood, power))
-    position = climb(sharp, start[None], -np.inf)[0].position[0]
-    parameters = target.prior(position)
-    return position, target.likelihood(parameters, target.observed), parameters
+def parameters_at(model: HostEvaluator, position: Any) -> Parameters:
+    return _parameters(model.target.prior, position.astype(float_type()))
+
+
+_parameters = compiled(Prior.__call__)
+
+
+def _fits(target: Target, positions: Array) -> Array:
+    return target.map(lambda z: target.likelihood(target.prior(z), target.observed), positions)

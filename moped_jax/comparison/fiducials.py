@@ -9,17 +9,25 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.inputs import Parameters, as_key
-from moped_jax.base.qmc import shifts_for
-from moped_jax.comparison.best_fit import best_fit
+from moped_jax.comparison.best_fit import best_fit, parameters_at
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.problem import Problem, as_problem
-from moped_jax.integrators.base import Target
-from moped_jax.integrators.modes.climbing import Peaks
-from moped_jax.integrators.modes.search import find_modes
+from moped_jax.engine.arrays import on_host
+from moped_jax.engine.climbing import Peaks
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.search import find_modes
+from moped_jax.engine.stages import FIRST, SAMPLES, Stage
+from moped_jax.engine.target import Target
+from moped_jax.engine.task import Task
 from moped_jax.models import LikelihoodModel, Model
 from moped_jax.noise import Noise
 
 _Model = TypeVar("_Model", Model, LikelihoodModel)
+_STAGE = FIRST._replace(least_rounds=4, most_rounds=6)
+"""No mode need be counted, so the search is short."""
+_QUICK = _STAGE._replace(scan_cost=2**20)
+"""Any good fit will do for a compression, which is searched in turn."""
 _MOST_ROWS = 16
 """How many rows of a batch are tried for one to fit."""
 
@@ -37,7 +45,7 @@ def fit_fiducial(
     if not problem.models["model"].prior.dimension:
         return model.with_fiducial({})
     target = _target(problem, "model", 0)
-    peaks = _search(target, key)[1]
+    peaks = _search(target, key, _STAGE)[1]
     if not np.isfinite(peaks.log_density).any():
         raise _nothing_to_fit("model")
     return model.with_fiducial(best_fit(target, peaks))
@@ -62,7 +70,7 @@ def _fit(problem: Problem, name: str, key: Array) -> Parameters:
         return {}
     has_rows = problem.is_batch and not problem.has_means  # a mean can give any data
     for row in range(min(len(problem.data.values), _MOST_ROWS) if has_rows else 1):
-        parameters, peaks = _search(target := _target(problem, name, row), key)
+        parameters, peaks = _search(target := _target(problem, name, row), key, _QUICK)
         if np.isfinite(peaks.log_density).any():
             return parameters
     if problem.checks_scores and _at_centre(target) == -np.inf:
@@ -87,9 +95,8 @@ def _at_centre(target: Target) -> Array:
     return target.raw_log_likelihood(jnp.zeros(target.dimension))
 
 
-@compiled
-def _search(target: Target, key: Array) -> tuple[Parameters, Peaks]:
-    # Any good fit will do, so the search is short and no mode need be counted.
-    shifts = shifts_for(key, 1, target.dimension)[0]
-    peaks = find_modes(target, shifts, 1024, tolerance=1.0, starts=8, rounds=(6, 8)).peaks
-    return target.prior(peaks.position[jnp.argmax(peaks.log_density)]), peaks
+@on_host()
+def _search(target: Target, key: Array, stage: Stage) -> tuple[Parameters, Peaks]:
+    model = HostEvaluator(target, tile=SAMPLES // 8)
+    peaks = find_modes(Task.plain(model, stage, SAMPLES // 2, 1.0), Dice.of(key, np)).modes.peaks
+    return parameters_at(model, peaks.position[peaks.log_density.argmax()]), peaks

@@ -13,9 +13,9 @@ from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.base.display import DisplayTable, with_error
 from moped_jax.base.inputs import named
 from moped_jax.comparison.outcome import Outcome
-from moped_jax.comparison.samples import Samples
+from moped_jax.comparison.samples import PosteriorSamples
 from moped_jax.emulation.report import EmulationReport
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from moped_jax.integrators.closed_form import Linear
 
 _ROW_DRAWS = 100
@@ -117,7 +117,7 @@ def _figures(outcome: Outcome, name: str, report: EmulationReport | None) -> tup
         unseen = np.hypot(estimate.compression_error, miss)
         error = np.hypot(share, unseen) * np.sqrt(model.prior.dimension / 2)
     else:
-        samples = Samples(outcome, name)
+        samples = PosteriorSamples(outcome, name)
         mean, error = samples.mean(values := samples.log_likelihood())
         variance, variance_error = samples.mean((values - mean) ** 2)
         mean += report.correction if report else 0.0

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from moped_jax.comparison.choosing.choose import choose_summaries
-from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
@@ -19,6 +18,7 @@ from moped_jax.compression.linear import padded
 from moped_jax.compression.lost_signal import reweighted
 from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
+from moped_jax.engine.estimate import Estimate
 from moped_jax.posterior import Posterior
 
 _SAMPLED_ROWS = 256

@@ -9,17 +9,17 @@ from scipy.special import softmax
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
-from moped_jax.base.qmc import REPLICATES
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import Projection
-from moped_jax.integrators.base import Target
+from moped_jax.engine.tally import REPLICATES
+from moped_jax.engine.target import Target
 from moped_jax.models.traced import TracedModel
 
 _CORRELATED = 2.0
 """A sampler's points are related, so their mean scatters about this much more than it seems to."""
 
 
-class Samples:
+class PosteriorSamples:
     """The weighted samples of one model and one data set."""
 
     def __init__(self, outcome: Outcome, name: str):

@@ -10,7 +10,8 @@ from moped_jax.base.progress import Clock, is_watched
 from moped_jax.base.qmc import named_key
 from moped_jax.core.evidence import cheapest_integrator
 from moped_jax.core.problem import as_method
-from moped_jax.integrators.base import Integrator, Target, default_tolerance, strictest
+from moped_jax.engine.target import Target, default_tolerance
+from moped_jax.integrators.base import Integrator, strictest
 from moped_jax.models.traced import TracedModel
 
 

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from moped_jax.comparison.estimate import Estimate
-from moped_jax.comparison.survey.cycles import Cycles
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.problem import Problem
-from moped_jax.integrators.importance.bank import BankProposal
+from moped_jax.engine.batches.banks import BankProposal
+from moped_jax.engine.comb import Comb
+from moped_jax.engine.estimate import Estimate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Summaries:
     pilots: Array | None = None
     proposals: dict[str, BankProposal] = dataclasses.field(default_factory=dict)
     """The rows of a batch to which the check adapted, and what it fitted to them."""
-    cycles: dict[str, Cycles] = dataclasses.field(default_factory=dict)
+    combs: dict[str, Comb] = dataclasses.field(default_factory=dict)
     """Of the models that search for a period."""
 
     @property

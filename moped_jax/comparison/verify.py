@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import numpy as np
 
-from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.core.data import Data, SeenRows
 from moped_jax.core.rounding import rounding_of
+from moped_jax.engine.estimate import Estimate
 from moped_jax.models.emulated import squared_errors
 from moped_jax.status import Status
 
@@ -40,7 +40,7 @@ def verify(
 
 
 def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: Data) -> None:
-    """Rows go back to the full data: alone if they lack a mode, together if they lose signal."""
+    """Rows go back to the full data: those that lack a mode, and those that lose signal."""
     assert data.indices is not None
     summaries = integration.summaries
     full = integration.in_full if summaries.stands_in else integration
@@ -49,12 +49,10 @@ def _mend_rows(estimates: dict[str, Estimate], integration: Integration, data: D
         for name, own in estimates.items()
     }
     for name, own in leads.items():
-        for row, lead in integration.settings.clock.track(
-            list(own.items()), f"{name}: unusual rows"
-        ):
-            observed, shift = data.in_full(np.array([row]), summaries.view, full.summaries.view)
-            again = full.of_row(name, observed[0], data.indices[row], lead)
-            estimates[name].overwrite(row, again, shift[0])
+        if len(rows := np.array(list(own))):
+            observed, shift = data.in_full(rows, summaries.view, full.summaries.view)
+            again = full.searched(name, observed, data.indices[rows], np.stack(list(own.values())))
+            estimates[name].overwrite(rows, again, shift)
     if full is not integration and len(rows := badly_served(estimates, integration)):
         observed, shift = data.in_full(rows, summaries.view, full.summaries.view)
         redone = full.of_rows(observed, data.indices[rows])

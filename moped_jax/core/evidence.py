@@ -11,17 +11,20 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.backend.tracers import is_traced
+from moped_jax.backend.tracers import at_once, is_traced, values_of
 from moped_jax.base.inputs import ReliabilityWarning, as_key
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import View
+from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem, as_method, as_problem
 from moped_jax.core.rounding import Rounding, rounding_of
-from moped_jax.integrators.base import Evidence, Integrator, Target, default_tolerance, is_imprecise
+from moped_jax.engine.comb import Comb
+from moped_jax.engine.target import Evidence, Target, default_tolerance
+from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.gradients import integrate_with_gradient
-from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.integrators.importance import Importance, run_ahead
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
 from moped_jax.models.traced import TracedModel
@@ -44,7 +47,7 @@ def evidence(
 
     Unlike ``compare``, it works under ``jit``, ``vmap`` and ``grad``. ln Z is differentiable in
     the data, the noise, the prior's parameters and the arrays that the model holds. In return, it
-    neither checks the compression nor moves to a stronger integrator, so read its ``reliable``.
+    neither checks the compression nor goes on to Markov chains, so read its ``reliable``.
 
     Args:
         compression: None for the full data; ``"moped"`` or ``"score"`` to compress at the
@@ -61,13 +64,17 @@ def evidence(
     problem, view, target = one_target(model, data, noise, compression)
     ((name, traced),) = problem.models.items()
     integrator = as_method(method) or cheapest_integrator(traced, target)
-    result = _integrate(integrator, target, as_key(key))
+    is_known = not is_traced((traced, target, jax.device_put(False)))
+    may_scan = is_known and integrator.bank_size and problem.compression is None
+    comb = period_searches(problem).get(name) if may_scan else None
+    result = _integrate(integrator, target, as_key(key), comb)
     own = integrator.own_tolerance
     rounding = rounding_of(problem, name, view, _draws(result) if own else None, own)
     tolerance = own or default_tolerance(target.dimension)
+    allowed = integrator.allowed_error(target.dimension)
     if (inaccuracy := problem.inaccuracy(name)) is not None:
         result = _with_emulation_error(result, inaccuracy, tolerance)
-    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance, own)
+    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance, allowed)
     posterior = with_bounds(result.posterior, bounds_of(model.entries, traced.prior.template))
     result = dataclasses.replace(result, posterior=posterior)
     if not is_traced(result) and (flags := Status(int(result.status))):
@@ -75,17 +82,19 @@ def evidence(
     return result
 
 
-def _integrate(method: Integrator, target: Target, key: Array) -> Evidence:
+def _integrate(method: Integrator, target: Target, key: Array, comb: Comb | None) -> Evidence:
     if is_traced(target):  # perhaps for a gradient
         target = jax.tree.map(
             lambda node: node.guarded() if isinstance(node, Snapshot) else node,
             target,
             is_leaf=lambda node: isinstance(node, Snapshot),
         )
-    result = integrate_with_gradient(method, target, key)
+    values = values_of((method, target, key))
+    ahead = method if values is None else at_once(run_ahead, *values, None, comb)
+    result = integrate_with_gradient(ahead, target, key)
     if is_traced(result) or (plain := target.confirmed(_draws(result))) is target:
         return result
-    return _integrate(method, plain, key)
+    return _integrate(method, plain, key, comb)
 
 
 @compiled
@@ -144,12 +153,12 @@ def _on_full_scale(
     constant: Array | None,
     rounding: Rounding,
     tolerance: float,
-    asked: float | None,
+    allowed: float,
 ) -> Evidence:
     log_evidence = result.log_evidence + (0 if constant is None else constant)
     size = jnp.maximum(jnp.abs(log_evidence), jnp.abs(result.log_evidence))
     status = result.status | Status.NOT_FINITE.where(~jnp.isfinite(log_evidence))
-    status |= Status.IMPRECISE.where(is_imprecise(result.error, asked))
+    status |= Status.IMPRECISE.where(result.error > allowed)
     return dataclasses.replace(
         result,
         log_evidence=log_evidence,

@@ -19,7 +19,8 @@ from moped_jax.compression.moped import compress
 from moped_jax.compression.score import scores_at
 from moped_jax.compression.views import Unchanged, View, Whitened
 from moped_jax.core.data import CompressedData, Data, FullData
-from moped_jax.integrators.base import Integrator, Target
+from moped_jax.engine.target import Target
+from moped_jax.integrators.base import Integrator
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.layout import Layout, as_parts

@@ -13,7 +13,7 @@ from moped_jax.backend.floats import float_type
 from moped_jax.compression.basis import with_mixed_signs
 from moped_jax.compression.views import Unchanged, View
 from moped_jax.core.problem import Problem
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from moped_jax.noise.base import Noise
 
 

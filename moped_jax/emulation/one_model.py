@@ -10,7 +10,6 @@ from jax import Array
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import Parameters, warn
 from moped_jax.base.progress import Clock
-from moped_jax.comparison.estimate import Estimate
 from moped_jax.emulation.budget import Budget
 from moped_jax.emulation.codes.calls import OutOfTimeError
 from moped_jax.emulation.learning import Learner
@@ -19,6 +18,7 @@ from moped_jax.emulation.report import EmulationReport
 from moped_jax.emulation.tangent import tangent
 from moped_jax.emulation.target import SlowTarget
 from moped_jax.emulation.training import Aim, train
+from moped_jax.engine.estimate import Estimate
 from moped_jax.status import Status
 
 _MOST_SCATTER = 1.0

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from moped_jax.backend.floats import float_type
 
-_LEAST_NOISE = {8: 1e-12, 4: 1e-6}
+_LEAST_NOISE = {8: 1e-12, 4: 1e-5}
 """By the bytes in a float. With less, the terms of a prediction cancel to below their rounding."""
 _TUNED_ON = 320
 """The settings are fitted to so many points at most, as each step costs the cube of that."""

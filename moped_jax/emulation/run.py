@@ -14,8 +14,6 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import warn
 from moped_jax.base.progress import Clock
 from moped_jax.base.qmc import named_key
-from moped_jax.comparison.estimate import Estimate
-from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.compression.moped import compress
 from moped_jax.compression.views import View
 from moped_jax.core.data import FullData
@@ -37,7 +35,9 @@ from moped_jax.emulation.report import EmulationReport
 from moped_jax.emulation.reuse import confirmed, unchanged
 from moped_jax.emulation.target import SlowTarget
 from moped_jax.emulation.training import Aim
-from moped_jax.integrators.base import default_tolerance
+from moped_jax.engine.batches.rows import choose_pilots
+from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.target import default_tolerance
 from moped_jax.models.layout import Layout
 from moped_jax.noise.base import as_noise
 
@@ -66,10 +66,10 @@ class Emulation:
         self._key, self._tolerance, self._clock = key, tolerance, clock
         self._subject, self._purpose, self._max_calls = subject, purpose, max_calls
         self.is_on = is_on
-        self._ledgers: list[Ledger] = []
-        self._earlier: list[Ledger] = []
+        self.ledgers: list[Ledger] = []
+        self.earlier_ledgers: list[Ledger] = []
         self.models: dict[str, Emulated] = {}
-        self._last_values: dict[Code, dict[Inputs, np.ndarray]] = {}
+        self.last_values: dict[Code, dict[Inputs, np.ndarray]] = {}
         """Of the codes that were not emulated, by which to tell that they have changed."""
 
     def __enter__(self) -> Self:
@@ -77,19 +77,24 @@ class Emulation:
 
     def __exit__(self, *_: object) -> None:
         is_told = any(report.unconfirmed for report in self.reports.values())
-        if not is_told and any(ledger.repeats.is_skipped for ledger in self._ledgers):
+        if not is_told and any(ledger.repeats.is_skipped for ledger in self.ledgers):
             warn([UNCONFIRMED])
 
     @property
     def calls(self) -> int | None:
-        own = [x for x in self._ledgers + self._earlier if not isinstance(x.code, MeanOfCodes)]
-        return sum(x.made for x in own if x in self._ledgers) if own else None
+        own = [
+            x for x in self.ledgers + self.earlier_ledgers if not isinstance(x.code, MeanOfCodes)
+        ]
+        return sum(x.made for x in own if x in self.ledgers) if own else None
 
     def resume(self, earlier: "Emulation", emulators: Mapping[str, Emulated]) -> None:
         """Start from the calls of another run, and learn no emulator for these models."""
-        self._earlier, self._last_values = earlier._ledgers + earlier._earlier, earlier._last_values
+        self.earlier_ledgers, self.last_values = (
+            earlier.ledgers + earlier.earlier_ledgers,
+            earlier.last_values,
+        )
         self.models = {name: unchanged(own) for name, own in emulators.items()}
-        for code, values in self._last_values.items():
+        for code, values in self.last_values.items():
             repeats = Repeats(code, values, None)
             repeats.confirm(repeats.around(values))
             warn([UNCONFIRMED] * repeats.is_skipped)
@@ -109,7 +114,7 @@ class Emulation:
         finally:
             for code in codes:
                 code.clock = Clock()
-        self._last_values = {code: dict(code.latest) for code in codes}
+        self.last_values = {code: dict(code.latest) for code in codes}
 
     def confirm(self, problem: Problem, name: str, draws: Any) -> float:
         """Set a kept emulator against real calls. This gives the error that they leave in ln Z."""
@@ -126,14 +131,14 @@ class Emulation:
 
     def ledger_of(self, code: Code) -> Ledger:
         """One for all the wrappers of a function."""
-        for ledger in self._ledgers:
+        for ledger in self.ledgers:
             if ledger.code.is_like(code):
                 return ledger
         budget = self._max_calls or code.max_calls
         code = dataclasses.replace(code, max_calls=budget, clock=self._clock)
-        earlier = next((own for own in self._earlier if own.code.is_like(code)), None)
-        self._ledgers.append(Ledger(code, self._run_name(code), earlier))
-        return self._ledgers[-1]
+        earlier = next((own for own in self.earlier_ledgers if own.code.is_like(code)), None)
+        self.ledgers.append(Ledger(code, self._run_name(code), earlier))
+        return self.ledgers[-1]
 
     def counted(self, function: Snapshot) -> Snapshot:
         """With the real codes, whose calls go through the ledgers."""

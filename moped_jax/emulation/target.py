@@ -19,9 +19,10 @@ from moped_jax.base.qmc import random_shifts, unit_points
 from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.emulation.pipeline import Pipeline, in_precision, with_outputs
-from moped_jax.integrators.base import Target
-from moped_jax.integrators.importance.adaptive import Importance
-from moped_jax.models.likelihood import Likelihood, zero_where_invalid
+from moped_jax.engine.target import Target
+from moped_jax.integrators.base import Integrator
+from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.models.likelihood import Likelihood, Tempered, zero_where_invalid
 from moped_jax.models.traced import TracedModel
 from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
@@ -90,12 +91,14 @@ class SlowTarget:
         """From the posteriors of these rows, with ln L divided by the temperature."""
         view, observed = self._summarised(function, near, rows[0])
         power = np.asarray(1 / temperature, float_type())
-        likelihood, found = _Tempered(self._likelihood(view, function), power), []
+        likelihood, found = Tempered(self._likelihood(view, function), power), []
         for index, row in enumerate(rows):
             values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
             guess = self.parameters(near.positions[np.argmax(values)])
             target = Target(likelihood, self.model.prior, jax.device_put(observed[row]), guess)
-            positions, values = jax.device_get(_sample(target, jax.random.fold_in(key, index)))
+            own_key = jax.random.fold_in(key, index)
+            sampler = run_ahead(_SAMPLER, target, own_key)
+            positions, values = jax.device_get(_sample(sampler, target, own_key))
             own = Draws(positions, np.full(DRAWS, row), values.astype(float) * temperature)
             found.append(own.take(slice(index, None, len(rows))))
         return Draws(*map(np.concatenate, zip(*found, strict=True)))
@@ -164,29 +167,6 @@ class SlowTarget:
         return projection, self.observed @ basis.T
 
 
-class _Tempered(Likelihood):
-    plain: Likelihood
-    power: Any
-
-    @property
-    def is_whitened(self) -> bool:  # type: ignore[override]
-        return self.plain.is_whitened
-
-    @property
-    def footprint(self) -> int:
-        return self.plain.footprint
-
-    def predict(self, parameters: Parameters) -> Any:
-        return self.plain.predict(parameters)
-
-    def log_density(self, prediction: Any, observed: Array) -> Array:
-        return self.power * self.plain.log_density(prediction, observed)
-
-    def slope(self, chi_squared: Array) -> tuple[Array, Array]:
-        value, slope = self.plain.slope(chi_squared)
-        return self.power * value, self.power * slope
-
-
 @compiled
 def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
     cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
@@ -200,8 +180,8 @@ def _log_weights(prior: Prior, positions: Any) -> Array:
 
 
 @compiled
-def _sample(target: Target, key: Array) -> tuple[Array, Array]:
-    posterior = _SAMPLER(target, key).posterior
+def _sample(sampler: Integrator, target: Target, key: Array) -> tuple[Array, Array]:
+    posterior = sampler(target, key).posterior
     order = jax.random.permutation(key, len(posterior.log_weights))
     positions = posterior.positions[order][thin(posterior.log_weights[order], DRAWS)]
     return positions, target.map(

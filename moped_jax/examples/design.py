@@ -12,7 +12,7 @@ from jax import Array
 from moped_jax.base.inputs import as_array, as_count
 from moped_jax.core.evidence import evidence
 from moped_jax.examples import toy
-from moped_jax.integrators.importance.adaptive import Importance
+from moped_jax.integrators.importance import Importance
 from moped_jax.models import Model
 from moped_jax.noise import Noise
 

@@ -8,7 +8,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.base.derivatives import value_and_jacobian
-from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.engine.target import Evidence, Target
+from moped_jax.integrators.base import Integrator
 from moped_jax.status import Status
 
 _STRAIGHT = 1e-3

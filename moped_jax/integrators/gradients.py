@@ -16,8 +16,9 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.backend.deferred import refusing_derivative, with_derivative
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import has_reverse_mode, value_and_jacobian
+from moped_jax.engine.target import Evidence, Target
 from moped_jax.integrators import transport
-from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.integrate import integrate
 from moped_jax.models.likelihood import Likelihood
 

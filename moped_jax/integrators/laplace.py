@@ -9,11 +9,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.base.derivatives import second_order
-from moped_jax.base.qmc import shifts_for
-from moped_jax.integrators.base import Evidence, Integrator, Target
+from moped_jax.engine.climbing import Peaks, precision_root
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.search import find_modes
+from moped_jax.engine.stages import FIRST
+from moped_jax.engine.target import Evidence, Target
+from moped_jax.engine.task import Task
+from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.closed_form import matched_normals
-from moped_jax.integrators.modes.climbing import Peaks, precision_root
-from moped_jax.integrators.modes.search import find_modes
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -38,10 +42,9 @@ class Laplace(Integrator):
 
     def __call__(self, target: Target, key: Array) -> Evidence:
         search_key, sample_key = jax.random.split(key)
-        search = find_modes(
-            target, shifts_for(search_key, 1, target.dimension)[0], _DRAWS, _TOLERANCE
-        )
-        mode = search.peaks.position[0]
+        task = Task.plain(Evaluator(target), FIRST, 4 * _DRAWS, _TOLERANCE)
+        search = find_modes(task, Dice.of(search_key, jnp))
+        mode, log_masses = search.modes.peaks.position[0], search.modes.peaks.log_mass
 
         value, gradient, hessian = second_order(target.raw_log_likelihood, mode, standard=True)
         precision = jnp.eye(target.dimension) - hessian
@@ -58,14 +61,14 @@ class Laplace(Integrator):
         log_ratios = target.map(target.log_posterior, positions[probes]) - log_density
         ratios = jnp.exp(log_ratios + 0.5 * jnp.sum(normals[probes] ** 2, 1))
         spread = ratios.std() / ratios.mean()
-        elsewhere = jax.nn.logsumexp(search.peaks.log_mass) - search.peaks.log_mass[0]
+        elsewhere = jax.nn.logsumexp(log_masses) - log_masses[0]
         error = jnp.hypot(jnp.abs(jnp.log(ratios.mean())) + elsewhere, spread / math.sqrt(_DRAWS))
 
         gaussian = (
             (error <= _TOLERANCE) & (spread <= _UNEVEN) & (jnp.linalg.eigvalsh(precision)[0] > 0)
         )
         status = Status.NOT_GAUSSIAN.where(~gaussian)
-        status |= Status.MODES_UNCERTAIN.where(~search.is_settled(_TOLERANCE))
+        status |= Status.MODES_UNCERTAIN.where(~search.is_settled(task))
         weights = jnp.zeros(len(positions))
         return target.evidence(
             log_evidence, error, positions, weights, status, search.invalid_share

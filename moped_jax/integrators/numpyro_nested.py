@@ -9,8 +9,9 @@ from jax import Array
 from moped_jax.backend.floats import TURN_ON_FLOAT64
 from moped_jax.backend.jaxns import import_jaxns, run_jaxns
 from moped_jax.base.inputs import as_count
-from moped_jax.integrators.base import Evidence, Integrator, Target
-from moped_jax.integrators.modes.cross_check import cross_check
+from moped_jax.engine.target import Evidence, Target
+from moped_jax.integrators.base import Integrator
+from moped_jax.integrators.cross_check import cross_check
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 

@@ -22,7 +22,7 @@ from moped_jax.backend.programs.probing import probe
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
 from moped_jax.base.small_matrices import inverse_and_log_determinant, inverse_of
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_cdf, normal_log_density

@@ -139,6 +139,33 @@ class GeneralLikelihood(Likelihood):
         return getattr(self.function, "footprint", 1)
 
 
+class Tempered(Likelihood):
+    """Another likelihood to some power."""
+
+    plain: Likelihood
+    power: Any
+    keeps_form: bool = eqx.field(static=True, default=True)
+    """If not, it is never ``is_whitened``, so that a climb takes its whole Hessian."""
+
+    @property
+    def is_whitened(self) -> bool:  # type: ignore[override]
+        return self.keeps_form and self.plain.is_whitened
+
+    @property
+    def footprint(self) -> int:
+        return self.plain.footprint
+
+    def predict(self, parameters: Parameters) -> Any:
+        return self.plain.predict(parameters)
+
+    def log_density(self, prediction: Any, observed: Array) -> Array:
+        return self.power * self.plain.log_density(prediction, observed)
+
+    def slope(self, chi_squared: Array) -> tuple[Array, Array]:
+        value, slope = self.plain.slope(chi_squared)
+        return self.power * value, self.power * slope
+
+
 def whitened_log_density(chi_squared: Array, simulations: int | None) -> Array:
     """Gaussian, or Sellentin & Heavens (2016) for a covariance from so many simulations."""
     if simulations is None:

@@ -1,13 +1,18 @@
 """The standard normal distribution, in forms that compile quickly."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 
-def normal_cdf(z: Array) -> Array:
+def normal_cdf(z: Any) -> Any:
+    if isinstance(z, np.ndarray):
+        return ndtr(z)
     # XLA copies the long float64 series of erfc into every kernel that uses it; erf is a call.
     if z.dtype == jnp.float64:
         return 0.5 + 0.5 * jax.lax.erf(z * math.sqrt(0.5))
@@ -19,5 +24,5 @@ def normal_quantile(u: Array) -> Array:
     return math.sqrt(2) * jax.lax.erf_inv((2 * u - 1).astype(jnp.float32)).astype(u.dtype)
 
 
-def normal_log_density(z: Array) -> Array:
-    return -0.5 * jnp.sum(z**2, -1) - 0.5 * z.shape[-1] * math.log(2 * math.pi)
+def normal_log_density(z: Any) -> Any:
+    return -0.5 * (z**2).sum(-1) - 0.5 * z.shape[-1] * math.log(2 * math.pi)

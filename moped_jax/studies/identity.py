@@ -18,7 +18,7 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
 from moped_jax.emulation.codes.confirming import most_unlike
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.studies.method_names import describe, is_described

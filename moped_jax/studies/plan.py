@@ -22,8 +22,8 @@ from moped_jax.comparison.summaries import Summaries
 from moped_jax.comparison.verify import verify
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.emulation.run import Emulation
-from moped_jax.integrators.base import shaking_limit
-from moped_jax.integrators.integrate import invalid_share
+from moped_jax.engine.estimate import invalid_share
+from moped_jax.engine.target import shaking_limit
 from moped_jax.models.likelihood import log_normaliser
 from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise

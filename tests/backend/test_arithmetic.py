@@ -41,6 +41,7 @@ def test_a_gradient_of_the_evidence_works_under_strict_promotion(strict):
     assert jax.grad(log_evidence)(1.0) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_what_runs_outside_a_compiled_program_works_under_strict_promotion(strict):
     noise, vector = mj.StationaryNoise(np.full(3, 4.0), 4), np.arange(4.0)
     np.testing.assert_allclose(noise.colour(noise.whiten(vector)), vector, atol=1e-12)
@@ -50,6 +51,7 @@ def test_what_runs_outside_a_compiled_program_works_under_strict_promotion(stric
     np.testing.assert_allclose(model.fisher({"a": 2.0}), [[2]])
 
 
+@pytest.mark.slow
 def test_every_product_for_another_sampler_is_in_full_precision(strict):
     covariance = np.eye(2) + 0.5
     prior = {"c": dist.MultivariateNormal(np.zeros(2), covariance)}

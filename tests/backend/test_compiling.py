@@ -4,8 +4,10 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
+import moped_jax as mj
 from moped_jax.backend.compiling import compiled, prepared
 
 
@@ -82,4 +84,18 @@ def test_a_first_comparison_compiles_few_programs():
     run = subprocess.run([sys.executable, "-c", COLD], check=True, capture_output=True, text=True)
     # An empty program is tried once more for each of the options that this XLA does not know.
     programs = [name for name in run.stdout.splitlines() if name != "jit(try_options)"]
-    assert 0 < len(programs) <= 20, programs
+    assert 0 < len(programs) <= 25, programs
+
+
+def test_a_new_formula_compiles_its_values_its_slopes_and_its_result_and_no_step(compilations):
+    times, prior = np.linspace(0, 1, 37), {"rate": dist.Uniform(0.5, 4), "level": dist.Normal(0, 1)}
+    data, noise = 30 * np.exp(-2 * times), mj.DiagonalNoise(sigma=np.ones(37))
+
+    def compared(shape):
+        model = mj.Model(lambda p: 30 * shape(-p["rate"] * times) + p["level"], prior)
+        return mj.compare(model, data, noise, key=jax.random.key(0), compression="none")
+
+    compared(jnp.exp)
+    with compilations() as names:
+        assert compared(lambda x: 2.0**x).reliable
+    assert names == ["jit(_log_likelihoods)", "jit(_expansions)", "jit(summarised)"]

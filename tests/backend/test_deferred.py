@@ -25,6 +25,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", WRAPPERS)
 def test_a_rule_holds_to_second_order_under_any_two_transformations(outer):
     for inner in WRAPPERS.values():

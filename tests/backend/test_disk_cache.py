@@ -7,6 +7,7 @@ import pytest
 import moped_jax as mj
 
 
+@pytest.mark.slow
 def test_programs_are_kept_even_after_a_first_compilation_and_the_oldest_go(tmp_path):
     for age, name in enumerate(["old-cache", "newer-cache", "notes.txt"]):
         (tmp_path / name).write_bytes(bytes(600_000))

@@ -33,6 +33,7 @@ def users_function(monkeypatch, compilations):
     assert names == []
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
 def test_a_loop_over_many_models_stays_under_the_limit_of_mappings(monkeypatch):
     inner = compiled(lambda function, x: function(x))

@@ -149,6 +149,7 @@ def test_blackjax_py_can_read_the_states_of_both_samplers():
     assert [x.shape for x in jax.eval_shape(one_step, positions)] == [(3, 2), (3,), (3,), ()]
 
 
+@pytest.mark.slow
 def test_jaxns_py_can_trace_a_whole_run():
     pytest.importorskip("jaxns")
     run = jax.eval_shape(lambda key: run_jaxns(log_normal, 2, 16, 4, key), jax.random.key(0))

@@ -46,8 +46,8 @@ def test_a_mean_that_is_zero_or_tiny_has_no_floor_and_finite_derivatives(wide, t
 
 
 @pytest.mark.slow
-def test_a_model_that_cannot_give_the_counts_loses_without_limit_and_without_a_survey(monkeypatch):
-    monkeypatch.delattr("moped_jax.comparison.integration.single.survey")
+def test_a_model_that_cannot_give_the_counts_loses_without_limit_in_the_first_stage(monkeypatch):
+    monkeypatch.delattr("moped_jax.engine.walk.find_linear_part")  # which the second stage asks
     models, counts = {"bare": with_floor(0.0), "floored": with_floor(0.2)}, np.array([1, 3, 5])
     with pytest.warns(mj.ReliabilityWarning, match="cannot give these data"):
         result = mj.compare(models, counts, key=KEY)
@@ -60,6 +60,7 @@ def test_a_model_that_cannot_give_the_counts_loses_without_limit_and_without_a_s
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_only_the_impossible_rows_of_a_batch_are_flagged_even_if_one_comes_first():
     rows = np.array([[1, 3, 5], [0, 2, 2], [2, 0, 1], [0, 0, 7]])
@@ -70,6 +71,7 @@ def test_only_the_impossible_rows_of_a_batch_are_flagged_even_if_one_comes_first
     assert result.reliable.tolist() == [False, True, False, True] and "-inf" in repr(result)
 
 
+@pytest.mark.slow
 def test_scores_keep_a_possible_model_finite_beside_an_impossible_one():
     fiducial = {"rate": jnp.asarray(2.0)}
     models = {"bare": with_floor(0.0), "floored": with_floor(0.2)}

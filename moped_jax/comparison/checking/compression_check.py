@@ -12,7 +12,7 @@ from moped_jax.base.display import as_summaries
 from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import View
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from moped_jax.models.traced import TracedModel
 
 ALLOWED_SHIFT = 0.1

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from moped_jax.base.chunks import over_rows
-from moped_jax.comparison.estimate import Estimate
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import View
+from moped_jax.engine.estimate import Estimate
 from moped_jax.status import Status
 
 _RARE = 1e-3
@@ -100,7 +100,7 @@ def best_chi_squared(estimates: Iterable[Estimate], shift: Any = 0.0) -> Any:
     estimates = list(estimates)
     best = np.fmin.reduce([-2 * np.asarray(e.mean_log_likelihood + shift) for e in estimates])
     # Draws that are not from the posterior would make a right model seem to fit badly.
-    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING
+    astray = Status.NOT_GAUSSIAN | Status.OUT_OF_STEPS | Status.POOR_MIXING | Status.OUT_OF_TIME
     return np.where(np.any([e.status & astray.value for e in estimates], 0), np.nan, best)
 
 

@@ -8,19 +8,21 @@ from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
-from moped_jax.comparison.survey.cycles import Cycles, count_cycles, may_have_cycles
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.lost_signal import spans
+from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem
 
 
 def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
-    is_free = problem.mode in ("auto", "none") and settings.method is None
-    if is_free and (cycles := _period_searches(problem)):
+    is_free = problem.mode in ("auto", "none") and (
+        settings.method is None or settings.method.bank_size
+    )
+    if is_free and (combs := period_searches(problem)):
         reason = "no small set of summaries holds a search among so many cycles"
         full = Summaries.full(problem, *(reason, True) if problem.mode == "auto" else ())
-        return dataclasses.replace(full, cycles=cycles)
+        return dataclasses.replace(full, combs=combs)
     if problem.mode == "none":
         return Summaries.full(problem)
     if problem.mode != "auto":
@@ -45,14 +47,3 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
         return Summaries.as_made(problem, checked=True)
     refined = (refine_for_batch if problem.is_batch else refine_for_one)(problem, start, settings)
     return refined or Summaries.full(problem, "no small set of summaries holds these models", True)
-
-
-def _period_searches(problem: Problem) -> dict[str, Cycles]:
-    data = () if problem.has_means else (problem.data.first,)
-    names = [name for name, model in problem.models.items() if may_have_cycles(model, *data)]
-    if not names:
-        return {}
-    view = problem.full_view()
-    observed = problem.data.row(0).observe(view)
-    counts = {name: count_cycles(problem.target(name, view, observed)) for name in names}
-    return {name: cycles for name, cycles in counts.items() if cycles is not None}

@@ -17,14 +17,14 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import over_rows
-from moped_jax.comparison.estimate import DRAWS, Estimate
 from moped_jax.comparison.integration.all_models import Integration
-from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.problem import Problem
+from moped_jax.engine.batches.rows import choose_pilots
+from moped_jax.engine.estimate import DRAWS, Estimate
 from moped_jax.status import Status
 
 _ROUNDS = 4

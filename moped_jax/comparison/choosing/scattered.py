@@ -6,14 +6,14 @@ import numpy as np
 from moped_jax.backend.programs.affine import AffineSplit
 from moped_jax.comparison.choosing.refinement import allowed_loss, with_residual
 from moped_jax.comparison.fiducials import with_compression
-from moped_jax.comparison.integration.batch import lie_apart
-from moped_jax.comparison.integration.rows import PILOTS
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
+from moped_jax.engine.batches.rows import lie_apart
+from moped_jax.engine.stages import PILOTS
 
 _DRAWS = 512
 _DEAR_NOISE = 32

@@ -12,12 +12,12 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.comparison.integration.all_models import Integration
-from moped_jax.comparison.integration.rows import choose_pilots
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.views import View
 from moped_jax.core.problem import Problem
-from moped_jax.integrators.base import Target
+from moped_jax.engine.batches.rows import choose_pilots
+from moped_jax.engine.target import Target
 
 _INTEGRATED = 4
 """How many unlike rows are integrated both ways, which shows modes that the quadratic lacks."""

@@ -1,20 +1,40 @@
 """Integrate every model in one view of the data, with no questions asked about that view."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from moped_jax.base.chunks import over_rows
-from moped_jax.comparison.estimate import Estimate
-from moped_jax.comparison.integration.batch import BatchIntegrator, alone
-from moped_jax.comparison.integration.rows import PILOTS, Rows, choose_pilots
-from moped_jax.comparison.integration.single import first_estimate, improved
+from moped_jax.comparison.integration.methods import first_estimate, improved, of_rows
 from moped_jax.comparison.integration.witness import Witness
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
+from moped_jax.compression.lost_signal import lost_signal
+from moped_jax.compression.views import Projection
 from moped_jax.core.data import Data
+from moped_jax.engine.batches.batch import Batch
+from moped_jax.engine.batches.rows import Rows, choose_pilots
+from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.stages import PILOTS, SAMPLES
+from moped_jax.engine.walk import Itinerary
+from moped_jax.models.emulated import Inaccuracy, squared_errors
+from moped_jax.models.traced import TracedModel
+
+
+class _Losses(eqx.Module):
+    projection: Projection | None
+    model: TracedModel
+    inaccuracy: Inaccuracy | None
+
+    def __call__(self, positions: Array) -> Array:
+        lost = lost_signal(self.projection, self.model, positions)
+        return jnp.stack([lost, squared_errors(self.inaccuracy, positions)], 1)
 
 
 class Integration:
@@ -36,35 +56,41 @@ class Integration:
 
     def first_estimates(self, observed: Array) -> Iterator[tuple[str, Estimate]]:
         """For one data set, each model in turn."""
-        for name in self.settings.clock.track(list(self.problem.models), "models"):
+        for name, model in self.problem.models.items():
+            self.settings.clock.stage = name
             target = self.problem.target(name, self.summaries.view, observed)
-            model, key = self.problem.models[name], self.settings.key_for(name)
-            cycles = self.summaries.cycles.get(name)
-            yield name, first_estimate(model, target, key, self.settings, cycles)
+            key, comb = self.settings.key_for(name), self.summaries.combs.get(name)
+            yield name, first_estimate(model, target, key, self.settings, comb)
 
     def improved(self, name: str, first: Estimate) -> Estimate:
         key = self.settings.key_for(name)
         return improved(first, self.problem.models[name], key, self.settings)
 
     def of_rows(self, observed: np.ndarray, indices: np.ndarray) -> dict[str, Estimate]:
-        integrators = self._fixed or self.adapted_to(observed[choose_pilots(observed)])
-        return {name: integrate(observed, indices) for name, integrate in integrators.items()}
+        batches = self._fixed or self.adapted_to(observed[choose_pilots(observed)])
+        models, settings = self.problem.models, self.settings
+        return {
+            k: of_rows(own, models[k], settings, observed, indices) for k, own in batches.items()
+        }
 
     def lacking_modes(self, name: str, estimate: Estimate, data: Data) -> dict[int, np.ndarray]:
         """The rows whose figures lack a mode, each with the position of its peak."""
-        if estimate.quick is None or self.problem.models[name].is_linear:
+        if not _is_unsearched(estimate) or self.problem.models[name].is_linear:
             return {}
+        self.settings.clock.stage = f"{name}: checking each row"
         if name not in self._witnesses:
             sample = estimate, data
-            if self._pilots is not None and self._of_pilots[name].quick is not None:
+            if self._pilots is not None and _is_unsearched(self._of_pilots[name]):
                 sample = self._of_pilots[name], self._pilots
             self._witnesses[name] = Witness(self.summaries, name, self.settings, *sample)
         return self._witnesses[name](estimate, data)
 
-    def of_row(self, name: str, observed: np.ndarray, index: int, lead: np.ndarray) -> Estimate:
-        """One row with a search of its own, which starts from this position among others."""
-        rows = Rows(self.summaries, name, observed[None], self.settings)
-        return alone(rows, observed, index, lead)
+    def searched(
+        self, name: str, observed: np.ndarray, indices: np.ndarray, leads: np.ndarray
+    ) -> Estimate:
+        """Rows with a search of their own, which starts from these positions among others."""
+        batch = Batch(self._rows(name, observed[:1]))
+        return of_rows(batch, self.problem.models[name], self.settings, observed, indices, leads)
 
     @functools.cached_property
     def _of_pilots(self) -> dict[str, Estimate]:
@@ -72,9 +98,21 @@ class Integration:
         observed = np.asarray(self._pilots.observe(self.summaries.view))[: PILOTS // 2]
         return self.of_rows(observed, np.arange(len(observed)))
 
-    def adapted_to(self, pilots: np.ndarray) -> dict[str, BatchIntegrator]:
-        rows = (Rows(self.summaries, name, pilots, self.settings) for name in self.problem.models)
-        return {own.name: BatchIntegrator(own) for own in rows}
+    def adapted_to(self, pilots: np.ndarray) -> dict[str, Batch]:
+        proposals = self.summaries.proposals
+        return {k: Batch(self._rows(k, pilots), proposals.get(k)) for k in self.problem.models}
+
+    def _rows(self, name: str, pilots: np.ndarray) -> Rows:
+        summaries, settings, model = self.summaries, self.settings, self.problem.models[name]
+        target = self.problem.target(name, summaries.view, jax.device_put(pilots))
+        samples = settings.first_method(model, target).bank_size or SAMPLES
+        first = dataclasses.replace(target, observed=pilots[0])
+        itinerary = Itinerary(first, samples, settings.tolerance, summaries.combs.get(name))
+        # A linear model lies in the span, so none of its signal is lost.
+        projection = None if model.is_linear else summaries.refined
+        losses = _Losses(projection, model, self.problem.inaccuracy(name))
+        key, is_in_full = settings.key_for(name), not summaries.stands_in
+        return Rows(name, target, itinerary, key, settings.clock, losses, is_in_full)
 
     @functools.cached_property
     def in_full(self) -> "Integration":
@@ -82,7 +120,7 @@ class Integration:
         return Integration(Summaries.full(self.problem), self.settings, self._pilots)
 
     @functools.cached_property
-    def _fixed(self) -> dict[str, BatchIntegrator] | None:
+    def _fixed(self) -> dict[str, Batch] | None:
         if self.summaries.pilots is not None:
             return self.adapted_to(
                 np.asarray(over_rows(self.summaries.view.observe, self.summaries.pilots))
@@ -91,3 +129,7 @@ class Integration:
             return None
         observed = np.asarray(self._pilots.observe(self.summaries.view))
         return self.adapted_to(observed[choose_pilots(observed)])
+
+
+def _is_unsearched(estimate: Estimate) -> bool:
+    return estimate.unsearched is not None and len(estimate.unsearched.rows) > 0

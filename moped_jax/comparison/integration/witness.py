@@ -11,22 +11,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
-from moped_jax.comparison.estimate import Estimate, Quick
-from moped_jax.comparison.integration.rows import PILOTS
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.lost_signal import lost_signal
 from moped_jax.compression.widening import widened
 from moped_jax.core.data import Data
-from moped_jax.integrators.importance import rivals
-from moped_jax.integrators.importance.mixture import Mixture
-from moped_jax.integrators.modes.missing_mass import expected_draws
+from moped_jax.engine.batches import rivals
+from moped_jax.engine.estimate import Estimate, Unsearched
+from moped_jax.engine.missing_mass import expected_draws
+from moped_jax.engine.mixture import Mixture
+from moped_jax.engine.stages import PILOTS
 from moped_jax.models.traced import TracedModel
 
 _HOPS = 4096
@@ -52,10 +51,10 @@ class Witness:
             problem.models[name],
             settings.tolerance_for(problem.models[name]),
         )
-        assert sample.quick is not None
-        rows = np.flatnonzero(sample.quick.is_quick)
+        assert sample.unsearched is not None
+        rows = sample.unsearched.rows
         rows = rows[np.linspace(0, len(rows) - 1, PILOTS).astype(int)]
-        fits = sample.quick.fits[rows]
+        fits = sample.unsearched.fits[rows]
 
         count = _HOPS if problem.has_means else _HOPS // 2
         room = 2 ** max(4, (_SLAB // problem.layout.size).bit_length() - 1)
@@ -78,16 +77,16 @@ class Witness:
     def __call__(self, estimate: Estimate, data: Data) -> dict[int, np.ndarray]:
         """The rows that lack a mode, each with its peak. Errors of compression are raised to
         what was seen of them."""
-        assert estimate.quick is not None
-        quick = estimate.quick
+        assert estimate.unsearched is not None
+        unsearched = estimate.unsearched
         found: dict[int, np.ndarray] = {}
-        served = np.flatnonzero(quick.is_quick)
+        served = unsearched.rows
         log_evidence = estimate.log_integral
         if self._kept is None and self.view is not self._summaries.view:
             log_evidence = log_evidence + np.asarray(data.constant(self._summaries.view))
         step = max(1, _SLAB // len(self._target.observed))
         for rows in np.split(served, range(step, len(served), step)):
-            observed, fits = data.seen(rows, self._summaries.view, self.view), quick.fits[rows]
+            observed, fits = data.seen(rows, self._summaries.view, self.view), unsearched.fits[rows]
             own = log_evidence[rows]
             if self._target.likelihood.is_whitened:
                 predicted = self._predicted(fits)
@@ -97,7 +96,7 @@ class Witness:
                 odd, scores, chosen = self._scanned(observed, fits)
             if len(odd):
                 starts = self._starts(scores, chosen, fits[odd])
-                lacking = self._lacking(observed[odd], starts, own[odd], quick.take(rows[odd]))
+                lacking = self._lacking(observed[odd], starts, own[odd], unsearched.take(rows[odd]))
                 found |= {rows[odd[i]]: position for i, position in lacking}
         return found
 
@@ -152,23 +151,31 @@ class Witness:
         return self._hops.take((groups, np.take_along_axis(chosen, groups, 1))).ends(fits[:, None])
 
     def _lacking(
-        self, observed: np.ndarray, starts: np.ndarray, log_evidence: np.ndarray, quick: Quick
+        self,
+        observed: np.ndarray,
+        starts: np.ndarray,
+        log_evidence: np.ndarray,
+        unsearched: Unsearched,
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Climb, and pick the rows with a peak whose mass their samples probably missed."""
         dimension = self._target.dimension
         size = min(16, room_for(rivals.CLIMBS * (dimension + 1) * self._target.footprint))
         step = functools.partial(rivals.climb_rows, self._target)
         peaks = map_chunks(step, (observed, starts), size)
-        served = functools.partial(_served, quick.mixture, self._summaries.refined, self._model)
-        parts, lost = map_chunks(served, (peaks.position,), size)
+        served = functools.partial(
+            _served, unsearched.mixture, self._summaries.refined, self._model
+        )
+        log_density, lost = map_chunks(served, (peaks.position,), size)
 
         peaks = jax.tree.map(lambda x: x.astype(float), peaks)
         is_own_view = self._kept is not None or self.view is self._summaries.view
         with np.errstate(all="ignore"):
-            log_density = logsumexp(parts, 1) + quick.log_drawn[:, None]
+            log_density = log_density + unsearched.log_drawn[:, None]
             draws = expected_draws(peaks, log_evidence[:, None], log_density)
             draws *= is_own_view & (lost < _HELD)
-            apart = np.einsum("rki,rkij->rkj", quick.fits[:, None] - peaks.position, peaks.root)
+            apart = np.einsum(
+                "rki,rkij->rkj", unsearched.fits[:, None] - peaks.position, peaks.root
+            )
             is_other = np.sum(apart**2, -1) > 16 + 4 * dimension
             missed = np.where(is_other, peaks.log_mass - log_evidence[:, None] - draws, -np.inf)
         missed = np.nan_to_num(missed, nan=-np.inf)
@@ -180,10 +187,10 @@ class Witness:
 def _served(
     mixture: Mixture | None, projection: Any, model: TracedModel, positions: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """At each row's peaks: ln of each part of the bank's density, and the lost signal."""
+    """At each row's peaks: ln of the bank's density, and the lost signal."""
 
     def of_row(own: jax.Array) -> tuple[jax.Array, jax.Array]:
-        parts = 0 * own[None, :, 0] if mixture is None else mixture.log_parts(own)
-        return parts, lost_signal(projection, model, own)
+        log_density = 0 * own[:, 0] if mixture is None else mixture.log_density(own)
+        return log_density, lost_signal(projection, model, own)
 
     return jax.vmap(of_row)(positions)

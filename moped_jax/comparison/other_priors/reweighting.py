@@ -15,11 +15,11 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.inputs import Parameters
-from moped_jax.comparison.estimate import DRAWS, Estimate
 from moped_jax.comparison.other_priors.changes import Change, spread_over
 from moped_jax.comparison.outcome import Outcome
-from moped_jax.comparison.samples import Samples
+from moped_jax.comparison.samples import PosteriorSamples
 from moped_jax.emulation.pipeline import is_slow
+from moped_jax.engine.estimate import DRAWS, Estimate
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.models.emulated import squared_errors
 from moped_jax.posterior import thin
@@ -39,7 +39,7 @@ class Unsafe(Exception):
 def reweighted(outcome: Outcome, name: str, change: Change) -> Outcome:
     """Of this model alone, in the view of the ``outcome`` that integrated it."""
     _refuse_if_plain(outcome, name, change)
-    samples, old = Samples(outcome, name), outcome.estimates[name]
+    samples, old = PosteriorSamples(outcome, name), outcome.estimates[name]
     model, prior = outcome.problem.models[name], change.traced.prior
     parameters = {k: samples.posterior[k] for k in prior.names}
     log_ratios, highest = _log_ratios(change, model.prior, parameters)

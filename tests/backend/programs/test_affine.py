@@ -42,6 +42,7 @@ BENT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINEAR)
 def test_linear_forms_are_recognised_and_get_the_closed_form(name):
     mean = LINEAR[name]
@@ -64,7 +65,7 @@ def test_the_same_forms_are_not_linear_in_their_other_arguments(name):
     assert not is_linear(Snapshot(BENT[name], NODES))
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("is_mistaken", [False, True])
 def test_a_bent_mean_gets_its_evidence_even_if_it_is_taken_for_linear(is_mistaken, monkeypatch):
     if is_mistaken:

@@ -152,6 +152,7 @@ def test_a_jitted_helper_sees_a_new_number_and_compiles_nothing_for_the_same(com
     assert mj.moped(model, noise).fisher_matrix() == pytest.approx(9 * np.sum((TIMES + 1) ** 2))
 
 
+@pytest.mark.slow
 def test_a_float32_copy_that_jax_keeps_is_never_used():
     dates = 2460000.1 + np.arange(3)
     simulate = jax.jit(lambda a: a * dates)

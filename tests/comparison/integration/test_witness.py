@@ -10,12 +10,11 @@ import pytest
 from scipy import special, stats
 
 import moped_jax as mj
-from moped_jax.comparison.estimate import Quick
-from moped_jax.comparison.integration.rows import blank
 from moped_jax.comparison.integration.witness import Witness
 from moped_jax.comparison.settings import as_settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.core.problem import as_problem
+from moped_jax.engine.estimate import Unsearched, blank
 
 KEY, CHANNELS = jax.random.key(0), np.arange(600.0)
 PRIOR = {"height": dist.Uniform(0, 40), "centre": dist.Uniform(0, 599)}
@@ -30,6 +29,7 @@ def mean(p):
     return p["height"] * line(p["centre"], jnp)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["normal", pytest.param("counts", marks=pytest.mark.slow)])
 def test_rows_with_a_rival_peak_are_found_and_no_others(kind):
     """As if each row had been given one Gaussian at its own first line."""
@@ -50,7 +50,7 @@ def test_rows_with_a_rival_peak_are_found_and_no_others(kind):
         jax.vmap(lambda row, z: problem.target("model", summaries.view, row).log_likelihood(z))
     )(problem.data.observe(summaries.view), fits)
     estimate.log_integral[:] = heights - 10  # about the share of the prior that one peak fills
-    estimate = dataclasses.replace(estimate, quick=Quick(fits, np.full(60, -np.inf)))
+    estimate = dataclasses.replace(estimate, unsearched=Unsearched(fits, np.full(60, -np.inf)))
 
     found = Witness(summaries, "model", as_settings(KEY), estimate, problem.data)(
         estimate, problem.data
@@ -77,6 +77,7 @@ def test_a_misfit_that_the_summaries_discard_does_not_move_a_rows_evidence():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.optimised
 def test_a_study_finds_the_rare_second_source_of_its_true_model():
     def two_lines(p):

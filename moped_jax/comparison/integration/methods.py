@@ -1,0 +1,169 @@
+"""Run an integrator from the host, and go on to Markov chains where the engine falls short."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.base.memory import working_size
+from moped_jax.comparison.settings import Settings
+from moped_jax.engine.attempt import LUCK, Figures, judged
+from moped_jax.engine.batches.batch import Batch
+from moped_jax.engine.batches.by_stages import by_stages
+from moped_jax.engine.batches.rows import Losses, Rows, row_figures
+from moped_jax.engine.comb import Comb
+from moped_jax.engine.estimate import DRAWS, Estimate, summary
+from moped_jax.engine.stages import CHAINS
+from moped_jax.engine.target import Target
+from moped_jax.integrators.base import Integrator
+from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.integrators.integrate import integrate
+from moped_jax.integrators.nested import Nested
+from moped_jax.integrators.smc import SMC
+from moped_jax.models.traced import TracedModel
+from moped_jax.status import Status
+
+_LEAST_FOOTPRINT = 2048
+"""No row counts for less, or a small batch would be padded to a huge chunk."""
+_BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | Status.OUT_OF_TIME
+"""Chains look at far fewer points of the prior, so cannot settle the modes if the engine cannot."""
+
+
+def first_estimate(
+    model: TracedModel, target: Target, key: Array, settings: Settings, comb: Comb | None = None
+) -> Estimate:
+    """By the user's integrator, or the cheapest that could serve."""
+    method = settings.first_method(model, target)
+    first = run_once(run_ahead(method, target, key, settings.clock, comb), target, key)
+    first = dataclasses.replace(first, method=method_name(method, target))
+    plain = target.confirmed(first.draws)
+    return first if plain is target else first_estimate(model, plain, key, settings, comb)
+
+
+def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
+    """The first estimate if it will do or the user chose the method, else the best of several."""
+    best, target, tolerance = first, first.target, settings.tolerance_for(model)
+
+    def tried(method: Integrator, number: int) -> Estimate:
+        settings.clock.stage = f"Markov chains ({type(method).__name__})"
+        return run_once(method, target, jax.random.fold_in(key, number))
+
+    if first.method != "Importance" and _may_gain(first, target, settings, tolerance):
+        engine = run_ahead(Importance(tolerance=settings.tolerance), target, key, settings.clock)
+        best = dataclasses.replace(run_once(engine, target, key), method="Importance")
+    for number, particles in enumerate(CHAINS.particles, 2):
+        if not _may_gain(best, target, settings, tolerance):
+            break
+        new = tried(SMC(particles, 6 + target.dimension // 8), number)
+        best = _better(best, new)
+        if new.status or new.error > 2 * tolerance:
+            break
+    # Nested sampling is the most robust but the least precise, so it only restores trust.
+    if _may_gain(best, target, settings, np.inf):
+        best = _better(best, tried(Nested(max(CHAINS.live_points, 16 * target.dimension)), 1))
+    return _flagged(best, model, settings)
+
+
+def _may_gain(estimate: Estimate, target: Target, settings: Settings, error: float) -> np.ndarray:
+    is_open = settings.method is None and not settings.clock.is_late
+    is_affordable = 0 < target.footprint * target.dimension**2 <= CHAINS.cost
+    falls_short = (estimate.status != 0) | (estimate.error > error)
+    # Where the engine met no likelihood at all, no other way would try as many points.
+    is_beyond = (estimate.status & _BEYOND_CHAINS.value > 0) | (estimate.log_integral == -np.inf)
+    return falls_short & ~np.asarray(is_beyond) & is_open & is_affordable
+
+
+def of_rows(
+    batch: Batch,
+    model: TracedModel,
+    settings: Settings,
+    observed: np.ndarray,
+    indices: np.ndarray,
+    leads: Any = None,
+) -> Estimate:
+    """The same for the rows of a batch. With ``leads``, each has a search that starts there."""
+    rows, method = batch.rows, settings.first_method(model, batch.rows.pilots)
+    if leads is not None:
+        found = by_stages(rows, observed, indices, leads)
+    elif method.bank_size and rows.pilots.dimension:
+        found = batch(observed, indices)
+    else:
+        found = _each_row(method, rows, observed, indices)
+    for row in np.flatnonzero(_may_gain(found, rows.pilots, settings, rows.itinerary.tolerance)):
+        first = dataclasses.replace(found.take(row), target=rows.target(observed[row]))
+        own = improved(
+            first, model, jax.random.fold_in(rows.key, np.uint32(indices[row])), settings
+        )
+        found.overwrite(
+            row,
+            dataclasses.replace(
+                own,
+                compression_error=first.compression_error,
+                emulation_error=first.emulation_error,
+            ),
+        )
+    return _flagged(found, model, settings)
+
+
+def _flagged(estimate: Estimate, model: TracedModel, settings: Settings) -> Estimate:
+    allowed = (settings.method or Importance()).allowed_error(model.prior.dimension)
+    is_tried = estimate.status != Status.OUT_OF_TIME
+    estimate = estimate.flagged(
+        Status.IMPRECISE, is_tried & (estimate.error > (settings.tolerance or allowed))
+    )
+    return estimate.flagged(Status.OUT_OF_TIME, settings.clock.is_late & (estimate.status != 0))
+
+
+def _better(old: Estimate, new: Estimate) -> Estimate:
+    first, second = (
+        Figures(*map(np.asarray, (e.log_integral, e.error, e.status))) for e in (old, new)
+    )
+    luck = min(4 * old.error, LUCK if old.method == "Importance" else np.inf)
+    is_new, figures = judged(first, second, luck, np.inf, np.False_)
+    return dataclasses.replace(new if is_new else old, status=int(figures.status))
+
+
+def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
+    figures, posterior, draws = summarised(method, target, key)
+    log_integral, error, status, mean, invalid = (np.asarray(x).item() for x in figures)
+    name = method_name(method, target)
+    return Estimate(log_integral, error, status, name, mean, invalid, 0.0, posterior, draws, target)
+
+
+def method_name(method: Integrator, target: Target) -> str:
+    return type(method).__name__ if target.dimension else "exact"
+
+
+@compiled
+def summarised(method: Integrator, target: Target, key: Array) -> tuple:
+    result = integrate(method, target, key)
+    figures, draws = summary(target, result, DRAWS)
+    return figures, result.posterior, draws
+
+
+def _each_row(
+    method: Integrator, rows: Rows, observed: np.ndarray, indices: np.ndarray
+) -> Estimate:
+    """A whole run of an integrator for each, with as many on the device at once as fit."""
+    one, name = rows.target(observed[0]), method_name(method, rows.pilots)
+    cost = method.footprint(one) if one.dimension else one.footprint
+    size = max(1, working_size() // max(cost, _LEAST_FOOTPRINT))
+    step = functools.partial(_integrate_rows, method, rows.pilots, rows.losses, rows.key)
+    return rows.estimate(
+        rows.until_late(step, (observed, indices), size, name), len(observed), name
+    )
+
+
+@compiled
+def _integrate_rows(
+    method: Integrator, pilots: Target, losses: Losses, key: Array, observed: Array, indices: Array
+) -> tuple[Array, ...]:
+    def one(row: Array, index: Array) -> tuple[Array, ...]:
+        target = dataclasses.replace(pilots, observed=row)
+        return row_figures(target, losses, integrate(method, target, method.row_key(key, index)))
+
+    return jax.vmap(one)(observed, indices)

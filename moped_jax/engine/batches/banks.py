@@ -1,0 +1,216 @@
+"""Importance sampling for a batch, on one bank of points whose predictions all its rows share."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.engine.arrays import inverse_lower, joined, largest, log_sum_exp, on_host, take
+from moped_jax.engine.batches.rows import Rows
+from moped_jax.engine.climbing import Peaks
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.estimate import invalid_share
+from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.mixture import Mixture, tempering
+from moped_jax.engine.proposal import Proposal, fit_proposal
+from moped_jax.engine.sampling import block_cube
+from moped_jax.engine.search import Search, find_modes
+from moped_jax.engine.stages import BANKS, FIRST, stages_for
+from moped_jax.engine.tally import REPLICATES, Tally
+from moped_jax.engine.target import MOST_ROUNDING, Target
+from moped_jax.engine.task import Task
+from moped_jax.models.likelihood import zero_where_invalid
+from moped_jax.posterior import thin
+from moped_jax.priors.normal import normal_log_density
+
+_TABLE_ROUNDING = 2e-3
+"""A row whose expanded square loses more than a tenth of the usual tolerance is run alone."""
+
+
+class Bank(NamedTuple):
+    """Points with their predictions, in arrays of shape ``(REPLICATES, points, ...)``."""
+
+    positions: Array
+    predictions: Any
+    log_weights: Array
+    """ln(prior / proposal)."""
+    remote: Array
+    """Whether a point lies where little but the prior's own component draws."""
+
+
+class BankProposal(NamedTuple):
+    mixture: Mixture
+    is_settled: bool
+    """Whether the searches can be trusted. If not, each row needs its own, and its own status."""
+    peaks: Peaks
+    """Those of each of the pilots that were searched, filled up with empty slots."""
+    invalid_share: float
+
+
+@on_host()
+def fit_bank_proposal(rows: Rows) -> BankProposal:
+    """Adapt one mixture to the posteriors of all the pilots.
+
+    The first few are searched for modes, so they should be the most unlike.
+    """
+    observed, dice, dimension = (
+        np.asarray(rows.pilots.observed),
+        Dice.of(rows.key, np).split(2),
+        rows.pilots.dimension,
+    )
+    searches: list[Search] = []
+    model = rows.evaluator(observed[0])
+    for row in range(BANKS.searched[1]):
+        if row == BANKS.searched[0] and all(search.modes.count == 1 for search in searches):
+            break
+        model, steps = rows.evaluator(observed[row]), model.expansions
+        model.expansions = steps  # so that a climb which is worth compiling is used for all
+        task, search, is_settled = _searched(rows, model, dice[0].child(row))
+        searches.append(search)
+        if not is_settled:
+            break
+    modes = [search.modes.peaks for search in searches]
+    scaled = [p._replace(log_density=p.log_density - log_sum_exp(p.log_mass)) for p in modes]
+    pooled = joined(*scaled[: BANKS.searched[0]])
+
+    def weigh(proposal: Proposal, dice: Dice) -> tuple[Any, Any, Any, Any]:
+        positions = proposal.mixture.draw(dice.cube(2 * task.tile, dimension + 1))[0]
+        log_proposal = proposal.mixture.log_density(positions)
+        weights = _weights_at(rows.pilots, *map(in_working_precision, (positions, log_proposal)))
+        return positions, log_proposal, np.asarray(weights, float), np.nan
+
+    stage = FIRST._replace(components=BANKS.components, memory=BANKS.memory)
+    task = Task.plain(task.model, stage, task.samples, task.tolerance)
+    fit = fit_proposal(task, take(pooled, largest(pooled.log_mass, 1024)), None, weigh, dice[1])
+    size = max(len(own.root) for own in modes)
+    filled = [joined(own, Peaks.empty(np, size - len(own.root), dimension)) for own in modes]
+    invalid = np.mean([search.invalid_share for search in searches])
+    if rows.pilots.prior.constraint is not None:
+        invalid = _invalid_share(rows.target(observed[0]), rows.key)
+    peaks = jax.tree.map(lambda *x: np.stack(x), *filled)
+    return BankProposal(fit.proposal.mixture, is_settled, peaks, float(invalid))
+
+
+_invalid_share = compiled(invalid_share)
+_is_unresolved = compiled(Target.is_unresolved)
+
+
+def _searched(rows: Rows, model: HostEvaluator, dice: Dice) -> tuple[Task, Search, bool]:
+    """A doubt would cost every row a search of its own, so it is worth a thorough second look."""
+    table = list(stages_for(rows.pilots, False).values())
+    for number, stage in enumerate(table[:2]):
+        task = Task.plain(model, stage, rows.itinerary.samples, rows.tolerance)
+        search = find_modes(task, dice.child(number))
+        best = take(search.modes.peaks, 0)
+        # Modes that found no slot could not be checked against the bank.
+        if search.is_settled(task) and search.spilled < best.log_mass + math.log(rows.tolerance):
+            around = in_working_precision(best.position + inverse_lower(best.root))
+            is_rough = _is_unresolved(model.target, around, min(rows.tolerance, MOST_ROUNDING))
+            return task, search, not (is_rough or model.was_cut_short)
+    return task, search, False
+
+
+@on_host()
+def rescored(rows: Rows, proposal: BankProposal) -> BankProposal:
+    """For the same rows in slightly other summaries, where their peaks have other heights."""
+    peaks, observed = proposal.peaks, np.asarray(rows.pilots.observed)
+    pairs = zip(observed, peaks.position, strict=False)
+    heights = [rows.evaluator(row).log_likelihood(z) + normal_log_density(z) for row, z in pairs]
+    new = np.where(np.isfinite(peaks.log_density), heights, -np.inf)
+    return proposal._replace(peaks=peaks._replace(log_density=new))
+
+
+@on_host()
+def draw_bank(rows: Rows, mixture: Mixture, block: int) -> Bank:
+    dice, samples = Dice.of(rows.key, np).split(3)[2], rows.itinerary.samples
+    positions = mixture.draw(block_cube(dice, samples, rows.pilots.dimension, block))[0]
+    log_proposal = mixture.log_density(positions)
+    of_prior = take(mixture, slice(1)).log_parts(positions.T, np.log(mixture.shares()[:1]))[0][0]
+    arrays = positions, log_proposal, of_prior > log_proposal - math.log(2)
+    return _bank(rows.pilots, *map(in_working_precision, arrays))
+
+
+@compiled
+def _bank(pilots: Target, positions: Array, log_proposal: Array, remote: Array) -> Bank:
+    bank = Bank(positions, *predict(pilots, positions, log_proposal), remote)
+    return jax.tree.map(lambda x: x.reshape(REPLICATES, len(x) // REPLICATES, *x.shape[1:]), bank)
+
+
+@compiled
+def _weights_at(pilots: Target, positions: Array, log_proposal: Array) -> Array:
+    return _pooled_weights(pilots, *predict(pilots, positions, log_proposal))
+
+
+@compiled
+def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
+    """Positions from the pilots' posteriors, flattened so that tails and minor modes show."""
+    flat = jax.tree.map(lambda x: x[:4].reshape(4 * x.shape[1], *x.shape[2:]), bank)
+    weights = _pooled_weights(pilots, flat.predictions, flat.log_weights)
+    return flat.positions[thin(0.5 * jnp.log(weights), count)]
+
+
+@compiled
+def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tuple[Any, ...]:
+    """For each row of ``observed``: its tally, which is NaN where it cannot tell; the
+    posterior means of ln L and of ``values``, which has a row for each point of the first
+    replicate; and the best of those points."""
+    likelihood, centre = pilots.likelihood, pilots.observed[0]
+
+    def logits(part: Bank) -> Array:
+        return likelihood.table(part.predictions, observed, centre, part.log_weights)
+
+    first = jax.tree.map(lambda x: x[0], bank)
+    table = logits(first)
+    # One replicate's peak serves for all, which saves a pass. Overflow only makes the error NaN.
+    peak = table.max(1, keepdims=True)
+    weights = jnp.exp(table - peak)
+    total = weights.sum(1)
+    # The exponential is most of a batch's time, and a Monte Carlo sum needs only float32 of it.
+    others = jax.lax.map(
+        lambda part: jnp.exp((logits(part) - peak).astype(jnp.float32)).sum(1),
+        jax.tree.map(lambda x: x[1:], bank),
+    )
+    log_likelihoods = jnp.where(weights > 0, table - first.log_weights, 0)
+    heights = jnp.where(
+        weights > 0, log_likelihoods + normal_log_density(first.positions), -jnp.inf
+    )
+    log_sums = jnp.log(jnp.concatenate([total[None], others]).T) + peak
+    is_resolved = likelihood.table_rounding(observed, centre)[:, None] < _TABLE_ROUNDING
+    # The first replicate's squares and its largest weight stand for those of all.
+    log_squares = jnp.log(REPLICATES * jnp.sum(weights**2, 1)) + 2 * peak[:, 0]
+    points = jnp.full(len(observed), float(bank.log_weights.size))
+    return (
+        Tally(points, jnp.where(is_resolved, log_sums, jnp.nan), log_squares, peak[:, 0]),
+        jnp.sum(weights * log_likelihoods, 1) / total,
+        weights @ values / total[:, None],
+        first.positions[jnp.argmax(heights, 1)],
+    )
+
+
+def predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any, Array]:
+    """The predictions and ln(prior / proposal), in the form that a ``table`` takes."""
+
+    def at(z: Array) -> tuple[Any, Array]:
+        log_prior = normal_log_density(z) + target.prior.log_weight(z)
+        return target.likelihood.predict(target.prior(z)), log_prior
+
+    predictions, log_prior = target.map(at, positions)
+    return target.likelihood.for_table(predictions, log_prior - log_proposal)
+
+
+def _pooled_weights(pilots: Target, predictions: Any, log_weights: Array) -> Array:
+    """The mean over the pilots of their normalised importance weights, a little tempered."""
+    power = tempering(pilots.dimension) ** BANKS.tempering
+
+    def weights(row: Array) -> Array:
+        table = pilots.likelihood.table(
+            predictions, row[None], pilots.observed[0], jnp.zeros(len(log_weights))
+        )
+        return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(power * table[0] + log_weights)))
+
+    rows = pilots.likelihood.table_rows(len(log_weights))
+    return jax.lax.map(weights, pilots.observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)

@@ -1,0 +1,63 @@
+"""Integrate a batch by the first entry in the table of stages that serves each row."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from moped_jax.engine.batches.banks import BankProposal
+from moped_jax.engine.batches.by_banks import ByBanks
+from moped_jax.engine.batches.by_gaussians import ByGaussians
+from moped_jax.engine.batches.by_stages import by_stages
+from moped_jax.engine.batches.rows import Rows, lie_apart
+from moped_jax.engine.estimate import Estimate, Unsearched, blank
+from moped_jax.engine.stages import BANKS, PILOTS
+
+_MOSTLY = 0.9
+_HURRIED_ROWS = 1024
+"""With a deadline, a shortcut takes so many rows between two looks at the clock."""
+
+
+class Batch:
+    """One model's way through any number of rows.
+
+    All that adapts is fixed by the pilots, and each row's random numbers by its index. So a row's
+    figures depend on which others come with it only by rounding.
+    """
+
+    def __init__(self, rows: Rows, proposal: BankProposal | None = None):
+        self.rows, self.banks = rows, ByBanks(rows, proposal)
+
+    @functools.cached_property
+    def _shortcuts(self) -> list[Any]:
+        rows, pilots = self.rows, self.rows.pilots
+        if (comb := rows.itinerary.comb) is not None:
+            return [self.banks] * (comb.cycles <= BANKS.cycles)
+        # For a rare row, a second shortcut would take longer to set up than it could save.
+        if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
+            gaussians = ByGaussians(rows)
+            return [gaussians, *[self.banks] * (gaussians.share <= _MOSTLY)]
+        some = np.asarray(pilots.observed)[PILOTS // 8 :]
+        if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
+            return [self.banks]
+        return [self.banks, ByGaussians(rows)]
+
+    def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
+        count, clock = len(observed), self.rows.clock
+        whole = Unsearched.none(count, self.rows.pilots.dimension)
+        rows, is_pending = dataclasses.replace(blank(count), unsearched=whole), np.ones(count, bool)
+        step = _HURRIED_ROWS if clock.has_deadline else count
+        for way in self._shortcuts:
+            pending = np.flatnonzero(is_pending)
+            for start in range(0, len(pending) if len(pending) and way.serves else 0, step):
+                if start and clock.is_late:
+                    break
+                some = pending[start : start + step]
+                own, is_pending[some] = way(
+                    observed if len(some) == count else observed[some], indices[some]
+                )
+                rows = rows.filled(some[~is_pending[some]], own.take(~is_pending[some]))
+        if len(some := np.flatnonzero(is_pending)):
+            rows = rows.filled(some, by_stages(self.rows, observed[some], indices[some]))
+        return rows

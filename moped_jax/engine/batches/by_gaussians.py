@@ -1,0 +1,114 @@
+"""Rows whose posteriors are narrow and far apart each get a Gaussian of their own."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import on_cpu
+from moped_jax.base.chunks import map_chunks
+from moped_jax.base.memory import room_for
+from moped_jax.engine.arrays import joined, on_host, take
+from moped_jax.engine.batches import gaussians
+from moped_jax.engine.batches.by_stages import by_stages
+from moped_jax.engine.batches.rows import Losses, Rows
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.estimate import Estimate, Unsearched, blank
+from moped_jax.engine.stages import ONE_GAUSSIAN, PILOTS
+
+_IN_THE_TAILS = 0.2
+"""This times the square of the bend is about what the ridges of an accepted row hold unseen."""
+_MOST_ROWS = 32
+"""On a CPU, larger chunks only wait longer for their slowest climb."""
+
+
+class ByGaussians:
+    def __init__(self, rows: Rows):
+        self._rows, self._pilots = rows, rows.pilots
+        self._invalid_share = np.nan
+        with on_host():
+            self._dice = Dice.of(rows.key, np).split(4 + len(ONE_GAUSSIAN.blocks))[3:]
+
+    @property
+    def serves(self) -> bool:
+        return self.share > 0
+
+    @functools.cached_property
+    def share(self) -> float:
+        """Of the pilots that it accepts. Zero unless a long search gives those the same ln Z."""
+        pilots = np.asarray(self._pilots.observed)[: PILOTS // 4]
+        quick, pending = self(pilots, np.arange(len(pilots)))
+        if pending.mean() > 0.9:
+            return 0.0
+        rows = np.flatnonzero(~pending)[: ONE_GAUSSIAN.checked]
+        long = by_stages(self._rows, pilots[rows], rows)
+        self._invalid_share = long.invalid_share
+        allowed = 4 * np.hypot(long.error, quick.error[rows]) + self._rows.tolerance
+        misses = np.abs(long.log_integral - quick.log_integral[rows])
+        return float(np.mean(~pending) * np.all((misses < allowed) & (long.status == 0)))
+
+    @on_host()
+    def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        """The figures, and which rows they do not serve."""
+        own, count, aim = self._rows, len(observed), ONE_GAUSSIAN.aim * self._rows.tolerance
+        rows, pending = blank(count, self._invalid_share, "Importance"), np.ones(count, bool)
+        unsearched = Unsearched.none(count, self._pilots.dimension)
+        (fits, active), rows.status[:] = self._fit(observed), 0
+        size = _chunk_size(ONE_GAUSSIAN.points * self._pilots.footprint)
+        for dice, blocks in zip(self._dice[1:], ONE_GAUSSIAN.blocks, strict=True):
+            if not len(active):
+                break
+            step = functools.partial(
+                _sample, self._pilots, own.losses, self._starts.box, dice, np.array(blocks)
+            )
+            arrays = fits, observed[active], indices[active].astype(np.uint32)
+            found, lost, beyond = map_chunks(step, arrays, size, own.tracker("one Gaussian"))
+            log_evidence, error, _ = found.tally.figures()
+            # The more a posterior bends, the more of it lies in tails that few draws reach.
+            unseen = _IN_THE_TAILS * found.bend**2
+            error = np.sqrt(error**2 + unseen**2 + self._pilots.prior.error**2)
+            rows.log_integral[active], rows.error[active] = log_evidence, error
+            rows.mean_log_likelihood[active] = found.mean_log_likelihood
+            unsearched.fits[active] = found.draws[:, 0]
+            rows.set_losses(lost, active)
+            done = found.tally.meets(aim)
+            is_gaussian = (found.bend < ONE_GAUSSIAN.bend) & (unseen < aim) & ~beyond
+            pending[active[done & is_gaussian]] = False
+            fits, active = take(fits, is_gaussian & ~done), active[is_gaussian & ~done]
+        return dataclasses.replace(rows, unsearched=unsearched), pending
+
+    @functools.cached_property
+    def _starts(self) -> gaussians.Starts:
+        return gaussians.draw_starts(self._pilots, self._dice[0])
+
+    def _fit(self, observed: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The rows that have one mode, after their fits."""
+        pilots, active, parts = self._pilots, np.arange(len(observed)), []
+        for rivals, steps in ONE_GAUSSIAN.searches:
+            size = _chunk_size(8 * rivals * (pilots.dimension + 1) * pilots.footprint)
+            step = functools.partial(
+                gaussians.fit_peaks, pilots, self._starts, rivals, np.array(steps)
+            )
+            fits, agree = map_chunks(
+                step, (observed[active],), size, self._rows.tracker("one Gaussian")
+            )
+            parts.append((take(fits, agree), active[agree]))
+            if not len(active := active[~agree]):
+                break
+        return joined(*parts)
+
+
+def _chunk_size(footprint: int) -> int:
+    return min(room_for(footprint), _MOST_ROWS if on_cpu() else 2**14)
+
+
+@compiled
+def _sample(pilots: Any, losses: Losses, *arguments: Any) -> tuple[gaussians.Weighed, Array, Array]:
+    """With each row's losses, and whether it lies beyond the reach of the prior's map."""
+    found = gaussians.sample_peaks(pilots, *arguments)
+    lost = jax.vmap(lambda draws: losses(draws).mean(0))(found.draws)
+    return found, lost, pilots.prior.is_beyond_reach(found.draws).any(1)

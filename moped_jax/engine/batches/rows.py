@@ -1,0 +1,117 @@
+"""What every way through the rows of a batch starts from."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from moped_jax.base.chunks import map_chunks
+from moped_jax.base.progress import Clock
+from moped_jax.engine.estimate import Estimate, Unsearched, blank, summary
+from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.stages import BANKS, PILOTS
+from moped_jax.engine.target import Evidence, Target
+from moped_jax.engine.walk import Itinerary
+
+Losses = Callable[[Array], Array]
+"""A pytree that gives, at each position, the chi-squared that the summaries lose and that which
+emulators get wrong."""
+_DRAWS = 16
+"""At how many posterior draws a row's losses are measured."""
+_COARSEST = 0.05
+"""Replicates that differ by more than this rest on too few points to give an error."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """One model and the pilots of a batch."""
+
+    name: str
+    pilots: Target
+    itinerary: Itinerary
+    key: Array
+    clock: Clock
+    losses: Losses
+    is_in_full: bool
+    """Whether a search here sees all that the figures stand for."""
+
+    @property
+    def tolerance(self) -> float:
+        """That of the shortcuts."""
+        return min(self.itinerary.tolerance, _COARSEST)
+
+    def target(self, observed: Any) -> Target:
+        return dataclasses.replace(self.pilots, observed=observed)
+
+    def evaluator(self, observed: Any) -> HostEvaluator:
+        return HostEvaluator(self.target(observed), self.clock, self.itinerary.samples // 4)
+
+    def tracker(self, stage: str) -> Callable[[Sequence[Any]], Any]:
+        self.clock.stage = f"{self.name}: {stage}"
+        return lambda items: self.clock.track(items, self.clock.stage)
+
+    def in_time(self, items: Sequence[Any], stage: str) -> Iterator[Any]:
+        """The first, and then as many as there is time for."""
+        counted = enumerate(self.tracker(stage)(items))
+        return (
+            x for _, x in itertools.takewhile(lambda x: not (x[0] and self.clock.is_late), counted)
+        )
+
+    def until_late(self, step: Callable[..., Any], arrays: tuple, size: int, stage: str) -> Any:
+        """As ``map_chunks``, but the results may be of the first rows only."""
+        return map_chunks(step, arrays, size, lambda starts: self.in_time(starts, stage))
+
+    def estimate(self, figures: tuple[np.ndarray, ...], count: int, method: str) -> Estimate:
+        """Of so many rows, from the ``row_figures`` of the first of them."""
+        *own, invalid, lost, fits = figures
+        rows, done = blank(count, float(np.nanmean(invalid)), method), slice(len(fits))
+        for field, values in zip(
+            (rows.log_integral, rows.error, rows.status, rows.mean_log_likelihood), own, strict=True
+        ):
+            field[done] = values
+        rows.set_losses(lost, done)
+        unsearched = Unsearched.none(count, self.pilots.dimension)
+        unsearched.fits[done] = fits
+        return rows if self.is_in_full else dataclasses.replace(rows, unsearched=unsearched)
+
+
+def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
+    figures, draws = summary(target, result, _DRAWS)
+    return (*figures, losses(draws).mean(0), draws[0])
+
+
+def choose_pilots(observed: np.ndarray) -> np.ndarray:
+    """Indices of ``PILOTS`` rows: a central one, then outlying ones, then a spread of all."""
+    spread = np.linspace(0, len(observed) - 1, min(len(observed), 4096)).astype(int)
+    rows = np.nan_to_num(observed[spread], posinf=0, neginf=0)  # scores hold ln L itself
+    rows = rows - rows.mean(0)
+    rows = rows / np.maximum(rows.std(0), 1)
+    squares = np.sum(rows**2, 1)
+    chosen = [np.argmin(squares)]
+    distance = np.full(len(rows), np.inf)
+    for _ in range(PILOTS // 8 - 1):
+        gaps = squares + squares[chosen[-1]] - 2 * rows @ rows[chosen[-1]]
+        distance = np.minimum(distance, gaps)
+        chosen.append(np.argmax(distance))
+    even = np.linspace(0, len(observed) - 1, PILOTS - len(chosen)).astype(int)
+    return np.concatenate([spread[chosen], even])
+
+
+def lie_apart(pilots: Any, dimension: int, pooled: float = 1.0) -> bool:
+    """Whether whitened pilots scatter too widely for a model's posteriors to share a bank.
+
+    ``pooled`` is the variance of the posteriors of rows with one truth, taken together, over that
+    of each. It is 2, and with 1 only the scatter of the truths counts.
+    """
+    rows = np.unique(np.asarray(pilots, float)[PILOTS // 8 :], axis=0)
+    if len(rows) < 2:
+        return False
+    rows = rows - rows.mean(0)
+    variances = np.linalg.eigvalsh(rows @ rows.T)[::-1][:dimension] / (len(rows) - 1)
+    # The most that unit noise alone would give (Marchenko & Pastur 1967).
+    of_noise = (1 + np.sqrt(rows.shape[1] / len(rows))) ** 2
+    cells = np.log1p(np.maximum(variances - of_noise, 0) / 2).sum() + dimension * np.log(pooled)
+    return bool(cells / 2 > np.log(BANKS.cells))

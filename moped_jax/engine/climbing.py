@@ -1,0 +1,131 @@
+"""Climb to the peaks of a posterior by damped Fisher scoring."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from moped_jax.backend.floats import float_type
+from moped_jax.engine.arrays import (
+    cholesky,
+    finite_or,
+    inverse_lower,
+    namespace,
+    normals_from,
+    select,
+)
+from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.stages import CLIMBS, HOST_STEPS
+from moped_jax.engine.target import Target
+from moped_jax.priors.normal import normal_cdf, normal_log_density
+
+
+class Peaks(NamedTuple):
+    """Points of the posterior with the Gaussians that match it there."""
+
+    position: Any
+    log_density: Any
+    """ln(likelihood x prior), or -inf in an empty slot."""
+    root: Any
+    """The lower Cholesky factor of the precision."""
+
+    @property
+    def log_mass(self) -> Any:
+        """The Laplace estimate of each peak's part of the evidence."""
+        xp = namespace(self.root)
+        log_volume = -xp.log(xp.diagonal(self.root, 0, -2, -1)).sum(-1)
+        total = self.log_density + log_volume + 0.5 * self.root.shape[-1] * math.log(2 * math.pi)
+        return finite_or(total, -xp.inf)
+
+    @staticmethod
+    def empty(xp: Any, count: int, dimension: int) -> "Peaks":
+        root = xp.tile(xp.eye(dimension), (count, 1, 1))
+        return Peaks(xp.zeros((count, dimension)), xp.full(count, -xp.inf, float), root)
+
+    def squared_distances(self, positions: Any) -> Any:
+        """``[i, j]``: from peak i to position j, or to its own j-th, in the sigmas of that peak."""
+        return ((self.root.mT @ (positions.mT - self.position[..., None])) ** 2).sum(-2)
+
+
+class Expansion(NamedTuple):
+    """ln(likelihood x prior) to second order about some points."""
+
+    position: Any
+    value: Any
+    gradient: Any
+    precision: Any
+
+    def peaks(self) -> Peaks:
+        return Peaks(self.position, self.value, precision_root(self.precision))
+
+
+def expand(model: Evaluator, z: Any) -> Expansion:
+    value, gradient, curvature = model.expansion(z)
+    identity = model.xp.eye(model.dimension)
+    return Expansion(z, value + normal_log_density(z), gradient - z, curvature + identity)
+
+
+def climb(
+    model: Evaluator, origins: Any, summit: Any = -np.inf, steps: Any = 100, arrived: float = 1e-4
+) -> Expansion:
+    """Levenberg-Marquardt from every origin at once.
+
+    Args:
+        summit: The highest ln density that is known so far.
+        arrived: A climb ends once it expects to gain less than half of this in ln density.
+    """
+    xp, (count, dimension) = model.xp, origins.shape
+    identity, has_constraint = xp.eye(dimension), model.target.prior.constraint is not None
+
+    def step(state: tuple) -> tuple:
+        index, trial, held, damping, _ = state
+        tried = expand(model, trial)
+        better = tried.value > held.value
+        z, value, gradient, precision = held = select(better, tried, held)
+        damping = xp.where(better, damping / 5, damping * 8 + 0.1 * arrived**0.5)
+        root = precision_root(precision * (1 + damping[:, None, None] * identity))
+        spread = inverse_lower(root)
+        move = finite_or((spread.mT @ (spread @ gradient[..., None]))[..., 0], 0)
+        gain = (move * gradient).sum(1)
+        # Bounded priors flatten the likelihood at large |z|, where a long step would be stranded.
+        limit = xp.maximum(1.0, 0.5 * xp.abs(z).max(1))
+        move = move * xp.minimum(1, limit / (xp.abs(move).max(1) + 1e-30))[:, None]
+        if has_constraint:
+            move, gain = model.slid(z, move, gain, root, spread, xp.full(count, index))
+        trial = z + move if has_constraint else _moved(z, move, model.has_edge)
+        # A climb that creeps along far below the summit will never matter.
+        creep = 2e-3 * xp.maximum(xp.maximum(summit, value.max()) - value - 10 - dimension, 0)
+        resolution = arrived + creep + 4 * np.finfo(float_type()).eps * xp.abs(value)
+        return index + 1, trial, held, damping, (gain > resolution).any()
+
+    nothing = Peaks.empty(xp, count, dimension)
+    held = Expansion(origins, nothing.log_density, nothing.position, nothing.root)
+    state = 0, origins, held, xp.zeros(count), True
+    return model.loop(lambda s: (s[0] < steps) & s[-1], step, state, may_stop=False)[2]
+
+
+def peaks_from(model: Evaluator, origins: Any, summit: Any) -> Peaks:
+    """Where the climbs of a search end. Once the host has taken many steps, it compiles them."""
+    if model.expansions < HOST_STEPS:
+        return climb(model, origins, summit).peaks()
+    return model.tiled(_peaks, (model.target,), (origins, np.full(len(origins), summit)), CLIMBS)
+
+
+def _peaks(target: Target, rows: tuple[Any, Any]) -> Peaks:
+    return climb(Evaluator(target), rows[0], rows[1][0]).peaks()
+
+
+def _moved(z: Any, move: Any, has_edge: Any) -> Any:
+    """A long step of a bounded parameter is taken in its quantile, where ridges are straighter."""
+    xp = namespace(z)
+    outward, tail = xp.where(z > 0, 1, -1), normal_cdf(-xp.abs(z))
+    aim = tail - outward * move * xp.exp(normal_log_density(z[..., None]))
+    curved = -outward * normals_from(xp.clip(aim, tail / 10, 0.9 + tail / 10))
+    return xp.where(has_edge & (xp.abs(move) > 0.01) & (xp.abs(z) < 4), curved, z + move)
+
+
+def precision_root(precision: Any) -> Any:
+    """A Cholesky factor for a proposal. Where rounding spoils it, the diagonal serves."""
+    xp, root = namespace(precision), cholesky(precision)
+    diagonal = xp.sqrt(xp.abs(precision)) * xp.eye(precision.shape[-1])
+    return xp.where(xp.isnan(root).any((-2, -1), keepdims=True), diagonal, root)

@@ -1,0 +1,67 @@
+"""Find the linear parameters from values of ln L, even among the entries of a vector."""
+
+import numpy as np
+
+from moped_jax.backend.floats import float_type
+from moped_jax.engine.arrays import ndtr
+from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.linear import LinearPart, Scale
+from moped_jax.engine.symmetry import rounding
+from moped_jax.priors.maps.base import quantile_reach
+
+_KNOTS = 2**14
+
+
+def find_linear_part(model: Evaluator) -> LinearPart:
+    """A set of coordinates whose curvatures of ln L do not change when any of them moves."""
+    prior, dimension = model.target.prior, model.dimension
+    if prior.is_weighted or len(prior.labels) != dimension:
+        return LinearPart(dimension)
+    identity, rng = np.eye(dimension), np.random.default_rng(0)
+    # From each of some points: itself and a move of each coordinate; from those, steps either way.
+    starts = rng.normal(size=(3, 1, dimension)) + np.r_[np.zeros((1, dimension)), 0.83 * identity]
+    points = starts[:, :, None, None] + np.array([-1.0, 0, 1])[:, None] * identity[:, None]
+    values = model.log_likelihood(points.reshape(-1, dimension)).reshape(points.shape[:-1])
+    parameters = model.parameters(points.reshape(-1, dimension)).reshape(points.shape)
+
+    strides = np.diff(parameters, axis=3)  # [start, move, axis, side, parameter]
+    moves = (strides != 0).any((0, 1, 3))
+    slack = rounding() * np.abs(parameters).max(3)
+    is_gaussian = (np.abs(np.diff(strides, axis=3))[..., 0, :] <= slack).all((0, 1, 3))
+    is_alone = (moves == identity).all(0) & (moves == identity).all(1)
+    steps = np.where(is_gaussian[:, None], 1, np.moveaxis(np.diagonal(strides, 0, 2, 4), 2, 3))
+    curvature = np.diff(np.diff(values) / steps)[..., 0] / steps.sum(-1)
+    blur = rounding() * np.abs(values).max(-1) / np.abs(steps.prod(-1))
+    changes = np.abs(curvature[:, 1:] - curvature[:, :1]) > blur[:, 1:] + blur[:, :1]
+    clashes = changes.any(0) | changes.any(0).T
+    is_curved = (np.abs(curvature) > 10 * blur).any((0, 1)) & np.isfinite(curvature).all(1).any(0)
+
+    chosen: list[int] = []
+    for axis in np.argsort(clashes.sum(1), kind="stable").tolist():
+        is_known = is_gaussian[axis] or is_alone[axis]
+        if is_known and is_curved[axis] and not clashes[axis, [axis, *chosen]].any():
+            chosen.append(axis)
+    if not 0 < len(chosen) < dimension:
+        return LinearPart(dimension)
+    owners = np.repeat(prior.names, [int(np.prod(shape)) for shape in prior.shapes])
+    names = tuple(sorted(set(owners[moves[chosen].any(0)].tolist())))
+    tables = _scales(model, [axis for axis in chosen if not is_gaussian[axis]])
+    # Those that are cut come first, as the Gaussians are then exact whatever was drawn.
+    axes = tuple(sorted(chosen, key=lambda axis: (axis not in tables, axis)))
+    return LinearPart(dimension, axes, names, tuple(map(tables.get, axes)))
+
+
+def _scales(model: Evaluator, axes: list[int]) -> dict[int, Scale]:
+    if not axes:
+        return {}
+    z = np.linspace(-1, 1, _KNOTS).astype(float_type()).astype(float) * quantile_reach()
+    table = model.parameters(np.r_[0, 1, z][:, None] * np.ones(model.dimension))
+    scales = {}
+    for axis in axes:
+        zero, one, values = table[0, axis], table[1, axis], table[2:, axis]
+        x = (values - zero) / (one - zero)
+        # Towards a bound, rounding gives many z the same value.
+        rises = np.isfinite(x) & (x > np.fmax.accumulate(np.r_[-np.inf, x[:-1]]))
+        is_flat = np.allclose(x, (ndtr(z) - 0.5) / (ndtr(1) - 0.5), 0, 1e-3)
+        scales[axis] = Scale(z[rises], x[rises], np.array(is_flat))
+    return scales

@@ -1,0 +1,131 @@
+"""The table of stages: what a row tries, in order, until its figures will do.
+
+The first two are shortcuts for the rows of a batch, which borrow the trust of its pilots. Each
+``Stage`` after them is the same steps with larger settings. Markov chains come last.
+"""
+
+from typing import Any, NamedTuple
+
+from moped_jax.engine.target import Target
+
+SAMPLES = 8192
+"""The points in a block or a bank, by default. Scans and refits take a quarter of that."""
+CLIMBS = 16
+"""The climbs in each round of a search."""
+HOST_STEPS = 100
+"""A search that takes more steps of climbing than this is worth compiling the climb for."""
+PILOTS = 128
+"""How many rows stand for a batch in all that adapts."""
+MANY_ROWS = 32
+"""So many rows in one stage are worth compiling it for. Fewer take its steps in NumPy."""
+
+
+class Banks(NamedTuple):
+    """Rows whose posteriors overlap share blocks of points, with their predictions."""
+
+    banks: int = 32
+    searched: tuple[int, int] = 4, 16
+    """The pilots that are searched for modes: at first, and if any of those has several."""
+    components: int = 64
+    memory: int = 3
+    tempering: float = 1.75
+    """The power of the usual one. A wider proposal serves the rows that lie beyond all pilots."""
+    cells: int = 200
+    """The posteriors together may fill so many times the volume of one."""
+    cycles: int = 1024
+    """Among more cycles of a period, a bank would have too few points in each."""
+    numbers: int = 2**26
+    """The most that the predictions of one bank may hold."""
+
+
+class OneGaussian(NamedTuple):
+    """Each row climbs to a peak of its own, and draws from one Gaussian there."""
+
+    searches: tuple[tuple[int, int], ...] = (2, 12), (15, 40)
+    """Further starts, and the steps of each climb: for every row, and where those disagree."""
+    blocks: tuple[int, ...] = 1, 4, 16
+    """Of ``points``, for each attempt at a row."""
+    points: int = 128
+    bend: float = 0.25
+    """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
+    aim: float = 0.6
+    """Of the tolerance. A batch is judged by its typical error too."""
+    checked: int = 2
+    """So many pilots must get the same ln Z from a search of their own."""
+
+
+class Stage(NamedTuple):
+    """Under ``jit`` the numbers are arrays, so that one program serves all the stages."""
+
+    is_thorough: Any
+    """Whether it uses symmetries, walkers and leaps, and shapes new components by the curvature."""
+    slots: Any
+    """The most modes that it holds."""
+    least_rounds: Any
+    """Of the search, where the posterior has more than two peaks."""
+    most_rounds: Any
+    witnesses: Any
+    """Starts from the prior that must reach the heavy modes. One lucky find, and the neighbours
+    that it leads to, say nothing of the rest of the prior."""
+    crowd: Any
+    """More peaks of one height may be one ridge. The search then stops, and the proposal tells."""
+    components: Any
+    refits: Any
+    memory: Any
+    """About how many refits a component's shape is averaged over."""
+    blocks: Any
+    scan_cost: int = 2**24
+    """The numbers that the likelihoods of its one long scan within the modes may hold."""
+
+
+class Chains(NamedTuple):
+    """``SMC`` and then ``Nested``, which only ``compare`` and ``study`` go on to."""
+
+    particles: tuple[int, ...] = 2**15, 2**17
+    """More are tried only where they can be expected to reach the tolerance."""
+    live_points: int = 2048
+    cost: int = 2**20
+    """They are not tried on a model whose footprint times the square of its dimension is more."""
+
+
+BANKS, ONE_GAUSSIAN, CHAINS = Banks(), OneGaussian(), Chains()
+# fmt: off
+STAGES = {
+    #                      thorough slots rounds  witnesses crowd components refits memory blocks
+    "a few modes":   Stage(False,   256,  16, 32,    0,       16,     32,      32,    1,    32),
+    "many modes":    Stage(True,   1024,  32, 512,  16,       64,   1024,      64,    4,    32),
+    "a long search": Stage(True,   8192,  64, 2048, 16,     8192,   4096,     128,    4,    64),
+    "long sampling": Stage(True,   8192,  96, 2048, 16,       64,   4096,     256,    8,   128),
+}
+# fmt: on
+FIRST = STAGES["a few modes"]
+MOST_BLOCKS = max(stage.blocks for stage in STAGES.values())
+_SEARCH_COST = 2**26
+"""A round costs about the size of the model's Jacobian. This sets how many the longest may have."""
+_PERIOD_COST = 2**22
+"""The same for a search among the cycles of a period, where a round costs about their number."""
+_ROOM, _TRACED_ROOM = 2**22, 2**17
+"""The numbers that the modes or components of one row may hold. In ``evidence`` the first stage
+pays for the empty slots of the last, so it has fewer."""
+
+
+def stages_for(target: Target, is_traced: bool, cycles: int = 0) -> dict[str, Stage]:
+    """The table, cut down to what this model can afford."""
+
+    def slots_in(numbers: int) -> int:
+        return 2 ** max(6, (numbers // target.dimension**2).bit_length() - 1)
+
+    rounds = max(_SEARCH_COST // (target.footprint * (target.dimension + 1)), 128)
+    if cycles:
+        rounds = min(rounds, 512, max(_PERIOD_COST // cycles, 128))
+    room = slots_in(_ROOM)
+    if is_traced:
+        room = min(room, 1024, max(FIRST.slots, slots_in(_TRACED_ROOM)))
+    return {
+        name: stage._replace(
+            most_rounds=min(stage.most_rounds, rounds),
+            slots=min(stage.slots, room),
+            components=min(stage.components, room),
+        )
+        for name, stage in STAGES.items()
+    }

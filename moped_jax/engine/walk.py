@@ -1,0 +1,132 @@
+"""Take a row through the table of stages, in a loop on the host or in one that is traced."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.engine.arrays import on_host, take, when
+from moped_jax.engine.attempt import Attempt, Progress, advanced
+from moped_jax.engine.comb import Comb
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.evaluator import Evaluator, HostEvaluator
+from moped_jax.engine.linear import LinearPart
+from moped_jax.engine.linearity import find_linear_part
+from moped_jax.engine.stages import FIRST, SAMPLES, Stage, stages_for
+from moped_jax.engine.target import Target, default_tolerance
+from moped_jax.engine.task import Task
+
+_FEW_PARAMETERS = 12
+"""Up to this many, most posteriors give a tenth of the default tolerance at once. An error near the
+limit then marks a hard shape, whose tails it understates."""
+
+
+class Step(NamedTuple):
+    """One stage for one model, with all that it needs but the row."""
+
+    number: Any
+    stage: Stage
+    room: Stage
+    samples: int
+    tolerance: float
+    first_error: float
+    """That at which the first stage will do."""
+    longest: int
+    """The most rounds of any stage's search."""
+    linear: LinearPart
+    comb: Comb | None
+
+    def __call__(self, model: Evaluator, old: Progress, dice: Dice) -> tuple[Progress, Any]:
+        """The row's progress, and whether it should go on to the next stage."""
+        task = Task(
+            model, self.stage, self.room, self.samples, self.tolerance, self.linear, self.comb
+        )
+        progress = advanced(task, old, self.longest, dice.child(self.number))
+        (log_evidence, error, status), samples, _, is_thorough = progress.best
+        wanted = model.xp.where(is_thorough, self.tolerance / 2, self.first_error)
+        # Where one stage met no likelihood at all, the others would not either.
+        is_hopeless = (log_evidence == -np.inf) | progress.is_exhausted
+
+        def may_be_helped(_: Any) -> Any:
+            return ~model.is_beyond_help(samples.positions[dice.by_weight(samples.log_weights, 64)])
+
+        return progress, when(
+            ~((status == 0) & (error <= wanted) | is_hopeless), may_be_helped, np.False_
+        )
+
+
+class Itinerary:
+    """The stages of one model, and the shortcuts that its form allows them."""
+
+    def __init__(
+        self, target: Target, samples: int, tolerance: float | None, comb: Comb | None = None
+    ):
+        self.target, self.samples, self.comb = target, samples, comb
+        self.tolerance = tolerance or default_tolerance(target.dimension)
+        self._is_wary = target.dimension <= _FEW_PARAMETERS and not tolerance and samples >= SAMPLES
+
+    def steps(self, is_traced: bool = False) -> Iterator[tuple[str, Step]]:
+        """The first stage is too short to gain by integrating the linear parameters. The last does
+        without too, as a joint fit can be the better among amplitudes that press on their bounds.
+        A search among many cycles is thorough from the start."""
+        table = stages_for(self.target, is_traced, self.comb.cycles if self.comb else 0)
+        joint = LinearPart(self.target.dimension)
+        if self.samples < SAMPLES and self.comb is None:  # which asks for a quick, rough figure
+            table = dict([next(iter(table.items()))])
+        longest = max(stage.most_rounds for stage in table.values())
+        errors = self.tolerance, self.tolerance / (3 if self._is_wary else 2)
+        for number, (name, stage) in enumerate(table.items()):
+            if stage.is_thorough or self.comb is None:
+                linear = self._linear if 0 < number < len(table) - 1 and not is_traced else joint
+                yield (
+                    name,
+                    Step(number, stage, stage, self.samples, *errors, longest, linear, self.comb),
+                )
+
+    @functools.cached_property
+    def _linear(self) -> LinearPart:
+        with on_host():
+            return find_linear_part(HostEvaluator(self.target, tile=self.samples // 4))
+
+
+def row_footprint(samples: int, dimension: int, stage: Stage = FIRST) -> int:
+    """About how many numbers one row holds in a stage: for its draws, or for its modes."""
+    return max(24 * samples * dimension, stage.slots * max(512 * stage.is_thorough, dimension**2))
+
+
+@on_host()
+def walk_on_host(model: HostEvaluator, key: Array, itinerary: Itinerary) -> Attempt:
+    progress, dice, label = (
+        Progress.none(model, itinerary.samples),
+        Dice.of(key, np),
+        model.clock.stage,
+    )
+    for name, step in itinerary.steps():
+        model.clock.stage = f"{label}: {name}"
+        progress, goes_on = step(model, progress, dice)
+        if not goes_on or model.clock.is_late:
+            break
+    model.clock.stage = label
+    return progress.best
+
+
+def walk_traced(target: Target, key: Array, samples: int, tolerance: float | None) -> Attempt:
+    """One program serves all the stages. It cannot take the shortcuts that need values to find."""
+    model, dice = Evaluator(target), Dice.of(key, jnp)
+    steps = [step for _, step in Itinerary(target, samples, tolerance).steps(is_traced=True)]
+    stages = [step.stage for step in steps]
+    table, room = (
+        jax.tree.map(join, *stages) for join in (lambda *x: np.array(x), lambda *x: max(x))
+    )
+
+    def advance(state: tuple) -> tuple:
+        number, progress, _ = state
+        step = steps[0]._replace(number=number, stage=take(table, number), room=room)
+        return number + 1, *step(model, progress, dice)
+
+    start = jnp.zeros((), int), Progress.none(model, samples), np.True_
+    return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(steps)), advance, start)[1].best

@@ -1,0 +1,89 @@
+"""Adaptive importance sampling: the engine, as an integrator."""
+
+import copy
+from typing import ClassVar
+
+import jax
+from jax import Array
+
+from moped_jax.base.inputs import as_count, as_tolerance
+from moped_jax.base.progress import Clock
+from moped_jax.engine.attempt import Attempt
+from moped_jax.engine.comb import Comb
+from moped_jax.engine.estimate import packaged
+from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.stages import SAMPLES
+from moped_jax.engine.target import Evidence, Target, default_tolerance
+from moped_jax.engine.walk import Itinerary, row_footprint, walk_on_host, walk_traced
+from moped_jax.integrators.base import Integrator, strictest
+
+
+class Importance(Integrator):
+    """Finds the modes, fits a heavy-tailed mixture to them, and samples until the error is met.
+
+    Where a short search leaves a doubt or the error is not met, it starts again with a longer one.
+
+    Args:
+        samples: Points in each block, rounded up to a power of two. The search for modes and
+            the adaptation take a quarter of this in each round. With fewer than the default, a run
+            is a rough one: it has the short search alone, and compiles faster under ``jit``.
+        tolerance: Blocks are added while the error of ln Z is above half of this. The default is
+            0.02 for up to four parameters, and grows as the root of their number.
+    """
+
+    samples: int
+    tolerance: float | None
+    gradient: ClassVar[str] = "posterior"
+
+    def __init__(self, samples: int = SAMPLES, tolerance: float | None = None):
+        self.samples = 2 ** (as_count(samples, "samples", 256, each=64) - 1).bit_length()
+        self.tolerance = as_tolerance(tolerance)
+
+    @property
+    def own_tolerance(self) -> float | None:
+        return self.tolerance
+
+    def with_tolerance(self, tolerance: float | None) -> Integrator:
+        other = copy.copy(self)  # a subclass may have other fields, and another ``__init__``
+        object.__setattr__(other, "tolerance", strictest(self.tolerance, tolerance))
+        return other
+
+    def allowed_error(self, dimension: int) -> float:
+        return self.tolerance or default_tolerance(dimension)
+
+    @property
+    def bank_size(self) -> int | None:
+        # The host never calls an integrator, so would pass by whatever a subclass changes.
+        return self.samples if type(self) is Importance else None
+
+    def footprint(self, target: Target) -> int:
+        return row_footprint(self.samples, target.dimension)
+
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        return packaged(target, walk_traced(target, key, self.samples, self.tolerance))
+
+
+class _Finished(Integrator):
+    attempt: Attempt
+    gradient: ClassVar[str] = "posterior"
+
+    def __call__(self, target: Target, key: Array) -> Evidence:
+        return packaged(target, self.attempt)
+
+
+def run_ahead(
+    method: Integrator,
+    target: Target,
+    key: Array,
+    clock: Clock | None = None,
+    comb: Comb | None = None,
+) -> Integrator:
+    """For a target of known values: the same integrator, with the engine's part done on the host.
+
+    That compiles only the model, where a traced run would compile every step.
+    """
+    if not (method.bank_size and target.dimension):
+        return method
+    itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb)
+    attempt = walk_on_host(HostEvaluator(target, clock, method.bank_size // 4), key, itinerary)
+    return _Finished(jax.tree.map(in_working_precision, attempt))
