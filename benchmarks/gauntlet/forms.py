@@ -54,6 +54,16 @@ def by_evidence(problem, seed):
     return as_run(result.log_evidence, result.error, result.reliable, result.status, "evidence")
 
 
+def by_traced_evidence(problem, seed):
+    """Under ``vmap`` every step is traced, as under ``jit``, and the seeds share one program."""
+
+    def evidence(key):
+        result = mj.evidence(problem.model, problem.data, problem.noise, key=key)
+        return result.log_evidence, result.error, result.reliable, result.status
+
+    return as_run(*(x[0] for x in jax.vmap(evidence)(jax.random.key(seed)[None])), "evidence")
+
+
 def by_emulator(problem, seed):
     return by_compare(slowed(problem), seed)
 
@@ -168,6 +178,7 @@ def by_derivatives(problem, seed):
 FORMS = {
     "compare": (by_compare, "one data set through mj.compare, the default"),
     "evidence": (by_evidence, "use mj.evidence"),
+    "traced": (by_traced_evidence, "use mj.evidence under vmap"),
     "batch": (in_a_crowd, "pass the seeds as the odd rows of one batch"),
     "derivatives": (by_derivatives, "differentiate mj.evidence twice"),
     "numpyro": (by_numpyro, "write each model in NumPyro, in a style that the seed picks"),
