@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import os
 
@@ -14,8 +15,18 @@ QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=
 if jax.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false --xla_cpu_experimental_ynn_fusion_type=-reduce"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+CASES_SEEN = collections.Counter()
 LEVEL = "xla_backend_optimization_level"
 AS_SHIPPED, compiling._CPU_OPTIONS[LEVEL] = compiling._CPU_OPTIONS[LEVEL], 0
+
+
+def pytest_itemcollected(item):
+    """Of a test marked ``slow(cases=N)``, CI has time for the first N cases alone."""
+    slow = item.get_closest_marker("slow")
+    if slow and "cases" in slow.kwargs:
+        CASES_SEEN[item.function] += 1
+        if CASES_SEEN[item.function] > slow.kwargs["cases"]:
+            item.add_marker(pytest.mark.calibration)
 
 
 @pytest.fixture(autouse=True)

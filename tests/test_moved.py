@@ -27,6 +27,7 @@ def exact(*data):
     return stats.multivariate_normal.logpdf(np.concatenate(data), cov=covariance)
 
 
+@pytest.mark.slow
 def test_a_comparison_and_its_parts():
     result, reports, check, fit, information = opened("comparison")
     assert result.log_evidence["model"] == pytest.approx(exact(DATA["A"]), abs=0.02)
@@ -48,6 +49,7 @@ def test_a_tension():
     assert found.reliable and found.realisations == 8 and 0 < found.simulated_p_value <= 1
 
 
+@pytest.mark.slow
 def test_a_compression():
     weights = np.linalg.solve(COVARIANCE, X)
     compression = opened("compression")

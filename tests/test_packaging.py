@@ -13,6 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.optimised
 def test_the_demo_runs_when_installed_from_a_git_url(tmp_path):
     """pip builds a wheel from what is committed, so a file left out of either would show."""

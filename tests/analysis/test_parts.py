@@ -42,6 +42,7 @@ def assert_right(found, expected):
         assert abs(getattr(found, name) - value) < 4 * error < 0.6, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "of_a", "of_b"),
     [
@@ -105,6 +106,7 @@ def summed(p, data):
     return sum(dist.Normal(0, p["s"]).log_prob(x).sum() for x in data.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gaussian", "poisson", "own"])
 def test_a_likelihood_splits_into_the_density_of_each_data_set(kind):
     prior, data = {"s": BOX, "t": BOX}, {"a": np.arange(6.0).reshape(2, 3), "b": ONES}
@@ -149,6 +151,7 @@ def test_a_likelihood_that_cannot_be_simulated_is_refused_before_the_work(monkey
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_the_comparisons_share_the_calls_of_a_slow_code_and_one_budget():
     code = slow_codes.Logged()
     slow = mj.external_mean(code, 60, max_calls=250)

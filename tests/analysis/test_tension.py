@@ -39,6 +39,7 @@ def exact_linear(design, data):
     return np.array([evidence, fit, np.trace(spread @ spread) + 2 * left @ spread @ left])
 
 
+@pytest.mark.slow
 def test_three_data_sets_with_parameters_of_their_own_have_the_closed_form():
     zero, one = 0 * TIMES, TIMES**0
     designs = {
@@ -73,6 +74,7 @@ def test_three_data_sets_with_parameters_of_their_own_have_the_closed_form():
         _ = found.simulated_p_value
 
 
+@pytest.mark.slow
 def test_a_wider_prior_raises_the_ratio_but_leaves_the_familiar_number_of_sigma():
     narrow, wide = (mj.tension(level(width), apart(2.5), NOISE, key=KEY) for width in (100, 1e3))
     assert wide.log_ratio - narrow.log_ratio == pytest.approx(np.log(10), abs=1e-3)
@@ -80,6 +82,7 @@ def test_a_wider_prior_raises_the_ratio_but_leaves_the_familiar_number_of_sigma(
     assert "p = 0.0124 ± 0 (2.5 sigma)" in repr(wide)
 
 
+@pytest.mark.slow
 def test_simulations_that_agree_have_the_closed_forms_distribution_and_place_each_row():
     sigma = np.array([0.5, 2.0, 6.0])
     data = apart(sigma) | {"a": np.tile(SCATTER, (3, 1))}
@@ -115,6 +118,7 @@ def test_a_data_set_that_says_almost_nothing_does_not_pass_for_a_tension():
     assert not found.reliable and abs(found.dimensionality) < 0.05
 
 
+@pytest.mark.slow
 def test_data_sets_that_share_no_parameter_cannot_disagree():
     prior = dict.fromkeys("uv", dist.Normal(0, 5))
     model = mj.Model(lambda p: {"a": p["u"] * TIMES**0, "b": p["v"] * TIMES**0}, prior)

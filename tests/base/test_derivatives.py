@@ -82,7 +82,7 @@ def truth(data=DATA, high=3.0):
     return on_a_grid(logistic, data, 0.05, 0.2, high)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("mean", MEANS)
 def test_the_fisher_matrix_is_right_in_whichever_mode_works(mean):
     slopes = TIMES * logistic(1.4) * (1 - logistic(1.4))
@@ -90,7 +90,7 @@ def test_the_fisher_matrix_is_right_in_whichever_mode_works(mean):
     assert found == pytest.approx(slopes @ slopes / 0.05**2, rel=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("mean", MEANS)
 def test_the_evidence_is_right_and_a_second_call_compiles_nothing(mean, compilations):
     first = mj.compare(model_of(mean), DATA, NOISE, key=KEY, compression="none")
@@ -101,6 +101,7 @@ def test_the_evidence_is_right_and_a_second_call_compiles_nothing(mean, compilat
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "mean",
     [pytest.param(by_diffrax, marks=pytest.mark.calibration), by_lineax, by_loop, on_the_host],
@@ -117,6 +118,7 @@ def test_ln_z_has_a_gradient_under_vmap_whatever_the_mean_has(mean):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_solver_that_fails_leaves_a_reported_region_of_zero_likelihood():
     def mean(q):
         # Beyond q = 2.3, the steps are too short to arrive.
@@ -133,6 +135,7 @@ def test_a_solver_that_fails_leaves_a_reported_region_of_zero_likelihood():
     assert result.invalid_share["model"] == pytest.approx(0.25, abs=0.01) and result.reliable.all()
 
 
+@pytest.mark.slow
 def test_a_root_that_is_not_found_spoils_only_its_own_point_and_slope():
     def mean(q):
         solver = optimistix.Newton(1e-10, 1e-10)
@@ -149,6 +152,7 @@ def test_a_root_that_is_not_found_spoils_only_its_own_point_and_slope():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_likelihood_with_a_solver_has_its_hessian_and_a_sampler_its_gradient():
     def log_likelihood(p, data):
         return dist.Normal(by_odeint(p["q"]), 0.05).log_prob(data).sum()

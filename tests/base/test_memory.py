@@ -32,6 +32,7 @@ def gigabytes(function, *arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "name",
     [

@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from moped_jax.base.small_matrices import inverse_and_log_determinant
 
 
+@pytest.mark.slow
 def test_values_and_second_derivatives_are_those_of_lapack():
     root, change = np.random.default_rng(0).normal(size=(2, 5, 5))
 

@@ -92,6 +92,7 @@ def test_a_wrong_run_is_off_by_both_a_tenth_and_four_errors(miss, error, wrong):
     assert not missed_targets([run | {"reliable": False}], "evidence")
 
 
+LONG = [pytest.mark.optimised, pytest.mark.calibration]
 SLICE = [
     ("compare", "composed_means-0", 2),
     ("compare", "signs-3-centred", 1),
@@ -116,7 +117,7 @@ SLICE = [
 @pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("form", "name", "seeds"),
-    [pytest.param(*own, marks=[pytest.mark.optimised] * (own[0] == "batch")) for own in SLICE],
+    [pytest.param(*own, marks=LONG * (own[0] == "batch")) for own in SLICE],
 )
 def test_a_slice_of_each_form_is_reliable_and_right(form, name, seeds, tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "FOLDER", tmp_path)

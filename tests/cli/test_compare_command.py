@@ -39,6 +39,7 @@ def exact_log_evidence(covariance):
     )
 
 
+@pytest.mark.slow
 def test_the_manuals_comparison_cuts_table_and_covariance_and_saves_all_it_promises(run, manual):
     status, output = run(manual["compare"])
     assert status == 0 and "22 of the 24 rows" in output and "favour bending over steady" in output
@@ -146,6 +147,7 @@ def test_a_poor_fit_is_plain_in_the_output_and_the_json(run):
     assert not record()["reliable"] and "No model fits" in record()["warnings"][0]
 
 
+@pytest.mark.slow
 def test_overstated_errors_are_remarked_on_in_the_output_and_the_json(run):
     edit('table["quality"] == "good"', 'table["day"] > -1')
     table = pd.read_csv(DATA)

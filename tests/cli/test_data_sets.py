@@ -33,6 +33,7 @@ def record():
     return json.loads(Path("result.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_manuals_two_data_sets_give_the_closed_form_and_a_result_that_loads(run, manual):
     status, output = run(manual["several"])
     assert status == 0 and "22 of the 24 rows" in output and "9 of the 9 rows" in output

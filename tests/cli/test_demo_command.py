@@ -41,6 +41,7 @@ def test_with_the_release_the_demo_shows_the_full_data_too(run, shared_data):
     assert figures_after("ln Z, curved +full", output)[0] == pytest.approx(835.6433, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_manuals_command_regenerates_the_shipped_compression(run, manual, shared_data):
     Path("release").symlink_to(shared_data / "pantheon_plus")
     assert run(manual["pantheon"])[0] == 0

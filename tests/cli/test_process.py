@@ -21,6 +21,7 @@ def in_a_process(command, cache):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux follows XDG_CACHE_HOME")
 def test_a_run_is_in_float64_and_keeps_its_programs_unless_told_not_to(run):
     assert in_a_process(f"{COMMAND} --no-cache", "cache").returncode == 0

@@ -16,6 +16,7 @@ DESIGN = np.vander(TIMES, 2)
 SCATTER = np.random.default_rng(0).normal(size=len(TIMES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [True, False])
 def test_a_point_near_the_edge_of_a_wide_prior_stays_where_it_is(wide):
     with jax.enable_x64(wide):

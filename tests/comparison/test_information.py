@@ -35,6 +35,7 @@ def assert_agree(information, truths, largest, name="model"):
         assert abs(value - truth) < 4 * error < 4 * most, figure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2, 3)])
 def test_a_linear_model_has_the_closed_forms(shape):
     models, _, noise, designs = polynomials()
@@ -69,7 +70,7 @@ def test_the_signal_that_the_summaries_lose_is_counted_and_no_parameters_cost_no
     assert level == pytest.approx([stats.norm.logpdf(data, 1).sum(), 0, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("method", [mj.Laplace(), mj.SMC(), mj.Nested()], ids=type)
 def test_every_integrator_gives_them(method):
     data = 3 * np.exp(-2 * TIMES) + 0.5 * np.random.default_rng(0).normal(size=40)

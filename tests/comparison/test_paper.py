@@ -19,6 +19,7 @@ POSTERIORS = {
 }
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "compression",
     ["auto", "moped", pytest.param("none", marks=[pytest.mark.slow, pytest.mark.optimised])],
@@ -37,7 +38,7 @@ def test_pantheon_evidences_and_posteriors_match_the_reference(shared_data, comp
             assert posterior.std()[parameter] == pytest.approx(sd, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.optimised
 @pytest.mark.parametrize("compression", ["moped", "none"])
 def test_the_toy_matches_quadrature_over_the_reference_rows(shared_data, compression):
@@ -51,6 +52,7 @@ def test_the_toy_matches_quadrature_over_the_reference_rows(shared_data, compres
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.optimised
 def test_compression_narrows_the_evidence_but_not_the_bayes_factor():
     study = mj.study(

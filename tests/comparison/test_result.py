@@ -57,6 +57,7 @@ def test_the_table_escapes_names_and_puts_the_bayes_factor_in_words():
     assert "favour <b>line</b> over flat & bent" in str(result) and "strong evidence" in str(result)
 
 
+@pytest.mark.slow
 def test_the_part_of_a_prior_with_zero_likelihood_is_in_the_table_and_the_frame():
     whole = decay()
     cut = mj.Model(
@@ -130,6 +131,7 @@ def test_the_progress_bar_shows_only_when_wanted_and_watched(progress, terminal,
     assert bool(bars) == (progress and terminal)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_leaves_heavy_libraries_out():
     code = (
         "import sys, jax; before = dict(jax.config.values); import moped_jax;"
@@ -139,6 +141,7 @@ def test_importing_changes_no_setting_and_leaves_heavy_libraries_out():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_the_stage_of_a_run_shows_while_one_step_is_still_going(monkeypatch):
     class Terminal(io.StringIO):
         def write(self, text):
@@ -153,6 +156,7 @@ def test_the_stage_of_a_run_shows_while_one_step_is_still_going(monkeypatch):
         assert shown.wait(30)
 
 
+@pytest.mark.slow
 def test_printing_integrates_nothing_and_whitens_only_a_sample_of_a_large_batch(monkeypatch):
     times = np.linspace(0, 1, 400)
     noise = mj.DenseNoise(np.eye(400) + 0.5)

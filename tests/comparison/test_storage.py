@@ -55,6 +55,7 @@ def assert_same_posterior(one, other):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 
 
+@pytest.mark.slow
 def test_a_loaded_comparison_prints_and_answers_the_same_and_can_be_saved_again(curved, tmp_path):
     text = str(curved)
     loaded = reloaded(reloaded(curved, tmp_path), tmp_path)
@@ -81,6 +82,7 @@ def test_float32_does_not_round_what_was_saved_in_float64(curved, tmp_path):
     assert_same_posterior(curved.posterior("decay/1"), loaded.posterior("decay/1"))
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_its_shape_its_doubts_and_the_posteriors_asked_for(tmp_path):
     models, _, noise, _ = polynomials()
     data = np.random.default_rng(0).normal(size=(4, 5, 40))
@@ -99,6 +101,7 @@ def test_a_batch_keeps_its_shape_its_doubts_and_the_posteriors_asked_for(tmp_pat
     assert_same_posterior(few.posterior("line", 4), reloaded(few, tmp_path).posterior("line", 4))
 
 
+@pytest.mark.slow
 def test_summaries_with_no_full_scale_still_have_none(tmp_path):
     models, data, noise, _ = polynomials()
     compression = mj.moped(models, noise).with_simulations(decay_data(200)).with_data(data)
@@ -190,6 +193,7 @@ def test_the_fields_of_version_2_stand():
         assert {f.name for f in dataclasses.fields(getattr(storage, kind))} == set(names.split())
 
 
+@pytest.mark.slow
 def test_the_priors_are_recorded_and_follow_a_change(tmp_path):
     first = released.compared(released.ONE)
     changed = first.with_priors({"slope": {"b": stats.norm(1, 2)}})

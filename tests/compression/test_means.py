@@ -78,6 +78,7 @@ def random_mean(seed):
     return mean
 
 
+@pytest.mark.slow
 def test_random_means_fold_rightly_where_no_value_can_be_checked():
     means = [random_mean(seed) for seed in range(24)]
 
@@ -102,6 +103,7 @@ def unused_nan(q, xp=jnp):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_an_unused_nan_spoils_neither_the_evidence_nor_its_gradient():
     data = np.array(unused_nan(0.9)) + 0.1 * np.random.default_rng(1).normal(size=POINTS)
 
@@ -124,6 +126,7 @@ def test_huge_features_that_cancel_in_a_corner_of_the_prior_are_not_folded():
     assert isinstance(likelihood_of(model_of(mean)), ProjectedMean)
 
 
+@pytest.mark.slow
 def test_folding_that_fails_only_near_the_posterior_is_undone():
     def mean(q, xp=jnp):
         swamping = xp.where(q > 0.98, 2.0**66, 0)
@@ -148,6 +151,7 @@ def test_rewriting_can_be_switched_off():
         model_of(jnp.sin, rewrite="no")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_supernova_models_fold(x64):
     with jax.enable_x64(x64):

@@ -35,6 +35,7 @@ def linear_pair(kind, rng):
     return one, two, 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nested", "non-nested", "offsets", "duplicated", "scales"])
 @pytest.mark.parametrize("seed", range(5))
 def test_compression_keeps_the_evidences_of_linear_models(kind, seed):

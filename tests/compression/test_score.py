@@ -12,6 +12,7 @@ from tests.problems import TIMES, linear_truth, poisson_spectrum, polynomials, r
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_score_of_a_gaussian_is_the_moped_coefficient():
     rng = np.random.default_rng(0)
     root, data = rng.normal(size=(20, 40)), rng.normal(size=(5, 20))
@@ -24,6 +25,7 @@ def test_the_score_of_a_gaussian_is_the_moped_coefficient():
     )
 
 
+@pytest.mark.slow
 def test_nested_scores_are_dropped_and_differences_of_log_likelihood_kept(shared_data):
     models, counts = poisson_spectrum(line=0.0)
     assert mj.score(models, counts).labels == ("line: a", "line: g", "line: s")
@@ -43,7 +45,7 @@ def test_the_quadratic_form_is_exact_for_linear_models(curvature):
     assert not result.checked
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     ("make", "truths"),
     [(poisson_spectrum, (-590.8697, -577.7201)), (red_noise, (-1543.2984, -1541.6660))],
@@ -55,6 +57,7 @@ def test_default_compare_meets_the_reference_evidences(shared_data, make, truths
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_batch_uses_the_scores_only_where_they_pass_the_check():
     def model(power):
         def log_likelihood(p, x):
@@ -91,7 +94,7 @@ def counting():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("make", [varying_covariance, counting])
 def test_the_ready_fisher_matrix_is_the_covariance_of_the_simulated_score(make):
     model = make()
@@ -104,6 +107,7 @@ def test_the_ready_fisher_matrix_is_the_covariance_of_the_simulated_score(make):
     np.testing.assert_allclose(sampled / scale, exact / scale, atol=0.04)
 
 
+@pytest.mark.slow
 def test_the_ready_likelihoods_match_scipy():
     model, data = varying_covariance(), np.linspace(0, 2, 8)
     covariance = 1.5 * np.exp(-np.abs(np.subtract.outer(TIMES[:8], TIMES[:8])) / 0.05)
@@ -124,6 +128,7 @@ def test_one_fisher_step_recovers_the_parameters_of_a_linear_mean():
     np.testing.assert_allclose(estimates["b"], [[1.5, 2.5]] * 2)
 
 
+@pytest.mark.slow
 def test_hardened_summaries_ignore_nuisances_and_keep_the_marginal_fisher_matrix():
     slopes = np.stack([TIMES**2, np.ones(40), TIMES], 1)
     counts = slopes @ [4, 2, 3]

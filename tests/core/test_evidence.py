@@ -37,6 +37,7 @@ def closed_form(inputs):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     ("method", "tolerance"), [(mj.Linear(), 1e-8), (mj.Laplace(), 1e-8), (mj.Importance(), 0.02)]
 )
@@ -47,6 +48,7 @@ def test_gradients_through_nested_compression_match_the_closed_form(method, tole
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize(
     "method",
     [mj.Importance(), mj.SMC(), pytest.param(mj.Nested(), marks=pytest.mark.calibration)],
@@ -81,6 +83,8 @@ def test_second_derivatives_and_nan_regions_are_handled():
     assert jax.hessian(ours)(1.0) == pytest.approx(np.diff(values, 2)[0] * 1e6, rel=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
 def test_models_pass_through_jit_and_data_through_vmap():
     def run(model, data):
         return mj.evidence(model, data, unit_noise(), key=KEY, compression="moped")

@@ -11,12 +11,13 @@ import pytest
 import moped_jax as mj
 from moped_jax.backend.compiling import compiled
 from moped_jax.core.evidence import one_target
-from moped_jax.integrators.base import Target
+from moped_jax.engine.target import Target
 from tests.problems import TIMES, linear_model, linear_truth, unit_noise
 
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_float32_flags_an_epoch_given_as_a_julian_date():
     dates, data = 2459000 + 10 * TIMES, 5 * np.exp(-(((10 * TIMES - 4) / 0.5) ** 2))
     with jax.enable_x64(False), pytest.warns(mj.ReliabilityWarning, match="rounding"):
@@ -25,12 +26,14 @@ def test_float32_flags_an_epoch_given_as_a_julian_date():
         assert not mj.evidence(model, data, unit_noise(), key=KEY).reliable
 
 
+@pytest.mark.slow
 def test_float32_flags_a_compression_made_far_from_the_data():
     with jax.enable_x64(False), pytest.warns(mj.ReliabilityWarning, match="rounding"):
         model = mj.Model(lambda p: p["a"] * TIMES, {"a": dist.Normal(0, 1e7)}, {"a": 1e7})
         assert not mj.compare(model, TIMES, unit_noise(), key=KEY, compression="moped").reliable
 
 
+@pytest.mark.slow
 def test_a_direction_lost_to_rounding_sends_a_linear_model_to_the_full_data():
     bend, data = np.cos(9 * TIMES), 3 * np.cos(9 * TIMES)
     model = linear_model(np.stack([np.ones(40), 1 + 2.0**-39 * bend], 1), sd=2.0**41)
@@ -71,6 +74,7 @@ def is_unresolved(make, family=None):
         )
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "make",
     [
@@ -89,6 +93,7 @@ def test_float32_flags_digits_that_the_mean_loses(make):
     assert is_unresolved(make)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -103,12 +108,14 @@ def test_float32_does_not_flag_digits_that_do_not_matter(make):
     assert not is_unresolved(make)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("times", "lost"), [(DATES, True), (DAYS, False)], ids=["dates", "days"])
 def test_float32_flags_digits_that_a_likelihood_loses(times, lost):
     assert is_unresolved(lambda: lambda q: 100 + 9 * wave(times)(q), mj.poisson_model) == lost
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_float32_flags_dates_with_no_parameters_in_scores_and_in_batches():
     data = 4 * np.sin(2 * np.pi / 3.1 * DATES)
     with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):

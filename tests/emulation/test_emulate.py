@@ -63,6 +63,7 @@ def test_a_prior_that_reaches_where_it_never_looked_is_flagged_and_a_narrower_on
         assert not mj.evidence(wider, data, NOISE, key=KEY).reliable
 
 
+@pytest.mark.calibration
 def test_a_jax_mean_is_emulated_whole_and_keeps_its_fixed_values():
     def mean(p):
         return {"curve": p["u"] * jnp.exp(-p["v"] * TIMES) * p["gain"]}
@@ -75,6 +76,7 @@ def test_a_jax_mean_is_emulated_whole_and_keeps_its_fixed_values():
         model.mean(TRUE | {"gain": 2.0})
 
 
+@pytest.mark.calibration
 def test_a_study_is_emulated_and_resumes_but_not_for_another_code(tmp_path):
     def run(code, count, **options):
         options |= {"parameters": TRUE, "checkpoint": tmp_path / "study", "compression": "none"}

@@ -40,6 +40,7 @@ def compare(model, data=DATA, **options):
     return mj.compare(model, data, NOISE, key=KEY, **options)
 
 
+@pytest.mark.slow
 def test_a_few_dozen_calls_within_the_prior_give_the_evidence_and_all_that_is_read_of_it():
     code = Logged()
     result = compare(code.model())
@@ -50,12 +51,14 @@ def test_a_few_dozen_calls_within_the_prior_give_the_evidence_and_all_that_is_re
     assert np.min(code.points) >= 0 and np.max(code.points) <= 4
 
 
+@pytest.mark.slow
 def test_workers_change_nothing():
     with ThreadPoolExecutor(3) as executor:
         results = [compare(Logged().model(workers=own)) for own in (None, executor)]
     assert results[0].log_evidence == results[1].log_evidence
 
 
+@pytest.mark.slow
 def test_a_cache_resumes_a_run_repeats_it_for_a_few_calls_and_serves_another_prior(tmp_path):
     whole, left = compare(Logged().model()), [25]
 
@@ -139,6 +142,7 @@ def test_a_code_with_no_emulator_is_stopped_too_and_can_be_called_afterwards(mon
     np.testing.assert_allclose(model.mean(TRUE), decay(**TRUE))
 
 
+@pytest.mark.slow
 def test_the_progress_line_names_the_stage_of_each_call(monkeypatch):
     stages = []
     monkeypatch.setattr(Clock, "count_call", lambda clock: stages.append(clock.stage))
@@ -152,6 +156,7 @@ def dented(u, v):
     return decay(u, v) * np.where((np.abs(u - 2) < 0.2) & (v > 1.0) & (v < 1.2), 1.01, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [KEY, jax.random.key(1)], ids=["the same run", "another run"])
 def test_a_cache_is_refused_for_a_code_that_has_changed_only_at_the_posterior(key, tmp_path):
     compare(Logged().model(cache=tmp_path))
@@ -170,6 +175,7 @@ def test_the_one_call_of_a_code_with_fixed_inputs_is_confirmed(tmp_path):
         compare(mj.Model(mj.external_mean(other, 60, cache=tmp_path, confirm=False), TRUE))
 
 
+@pytest.mark.slow
 def test_the_cache_of_a_noisy_code_guides_a_run_whose_checks_are_all_fresh(tmp_path):
     code = noisy(0.02)
     compare(code.model(cache=tmp_path))
@@ -179,6 +185,7 @@ def test_the_cache_of_a_noisy_code_guides_a_run_whose_checks_are_all_fresh(tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_code_that_gives_only_ln_l_is_told_so_before_any_call_and_claims_no_search():
     code = Logged(lambda u, v: log_normal(DATA, decay(u, v), SIGMA).sum(keepdims=True))
     core = mj.external_mean(code, 1)
@@ -197,6 +204,7 @@ def test_a_code_that_gives_only_ln_l_is_told_so_before_any_call_and_claims_no_se
     assert result.status["model"] & mj.Status.MODES_UNCERTAIN
 
 
+@pytest.mark.slow
 def test_two_wrappers_of_one_function_share_its_calls_and_its_budget():
     code, box = Logged(), [(1.0, 3.0), (0.5, 1.5)]
     result = compare({"a": code.model(max_calls=100), "b": code.model(box, max_calls=100)})
@@ -206,6 +214,7 @@ def test_two_wrappers_of_one_function_share_its_calls_and_its_budget():
     assert result.calls == len(set(code.points)) <= 100
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     ("mean", "box"),
     [
@@ -222,6 +231,7 @@ def test_a_hard_shape_is_right(mean, box):
     assert_right(compare(Logged(mean).model(box), data), exact(data, mean, box))
 
 
+@pytest.mark.slow
 def test_a_mean_that_blows_up_far_from_the_posterior_does_no_harm():
     def steep(u, v):
         return decay(u, v) * np.exp(np.minimum(np.exp(8 * (v - 3)), 200))
@@ -234,6 +244,8 @@ def noisy(level):
     return Logged(lambda u, v: decay(u, v) + level * SIGMA * rng.normal(size=60) / 60**0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_little_noise_in_the_code_is_averaged_out_and_much_is_flagged():
     result = compare(noisy(0.1).model())
     assert_right(result, exact(DATA))
@@ -244,6 +256,7 @@ def test_a_little_noise_in_the_code_is_averaged_out_and_much_is_flagged():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_region_where_the_code_raises_may_cut_the_posterior():
     def cut(u, v):
         return np.where(u + v < 2.94, decay(u, v), np.nan)
@@ -257,6 +270,7 @@ def test_a_region_where_the_code_raises_may_cut_the_posterior():
     assert np.max(samples["u"] + samples["v"]) < 2.96
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_out_of_calls_says_so():
     def wave(u, v):
         return u * np.sin(100 * v * TIMES)
@@ -301,6 +315,7 @@ def test_the_papers_compression_is_at_the_given_fiducial_however_far():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_cheap_parameters_cost_no_calls():
     templates, code = np.random.default_rng(1).normal(size=(60, 5)) * SIGMA, Logged()
     core = mj.external_mean(code, 60)
@@ -313,7 +328,7 @@ def test_cheap_parameters_cost_no_calls():
     assert len(code.points) < 1.3 * compare(Logged().model()).calls
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("mapped", [jax.lax.map, lambda f, x: jax.jit(jax.vmap(f))(x)])
 def test_a_code_that_is_called_in_a_loop_or_a_batch_is_emulated(mapped):
     core, shares = mj.external_mean(code := Logged(), 60), jnp.array([0.25, 0.75])
@@ -332,6 +347,7 @@ def test_a_code_whose_inputs_are_fixed_is_called_once():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_likelihood_around_a_slow_code_is_emulated():
     counts = np.random.default_rng(0).poisson(30 * decay(**TRUE))
     core = mj.external_mean(Logged(), 60)
@@ -342,6 +358,7 @@ def test_a_likelihood_around_a_slow_code_is_emulated():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_curved_pantheon_takes_under_150_calls(shared_data):
     own = slow_problems.supernovae("curved")
     result = mj.compare(own.model(), own.data, own.noise, key=KEY)
@@ -350,6 +367,7 @@ def test_curved_pantheon_takes_under_150_calls(shared_data):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_float32_is_right_too():
     script = (
         "from tests.slow_codes import *\n"

@@ -34,6 +34,7 @@ def test_the_design_raises_the_expected_log_bayes_factor_over_even_spacing_on_fr
     assert gain.mean() > 0.3 + 5 * stats.sem(gain)
 
 
+@pytest.mark.slow
 def test_the_fitted_prior_width_matches_its_closed_form():
     data = np.random.default_rng(0).normal(0, np.hypot(2.0, 1.5), 12)
     noise = mj.DiagonalNoise(sigma=np.full(12, 1.5))

@@ -40,6 +40,7 @@ def release(monkeypatch, tmp_path):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_the_official_files_give_1590_supernovae(shared_data):
     data = pantheon.load(shared_data / "pantheon_plus")
     assert data.redshift.shape == data.distance_modulus.shape == (1590,)

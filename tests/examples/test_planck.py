@@ -25,6 +25,7 @@ def test_nothing_is_fetched_unasked(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_small_case_with_camb_matches_quadrature(shared_data):
     pytest.importorskip("camb")
     data = planck.load(shared_data / "planck_plik_lite", lmax=400)

@@ -35,7 +35,7 @@ def hard_and_random_points(names):
     return np.vstack([corners, inside])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("highest", [0.1, 1.0, 2.27, 10.0])
 @pytest.mark.parametrize("name", NAMES)
 def test_means_are_within_a_micromagnitude_of_astropy_over_the_prior(name, highest):

@@ -48,6 +48,7 @@ def one_parameter(kind, true, sigma):
     return derivatives.one_parameter(np.random.default_rng(0), kind, true, sigma)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "names", [("map", "cond"), pytest.param(("scan", "checkpoint", "vmap"), marks=pytest.mark.slow)]
 )
@@ -59,7 +60,7 @@ def test_a_hessian_keeps_its_variance_term_inside_loops(names):
     assert jax.jit(jax.hessian(function))(1.0) == pytest.approx(problem.truth()[1], rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "kind",
     [
@@ -75,6 +76,7 @@ def test_derivatives_in_a_prior_are_right_however_precise_the_data(kind):
         np.testing.assert_allclose(two_derivatives(log_evidence(problem)), problem.truth(), 0.01)
 
 
+@pytest.mark.slow
 def test_a_gradient_in_the_prior_sees_a_likelihood_that_jumps():
     def ours(centre):
         model = mj.LikelihoodModel(
@@ -87,6 +89,7 @@ def test_a_gradient_in_the_prior_sees_a_likelihood_that_jumps():
     assert jax.grad(ours)(0.0) == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_posterior_mean_has_the_gradient_of_the_closed_form():
     def ours(centre):
         prior, derived = {"x": dist.Normal(centre, 2)}, {"square": lambda p: p["x"] ** 2}

@@ -28,7 +28,7 @@ LONG = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=3)
 @pytest.mark.parametrize(
     ("method", "name"),
     [
@@ -70,7 +70,7 @@ def test_nested_sampling_with_few_points_for_each_parameter_is_not_biased():
     assert abs(np.mean((runs[:, 0] - problem.truth) / runs[:, 1])) < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("method", [mj.SMC(), mj.Nested()], ids=type)
 def test_the_samplers_work_in_float32(method):
     with jax.enable_x64(False):
@@ -87,6 +87,7 @@ def test_the_samplers_work_in_float32(method):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_numpyros_nested_sampler_gives_the_evidence():
     pytest.importorskip("jaxns")
     problem = PROBLEMS["edge"]()
@@ -95,6 +96,7 @@ def test_numpyros_nested_sampler_gives_the_evidence():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_numpyros_nested_sampler_owns_up_to_many_parameters():
     pytest.importorskip("jaxns")
     with pytest.warns(mj.ReliabilityWarning, match="did not mix"):
@@ -108,7 +110,7 @@ def test_without_the_extra_the_error_gives_the_install_command(monkeypatch):
         mj.NumPyroNested()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("method", [mj.SMC(max_steps=2), mj.Nested(max_steps=2)], ids=type)
 def test_running_out_of_steps_is_a_status(method):
     with pytest.warns(mj.ReliabilityWarning, match="ran out of steps"):
@@ -116,6 +118,7 @@ def test_running_out_of_steps_is_a_status(method):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_laplace_is_exact_for_a_gaussian_and_owns_up_elsewhere():
     problem = PROBLEMS["linear 10"]()
     estimate, error, reliable = problem.solve(KEY, method=mj.Laplace())
@@ -132,7 +135,7 @@ def test_linear_owns_up_to_a_nonlinear_mean_and_refuses_other_priors():
         PROBLEMS["edge"]().solve(KEY, method=mj.Linear())
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "method",
     [mj.Importance(), mj.SMC(), pytest.param(mj.Nested(), marks=pytest.mark.calibration)],
@@ -151,6 +154,7 @@ def test_a_batch_counts_nan_as_zero_likelihood_and_reports_its_share(method):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_sampler_finds_a_narrow_mode_or_says_that_it_may_have_missed_one():
     def log_likelihood(p, data):
         broad = dist.Normal(-1.0, 0.5).log_prob(p["x"]).sum()

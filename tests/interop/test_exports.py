@@ -38,6 +38,7 @@ def test_getdist_finds_the_weighted_means_and_takes_its_own_options(posterior):
     assert (limit.lower, limit.upper) == pytest.approx((19, 21), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_gets_as_many_draws_as_effective_samples_and_keeps_vectors(posterior):
     arviz = pytest.importorskip("arviz")

@@ -34,7 +34,7 @@ def assert_right(result, truth):
     assert np.all(result.reliable) and np.all(np.abs(miss) < 4 * error) and np.all(error < 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("centred", [True, False])
 def test_the_eight_schools_have_their_evidence(centred):
     def density(tau):
@@ -61,6 +61,7 @@ def regression(y=None):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_normal_gamma_regression_is_right_in_a_batch_and_simulates_its_own_data():
     exact = stats.multivariate_t(shape=2 / 3 * (np.eye(15) + 4 * DESIGN @ DESIGN.T), df=6, seed=0)
     rows = DESIGN @ [1, -0.5] + np.random.default_rng(0).normal(size=(4, 15))
@@ -90,6 +91,7 @@ def test_several_sites_labels_masks_scales_and_factors_all_count():
     assert_right(mj.compare(model, data, key=KEY), truth)
 
 
+@pytest.mark.slow
 def test_a_model_of_factors_alone_needs_no_data():
     def function():
         numpyro.factor("fit", -(numpyro.sample("x", dist.Normal()) ** 2))
@@ -222,6 +224,7 @@ def residual(x, y):
     numpyro.sample("residual", dist.Normal(0, 0.4), obs=y - slope() * x)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     ("function", "arguments", "keep"),
     [
@@ -250,6 +253,7 @@ def test_other_data_get_their_likelihood_and_its_derivatives_in_any_style(
     assert list(model.prior) == ["a"] and np.isfinite(data).all()
 
 
+@pytest.mark.slow
 def test_a_scan_observes_a_vector_under_a_scalar_distribution():
     rows = np.c_[Y, OTHER]
     model, data = mj.from_numpyro(scanned, X, rows)
@@ -257,6 +261,7 @@ def test_a_scan_observes_a_vector_under_a_scalar_distribution():
     assert model.log_likelihood({"a": 0.7}, data) == pytest.approx(truth)
 
 
+@pytest.mark.slow
 def test_a_latent_site_of_a_reversed_scan_is_in_the_order_of_the_rows():
     def step(_, row):
         level = numpyro.sample("level", dist.Normal(0, row[0]))
@@ -290,6 +295,7 @@ def log_sum_to_zero():
     return stats.multivariate_normal.logpdf([*Y, 0], cov=covariance)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     ("function", "truth"),
     [
@@ -340,6 +346,7 @@ def centred_on_the_data(y):
     numpyro.sample("y", dist.Normal(numpyro.sample("a", dist.Normal(y.mean())), 0.4), obs=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "arguments"),
     [
@@ -365,6 +372,7 @@ def test_a_model_that_reads_its_data_elsewhere_takes_no_others(function, argumen
         mj.study(model, "model", realisations=2, key=KEY)
 
 
+@pytest.mark.slow
 def test_an_autoregression_is_simulated_from_its_own_earlier_draws():
     def function(y):
         a = slope()
@@ -376,6 +384,7 @@ def test_an_autoregression_is_simulated_from_its_own_earlier_draws():
     assert stats.kstest(np.ravel(shocks), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_counts_that_are_not_whole_are_refused_and_not_rounded():
     def function(y):
         numpyro.sample("y", dist.Bernoulli(logits=slope() * X), obs=y)
@@ -388,6 +397,7 @@ def test_counts_that_are_not_whole_are_refused_and_not_rounded():
         mj.compare(model, 0.9 * KEEP, key=KEY)
 
 
+@pytest.mark.slow
 def test_models_compare_only_if_their_masks_are_equal_in_whatever_style():
     masked = {
         "method": mj.from_numpyro(line, Y, KEEP)[0],
@@ -415,6 +425,7 @@ def restless():
     line(Y + np.random.default_rng().normal())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -435,6 +446,7 @@ def test_what_would_be_frozen_or_differ_from_numpyro_is_refused(function, messag
         mj.from_numpyro(function)
 
 
+@pytest.mark.slow
 def test_a_model_is_read_under_jit_and_grad():
     def log_likelihood(y, function, other):
         model, data = mj.from_numpyro(function, y)

@@ -46,6 +46,7 @@ def test_the_distribution_is_a_student_for_an_estimated_covariance():
         ours.log_prob(data)
 
 
+@pytest.mark.slow
 def test_dynesty_gets_the_evidence_from_the_plain_functions():
     dynesty = pytest.importorskip("dynesty")
     data = decay_data()
@@ -67,6 +68,7 @@ def functions_of(prior):
     return mj.sampler_functions(model, [0.0], mj.DiagonalNoise(sigma=[1.0]))
 
 
+@pytest.mark.slow
 def test_a_simplex_comes_from_a_cube_with_one_coordinate_for_each_label():
     functions = functions_of(dist.Dirichlet(np.array([0.3, 2, 1.5])))
     first = stats.beta(0.3, 3.5).ppf(0.7)
@@ -75,6 +77,7 @@ def test_a_simplex_comes_from_a_cube_with_one_coordinate_for_each_label():
     np.testing.assert_allclose(shares, [first, second, 1 - first - second], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_log_prior_of_a_mixture_covers_every_component():
     parts = [dist.Uniform(0, 1), dist.Uniform(2, 4)]
     functions = functions_of(dist.MixtureGeneral(dist.Categorical(np.full(2, 0.5)), parts))
@@ -103,6 +106,7 @@ def test_the_functions_work_in_a_pool_whose_processes_are_in_float32():
     np.testing.assert_allclose(values, list(map(decay_log_likelihood, rates)), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["moped", "score", "external"])
 def test_they_pickle_with_a_compression_or_an_external_code(kind):
     model, data, noise, compression = decay(), decay_data(), unit_noise(), None

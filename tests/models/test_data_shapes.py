@@ -59,6 +59,7 @@ def test_scores_take_images():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_study_simulates_images():
     options = {"key": KEY, "method": mj.Laplace(), "compression": "score"}
     study = mj.study(MODEL, "model", realisations=1000, **options)

@@ -57,6 +57,7 @@ def model_of(covariance, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMS)
 def test_each_form_has_the_likelihood_and_information_of_its_matrix(name):
     written, matrix, is_factored = FORMS[name]
@@ -107,6 +108,7 @@ def test_a_matrix_that_is_not_positive_definite_has_no_likelihood():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_fitted_scale_gives_students_t_and_its_gradient_in_the_covariance():
     def log_evidence(factor):
         model = mj.gaussian_model(
@@ -135,6 +137,7 @@ def test_one_mean_and_one_variance_serve_any_number_of_points():
     assert model(data_shape=(2, 3)).simulate(jax.random.key(0), POINT).shape == (2, 3)
 
 
+@pytest.mark.slow
 def test_a_dict_of_data_sets_takes_a_dict_of_noises():
     model = mj.gaussian_model(
         lambda p: {"series": p["m"] * X, "map": p["m"] * jnp.ones((2, 3)) * 1j},

@@ -57,6 +57,7 @@ def problem_of(name, batch=()):
     return model_of(template), data, noise, exact
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("name", FORMS)
 @pytest.mark.parametrize("batch", [(), (4,), (2, 3)])
 def test_data_in_the_means_form_are_one_data_set_and_axes_in_front_a_batch(name, batch):

@@ -17,6 +17,7 @@ def line(p):
     return p["a"] * TIMES + p["b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -74,6 +75,7 @@ def test_a_bad_argument_is_refused_with_its_cause(change, message):
         mj.compare(**{"models": models, "data": data, "noise": noise, "key": KEY, **change})
 
 
+@pytest.mark.slow
 def test_lists_integers_and_pandas_columns_are_data():
     models, _, _, _ = polynomials()
     counts = np.arange(40) % 3

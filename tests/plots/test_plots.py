@@ -49,6 +49,7 @@ def drawn_text(figure):
     return "\n".join(text.get_text().replace(r"\$", "$") for text in figure.findobj(Text))
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_plotting_or_export_library():
     code = "import sys, moped_jax; moped_jax.plots.weights; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
@@ -95,6 +96,7 @@ def test_sampling_distributions_are_densities_of_the_bayes_factor_asked_for():
     assert mean == pytest.approx(study.log_bayes_factor("c", "a").mean(), abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_unchecked_compression_is_not_labelled_as_the_full_data():
     data = np.random.default_rng(0).normal(size=(30, 6))
     batch = mj.compare(MODELS, data, NOISE, key=jax.random.key(0), compression="moped")
@@ -131,6 +133,7 @@ def test_what_cannot_be_plotted_is_refused_with_the_reason():
         mj.plots.compression_check(None)
 
 
+@pytest.mark.slow
 def test_the_bayes_factor_against_a_width_is_the_closed_form():
     def priors(width):
         return {"line": {"b": dist.Normal(0.0, width)}}

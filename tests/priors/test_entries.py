@@ -44,7 +44,7 @@ def assert_right(result, truth, most=0.02):
     assert np.all(result.reliable) and np.all(np.abs(miss) < 4 * error) and np.all(error < most)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("low", "high", "data"),
@@ -60,6 +60,7 @@ def test_a_constrained_prior_is_normalised(low, high, data):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_batch_and_a_study_keep_to_the_constraint(tmp_path):
     rows = DATA + SIGMA * np.random.default_rng(0).normal(size=(20, 2))
     result = mj.compare(between(-9.0, 0.0), rows, NOISE, key=KEY, compression="none")
@@ -90,6 +91,7 @@ def test_the_error_of_the_normalisation_is_true_and_in_the_total():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_constraint_leaves_the_gradient_in_the_data_and_refuses_that_in_the_prior():
     def log_evidence(data, high):
         prior = BOX | {"a": dist.Uniform(-3, high)}
@@ -136,6 +138,7 @@ def triangle_moment(width=1.0, power=0):
     return total
 
 
+@pytest.mark.slow
 def test_a_conditional_prior_gives_the_evidence_and_derived_parameters_join_the_posterior():
     result = mj.compare(triangle(), DATA, NOISE, key=KEY)
     assert_right(result, np.log(triangle_moment()))
@@ -164,6 +167,7 @@ def test_a_study_draws_from_a_conditional_prior():
     assert stats.kstest((drawn["b"] + 3) / (4 - drawn["a"]), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", ["auto", "score"])
 def test_a_fixed_value_reaches_the_mean_the_prior_and_the_gradient(compression):
     def model(b):
@@ -187,6 +191,7 @@ def solved(prior=BOX, fiducial=None, **options):
     return as_problem(mj.Model(both, prior, fiducial, **options), DATA, NOISE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

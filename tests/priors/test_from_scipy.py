@@ -53,6 +53,7 @@ def test_a_twin_has_the_density_and_the_support_of_the_original(own):
     assert_bounds(own, own.support())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", TABLES.values(), ids=TABLES)
 def test_a_table_has_the_quantiles_the_density_and_the_support_of_the_original(own):
     made, values = converted(own), own.ppf(special.ndtr(Z))
@@ -66,6 +67,7 @@ def test_a_table_has_no_density_in_a_gap():
     assert converted(TABLES["with a gap"]).log_prob(np.full(7, 1.5)).max() < -20
 
 
+@pytest.mark.slow
 def test_vectors_and_the_newer_classes_are_taken_too():
     point, matrix = np.array([0.3, 0.7]), np.array([[2.0, 0.5], [0.5, 1]])
     for own in (
@@ -115,6 +117,7 @@ def test_a_conditional_prior_may_shift_and_scale_any_family():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_evidences_under_scipys_priors_are_those_of_quadrature():
     def truth(own):
         def integrand(a):

@@ -76,6 +76,7 @@ def test_vector_priors_of_any_kind_give_the_evidence():
     np.testing.assert_allclose(result.posterior["simplex"].sum(1), 1)
 
 
+@pytest.mark.slow
 def test_a_tabulated_prior_has_the_gradient_of_its_quantile():
     def median(shape):
         return Prior({"x": dist.Gamma(shape, 1.0)})(jnp.zeros(1))["x"]
@@ -84,6 +85,7 @@ def test_a_tabulated_prior_has_the_gradient_of_its_quantile():
     assert jax.grad(median)(2.5) == pytest.approx(truth, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_zero_sum_prior_has_the_exact_evidence_and_gradient():
     design = np.eye(3)[np.arange(30) % 3]
     data = design @ [1, -0.4, -0.6] + 0.3 * np.random.default_rng(1).normal(size=30)
@@ -115,6 +117,8 @@ def test_a_posterior_beyond_the_reach_of_the_priors_map_is_flagged():
     assert not result.reliable
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_priors_arrays_are_ordered_alike_whatever_the_hash_seed():
     code = """
 import jax, numpyro.distributions as dist

@@ -48,6 +48,7 @@ def slope_or_nothing(sd=1.0, fiducial=None, times=TIMES):
     }
 
 
+@pytest.mark.slow
 def test_rates_and_quantiles_follow_the_exact_distribution():
     study = mj.study(slope_or_nothing(), "nothing", unit_noise(), realisations=40000, key=KEY)
     # ln B = gain * chi-squared(1) - cost, and ln Z of the true model is a chi-squared(40).
@@ -64,6 +65,7 @@ def test_rates_and_quantiles_follow_the_exact_distribution():
     assert study.to_pandas().shape == (80000, 6) and "40,000 realisations of nothing" in str(study)
 
 
+@pytest.mark.slow
 def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
     study = run(realisations=4000, chunk_size=4000)
     rng = np.random.default_rng(0)
@@ -72,6 +74,7 @@ def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
     assert stats.kstest(study.parameters["rate"], stats.uniform(0.5, 3.5).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_rows_that_lose_signal_are_redone_on_data_with_the_same_summaries(reference, monkeypatch):
     monkeypatch.setattr(verify, "badly_served", lambda estimates, integration: np.arange(50))
     redone = figures(run(realisations=50))
@@ -93,6 +96,7 @@ def test_a_likelihood_model_is_studied_through_its_simulator():
     )
 
 
+@pytest.mark.slow
 def test_a_realisation_does_not_depend_on_the_chunks_or_the_count(reference):
     np.testing.assert_allclose(
         figures(run(realisations=333, chunk_size=77)), reference[:, :333], 1e-10, 1e-12
@@ -100,12 +104,14 @@ def test_a_realisation_does_not_depend_on_the_chunks_or_the_count(reference):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_four_devices_give_the_figures_of_one(reference, tmp_path):
     assert finish(launch(tmp_path / "out.npy", "devices")) == [0]
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), reference, 1e-9, 1e-11)
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_two_processes_give_the_figures_of_one(reference, tmp_path):
     run(realisations=100, checkpoint=tmp_path / "kept")
     with socket.socket() as probe:
@@ -178,6 +184,7 @@ def test_a_checkpoint_of_the_first_release_resumes(reference, tmp_path):
     assert study.invalid_share == {"decay": 0, "line": 0} and "L = 0" not in str(study)
 
 
+@pytest.mark.slow
 def test_the_part_of_a_prior_with_zero_likelihood_is_in_the_table_and_the_frame(tmp_path):
     whole = decay()
     cut = mj.Model(

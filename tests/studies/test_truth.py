@@ -43,6 +43,7 @@ def test_a_masked_prior_is_drawn_as_numpyro_draws_it():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_users_prior_and_an_unrewritten_mean_last_through_a_fit_and_a_study(tmp_path):
     def model(width):
         return mj.Model(lambda p: p["a"] * TIMES, {"a": Bell(width)}, rewrite=False)

@@ -47,6 +47,7 @@ def test_a_comparison_in_which_no_model_fits_is_not_reliable():
     assert not any(result.status.values()) and "No model fits" in result.doubts[0]
 
 
+@pytest.mark.slow
 def test_rows_that_fit_badly_by_chance_stay_reliable(looked_at):
     data = healthy()
     data[[0, 8]] = with_chi_squared(stats.chi2(37).isf(1e-5))
@@ -82,6 +83,7 @@ def test_the_rows_that_no_model_fits_are_the_unreliable_ones(rows, extra, looked
     np.testing.assert_array_equal(result.to_pandas()["reliable"][::2], result.reliable)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("points", "compression"), [(6, "none"), (4, "auto")])
 def test_right_models_with_many_parameters_seldom_fit_badly(points, compression):
     rng = np.random.default_rng(0)
@@ -99,6 +101,7 @@ def test_draws_from_a_failed_approximation_are_not_held_against_the_model():
     assert not any("No model fits" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_p_values_allow_for_the_scatter_of_an_estimated_covariance():
     rng, p_values = np.random.default_rng(0), []
     for data in healthy(40):

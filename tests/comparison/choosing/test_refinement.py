@@ -23,7 +23,7 @@ KEY = jax.random.key(0)
 POOR = {"A": 0.5, "f": 10.5, "phi": 1.0}
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.optimised
 @pytest.mark.parametrize("fiducial", [None, POOR | {"f": 7.3}, POOR])
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 10), marks=pytest.mark.calibration)])
@@ -51,6 +51,7 @@ def test_the_check_shows_what_plain_moped_gets_wrong(shared_data):
         assert "missing a fit better by" in str(check)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No model fits")
 def test_the_check_of_a_batch_shows_a_linear_model_that_the_summaries_do_not_hold():
     level, slope = np.ones((40, 1)), 3 * TIMES[:, None]
@@ -86,7 +87,7 @@ def test_pantheon_is_right_from_a_poor_fiducial(shared_data):
     assert result.reliable and result.compression.size <= 12 and not result.fit.poor
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("seed", [3, 13, 18, 10, 15])
 def test_nonlinear_problems_match_quadrature(seed):
     shape, strong, good_fiducial = list(SHAPES)[seed % 5], seed % 10 >= 5, seed < 10

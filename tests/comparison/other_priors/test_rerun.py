@@ -38,6 +38,7 @@ def decays():
     return mj.compare({"decay": decay(), "other": decay(1.0, 3.0)}, DATA, unit_noise(), key=KEY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "high", "how"),
     [
@@ -77,6 +78,7 @@ def test_changes_can_follow_each_other_and_be_checked_and_kept(decays):
         loaded.with_priors(rate(1.0, 2.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (2, 3)])
 @pytest.mark.parametrize("compression", ["auto", "moped", "none"])
 def test_gaussian_priors_keep_the_closed_form(shape, compression):
@@ -89,6 +91,7 @@ def test_gaussian_priors_keep_the_closed_form(shape, compression):
     np.testing.assert_allclose(new.log_evidence["parabola"], result.log_evidence["parabola"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", ["auto", "moped"])
 def test_a_parameter_can_be_freed_moved_and_fixed(compression):
     design, unit = np.stack([TIMES, np.cos(9 * TIMES)], 1), dist.Normal(0.0, 1.0)
@@ -203,6 +206,7 @@ def test_each_row_of_a_batch_is_integrated_again():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_slow_code_confirms_a_reweighting_and_is_searched_anew_for_any_other_prior(tmp_path):
     code, data = slow_codes.Logged(), slow_codes.mock()
     result = mj.compare(code.model(cache=tmp_path), data, slow_codes.NOISE, key=KEY)

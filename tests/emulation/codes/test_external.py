@@ -32,6 +32,7 @@ def slope(function, value, **options):
     return np.asarray(jax.jacfwd(mean)({"x": value})["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-8), (False, 1e-4)])
 @pytest.mark.parametrize("jacobian", [None, wave_jacobian])
 def test_transformations_match_the_same_mean_written_in_jax(jacobian, x64, tolerance):

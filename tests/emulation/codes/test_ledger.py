@@ -54,6 +54,8 @@ def test_a_repeated_run_starts_from_what_it_had_and_a_new_one_from_everything(tm
     assert again.made == again.repeated == 4 and len(again.known) == 4
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_killed_process_loses_no_call_that_had_ended(tmp_path):
     script = (
         "import os, sys, pathlib; from tests.emulation.codes.test_ledger import *\n"
@@ -200,6 +202,7 @@ def test_a_mean_that_is_evaluated_as_it_stands_keeps_its_calls_too(tmp_path):
     assert len(ledger(decay, tmp_path).known) == 1
 
 
+@pytest.mark.slow
 def test_a_mean_as_it_stands_repeats_a_share_of_what_its_cache_answers(tmp_path):
     seen, window = [], [0, 0]
 

@@ -51,6 +51,8 @@ def check_computes_as_here(workers):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
 def test_a_number_of_processes_runs_a_local_function_as_the_parent_would():
     workers = Workers(2)
     check_runs_elsewhere(workers)
@@ -66,6 +68,7 @@ def test_a_thread_computes_as_its_parent_and_is_left_as_it_was():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_the_standard_pool_gets_float64_and_its_pickling_error_is_explained():
     thirds = jnp.array([1, 2]) / 3
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
@@ -76,6 +79,7 @@ def test_the_standard_pool_gets_float64_and_its_pickling_error_is_explained():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_local_dask_cluster_runs_it():
     import dask
     from distributed import Client, LocalCluster
@@ -124,6 +128,7 @@ def test_an_interrupt_keeps_the_calls_that_were_under_way(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_worker_that_dies_is_no_failure_of_the_model():
     with pytest.raises(RuntimeError, match="must not end its process"):
         ledger(lambda p: os._exit(1), 2).outputs(POINTS)

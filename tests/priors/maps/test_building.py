@@ -42,7 +42,7 @@ def _is_discrete(support):
     return isinstance(support, Constraint) and not is_dependent(support) and support.is_discrete
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=4)
 @pytest.mark.parametrize("name", exported())
 def test_all_that_numpyro_exports_gives_the_evidence_of_its_sampler_or_is_refused_by_name(name):
     if name == "UnpackTransform":  # it gives a dict, so NumPyro makes no distribution of it
@@ -60,6 +60,7 @@ def test_all_that_numpyro_exports_gives_the_evidence_of_its_sampler_or_is_refuse
 WRAPPED = ["LKJ", "MixtureGeneral", "MixtureSameFamily", "SineSkewed", "Wishart", "ZeroSumNormal"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPED)
 def test_expanded_copies_are_independent_and_mapped_alike(name):
     distribution = (DISTRIBUTIONS | TRANSFORMS)[name]()
@@ -88,7 +89,7 @@ BATCHED = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("name", BATCHED)
 def test_each_member_of_a_batch_follows_its_own_parameters(name):
     assert_right(BATCHED[name]())

@@ -1,11 +1,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from moped_jax.priors.maps.tabulated import smoothly, student
 
 
+@pytest.mark.slow
 def test_a_smoothed_table_has_the_curvature_of_the_density_that_it_stands_for():
     table = student(jnp.asarray(4.0), ())
     quantile = lambda z: smoothly(z, table.normals, table.values)  # noqa: E731
