@@ -104,9 +104,10 @@ def climb(
     return model.loop(lambda s: (s[0] < steps) & s[-1], step, state, may_stop=False)[2]
 
 
-def peaks_from(model: Evaluator, origins: Any, summit: Any) -> Peaks:
-    """Where the climbs of a search end. Once the host has taken many steps, it compiles them."""
-    if model.expansions < HOST_STEPS:
+def peaks_from(model: Evaluator, origins: Any, known: Peaks) -> Peaks:
+    """Where the climbs of a search end. Where the host has many steps to take, it compiles them."""
+    summit = known.log_density.max()
+    if model.xp is not np or (model.expansions < HOST_STEPS and len(known.root) <= 2):
         return climb(model, origins, summit).peaks()
     return model.tiled(_peaks, (model.target,), (origins, np.full(len(origins), summit)), CLIMBS)
 

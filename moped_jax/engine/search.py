@@ -208,7 +208,7 @@ def _extended(task: Task, search: Search, leads: Any, dice: Dice) -> Search:
     chosen = xp.where(is_walk, of_walkers, chosen)
     is_lead = (search.rounds == 0) & xp.isfinite(leads).all(1)
     origins = select(is_lead, leads, tried.points[chosen])
-    found = peaks_from(model, origins, modes.peaks.log_density.max())
+    found = peaks_from(model, origins, modes.peaks)
     found = relabelling.aligned_peaks(found, dices[4])
 
     # A peak within a mode is as easy to find as the mode. A hop from one proves nothing.

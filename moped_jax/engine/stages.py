@@ -13,7 +13,7 @@ SAMPLES = 8192
 CLIMBS = 16
 """The climbs in each round of a search."""
 HOST_STEPS = 100
-"""A search that takes more steps of climbing than this is worth compiling the climb for."""
+"""So many steps of climbing are worth compiling the climb for, as is a rugged posterior."""
 PILOTS = 128
 """How many rows stand for a batch in all that adapts."""
 MANY_ROWS = 32
