@@ -87,7 +87,6 @@ def test_the_samplers_work_in_float32(method):
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_numpyros_nested_sampler_gives_the_evidence():
     pytest.importorskip("jaxns")
     problem = PROBLEMS["edge"]()
@@ -118,7 +117,6 @@ def test_running_out_of_steps_is_a_status(method):
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_laplace_is_exact_for_a_gaussian_and_owns_up_elsewhere():
     problem = PROBLEMS["linear 10"]()
     estimate, error, reliable = problem.solve(KEY, method=mj.Laplace())

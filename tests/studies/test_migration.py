@@ -116,7 +116,6 @@ def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeyp
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
     folder = copied("fitted", tmp_path)
     search_ends_at(monkeypatch, OTHER_SIDE)
@@ -140,7 +139,6 @@ def test_a_new_checkpoint_keeps_its_fiducial_whatever_the_search_becomes(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_a_folder_of_version_2_resumes_under_a_later_release(tmp_path):
     before = contents(folder := copied("conditional", tmp_path))
     with pytest.raises(ValueError, match="other priors in 'decay'"):

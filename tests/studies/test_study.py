@@ -104,7 +104,6 @@ def test_a_realisation_does_not_depend_on_the_chunks_or_the_count(reference):
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_four_devices_give_the_figures_of_one(reference, tmp_path):
     assert finish(launch(tmp_path / "out.npy", "devices")) == [0]
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), reference, 1e-9, 1e-11)

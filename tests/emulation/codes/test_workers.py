@@ -52,7 +52,6 @@ def check_computes_as_here(workers):
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_a_number_of_processes_runs_a_local_function_as_the_parent_would():
     workers = Workers(2)
     check_runs_elsewhere(workers)
@@ -79,7 +78,6 @@ def test_the_standard_pool_gets_float64_and_its_pickling_error_is_explained():
 
 
 @pytest.mark.slow
-@pytest.mark.calibration
 def test_a_local_dask_cluster_runs_it():
     import dask
     from distributed import Client, LocalCluster
