@@ -64,6 +64,8 @@ class Estimate:
     emulation_error: Any = 0.0
     """What the emulators of slow codes add to the error."""
     unsearched: Unsearched | None = None
+    is_unfinished: bool = False
+    """Whether it is of the first stage alone, and needs more."""
 
     @property
     def total_error(self) -> Any:

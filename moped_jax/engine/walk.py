@@ -99,19 +99,19 @@ def row_footprint(samples: int, dimension: int, stage: Stage = FIRST) -> int:
 
 
 @on_host()
-def walk_on_host(model: HostEvaluator, key: Array, itinerary: Itinerary) -> Attempt:
-    progress, dice, label = (
-        Progress.none(model, itinerary.samples),
-        Dice.of(key, np),
-        model.clock.stage,
-    )
+def walk_on_host(
+    model: HostEvaluator, key: Array, itinerary: Itinerary, first_only: bool = False
+) -> tuple[Attempt, bool]:
+    """The best attempt, and whether it stopped short of a stage that it should have had."""
+    progress, dice = Progress.none(model, itinerary.samples), Dice.of(key, np)
+    label = model.clock.stage
     for name, step in itinerary.steps():
         model.clock.stage = f"{label}: {name}"
         progress, goes_on = step(model, progress, dice)
-        if not goes_on or model.clock.is_late:
+        if not goes_on or first_only or model.clock.is_late:
             break
     model.clock.stage = label
-    return progress.best
+    return progress.best, bool(goes_on and first_only)
 
 
 def walk_traced(target: Target, key: Array, samples: int, tolerance: float | None) -> Attempt:

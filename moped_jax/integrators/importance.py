@@ -1,9 +1,10 @@
 """Adaptive importance sampling: the engine, as an integrator."""
 
 import copy
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from moped_jax.base.inputs import as_count, as_tolerance
@@ -63,8 +64,9 @@ class Importance(Integrator):
         return packaged(target, walk_traced(target, key, self.samples, self.tolerance))
 
 
-class _Finished(Integrator):
+class _RunAhead(Integrator):
     attempt: Attempt
+    is_unfinished: Any
     gradient: ClassVar[str] = "posterior"
 
     def __call__(self, target: Target, key: Array) -> Evidence:
@@ -77,13 +79,16 @@ def run_ahead(
     key: Array,
     clock: Clock | None = None,
     comb: Comb | None = None,
+    first_only: bool = False,
 ) -> Integrator:
     """For a target of known values: the same integrator, with the engine's part done on the host.
 
-    That compiles only the model, where a traced run would compile every step.
+    That compiles only the model, where a traced run would compile every step. With
+    ``first_only`` it stops after one stage, and says if it ``is_unfinished``.
     """
     if not (method.bank_size and target.dimension):
         return method
     itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb)
-    attempt = walk_on_host(HostEvaluator(target, clock, method.bank_size // 4), key, itinerary)
-    return _Finished(jax.tree.map(in_working_precision, attempt))
+    model = HostEvaluator(target, clock, method.bank_size // 4)
+    attempt, is_unfinished = walk_on_host(model, key, itinerary, first_only)
+    return _RunAhead(jax.tree.map(in_working_precision, attempt), np.array(is_unfinished))

@@ -128,9 +128,9 @@ def _attempt(integration: Integration) -> tuple[dict[str, Estimate], np.ndarray 
     observed = integration.problem.data.observe(integration.summaries.view)
     estimates = {}
     missed: list[np.ndarray] = []
-    for name, first in integration.first_estimates(observed):
+    for name, first in integration.first_estimates(observed, first_only=True):
         estimate, rows = _corrected(first, integration, name)
-        # Stronger integrators are worth their cost only on a compression that may stand.
+        # Later stages are worth their cost only on a compression that may stand.
         if rows is None and not missed:
             better = integration.improved(name, first)
             if better.draws is first.draws:

@@ -54,13 +54,15 @@ class Integration:
         firsts = self.first_estimates(observed)
         return {name: self.improved(name, first) for name, first in firsts}
 
-    def first_estimates(self, observed: Array) -> Iterator[tuple[str, Estimate]]:
-        """For one data set, each model in turn."""
+    def first_estimates(
+        self, observed: Array, first_only: bool = False
+    ) -> Iterator[tuple[str, Estimate]]:
+        """For one data set, each model in turn. ``first_only`` puts off the later stages."""
         for name, model in self.problem.models.items():
             self.settings.clock.stage = name
             target = self.problem.target(name, self.summaries.view, observed)
             key, comb = self.settings.key_for(name), self.summaries.combs.get(name)
-            yield name, first_estimate(model, target, key, self.settings, comb)
+            yield name, first_estimate(model, target, key, self.settings, comb, first_only)
 
     def improved(self, name: str, first: Estimate) -> Estimate:
         key = self.settings.key_for(name)

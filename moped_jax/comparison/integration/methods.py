@@ -15,7 +15,6 @@ from moped_jax.engine.attempt import LUCK, Figures, judged
 from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
-from moped_jax.engine.comb import Comb
 from moped_jax.engine.estimate import DRAWS, Estimate, summary
 from moped_jax.engine.stages import CHAINS
 from moped_jax.engine.target import Target
@@ -34,18 +33,24 @@ _BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | 
 
 
 def first_estimate(
-    model: TracedModel, target: Target, key: Array, settings: Settings, comb: Comb | None = None
+    model: TracedModel, target: Target, key: Array, settings: Settings, *options: Any
 ) -> Estimate:
-    """By the user's integrator, or the cheapest that could serve."""
+    """By the user's integrator, or the cheapest that could serve, with ``run_ahead``'s options."""
     method = settings.first_method(model, target)
-    first = run_once(run_ahead(method, target, key, settings.clock, comb), target, key)
-    first = dataclasses.replace(first, method=method_name(method, target))
+    ahead = run_ahead(method, target, key, settings.clock, *options)
+    first = dataclasses.replace(
+        run_once(ahead, target, key),
+        method=method_name(method, target),
+        is_unfinished=bool(getattr(ahead, "is_unfinished", False)),
+    )
     plain = target.confirmed(first.draws)
-    return first if plain is target else first_estimate(model, plain, key, settings, comb)
+    return first if plain is target else first_estimate(model, plain, key, settings, *options)
 
 
 def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
     """The first estimate if it will do or the user chose the method, else the best of several."""
+    if first.is_unfinished and not settings.clock.is_late:
+        first = first_estimate(model, first.target, key, settings)
     best, target, tolerance = first, first.target, settings.tolerance_for(model)
 
     def tried(method: Integrator, number: int) -> Estimate:
