@@ -99,7 +99,9 @@ def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
         )
     new = Attempt(figures, samples, search.invalid_share, xp.asarray(task.stage.is_thorough))
     is_shapeless = task.is_plain & task.stage.is_thorough & (effective < _HOPELESS * tally.points)
-    is_exhausted = is_symmetric & xp.where(is_sure, is_shapeless, search.rounds >= longest)
+    is_exhausted = (
+        is_symmetric & ~is_misfit & xp.where(is_sure, is_shapeless, search.rounds >= longest)
+    )
     return Progress(
         _better(old.best, new, tolerance), leads, old.may_relabel & is_symmetric, is_exhausted
     )

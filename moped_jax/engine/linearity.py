@@ -10,6 +10,8 @@ from moped_jax.engine.symmetry import rounding
 from moped_jax.priors.maps.base import quantile_reach
 
 _KNOTS = 2**14
+_FEW_PARAMETERS = 12
+"""With no more, many points are tried. Around a few, one broad mode can pass for a parabola."""
 
 
 def find_linear_part(model: Evaluator) -> LinearPart:
@@ -19,7 +21,10 @@ def find_linear_part(model: Evaluator) -> LinearPart:
         return LinearPart(dimension)
     identity, rng = np.eye(dimension), np.random.default_rng(0)
     # From each of some points: itself and a move of each coordinate; from those, steps either way.
-    starts = rng.normal(size=(3, 1, dimension)) + np.r_[np.zeros((1, dimension)), 0.83 * identity]
+    count = 3 if dimension > _FEW_PARAMETERS else 32
+    starts = (
+        rng.normal(size=(count, 1, dimension)) + np.r_[np.zeros((1, dimension)), 0.83 * identity]
+    )
     points = starts[:, :, None, None] + np.array([-1.0, 0, 1])[:, None] * identity[:, None]
     values = model.log_likelihood(points.reshape(-1, dimension)).reshape(points.shape[:-1])
     parameters = model.parameters(points.reshape(-1, dimension)).reshape(points.shape)

@@ -6,6 +6,8 @@ import pytest
 from scipy import special, stats
 
 import moped_jax as mj
+from benchmarks.gauntlet import PROGRAMS
+from moped_jax.core.evidence import one_target
 from moped_jax.core.problem import as_problem
 from moped_jax.engine import sampling
 from moped_jax.engine.arrays import on_host
@@ -101,3 +103,9 @@ def test_a_mean_that_is_linear_only_where_it_was_tried_is_caught():
     with on_host():
         block = sampling.weighed(task, Relabelling.none(np, 3), proposal, dice.cube(64, 4), dice)
     assert len(linear.axes) == 2 and block.is_misfit
+
+
+def test_a_broad_mode_that_rules_over_much_of_the_prior_makes_no_parameter_linear():
+    problem = {program.name: program for program in PROGRAMS}["many_modes-2-100"].problem(100)
+    target = one_target(problem.model, problem.data, None, None)[2]
+    assert find_linear_part(HostEvaluator(target)).axes == ()
