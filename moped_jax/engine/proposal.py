@@ -119,8 +119,9 @@ def fit_proposal(task: Task, modes: Peaks, comb: Comb | None, weigh: Weigh, dice
     peaks, shapes = map(task.linear.averaged, (modes, joined(heaviest, rest)))
     uneven = _UNEVEN * xp.where(stage.is_thorough, 2, 1)
 
-    def seeded(fit: Fit) -> Fit:
-        is_first, share = fit.refits == 0, shares(peaks, fit.log_evidence) * ~fit.is_seeded
+    def seeded(fit: Fit, again: bool = False) -> Fit:
+        is_first, share = fit.refits == 0, shares(peaks, fit.log_evidence)
+        share = share * (again | ~fit.is_seeded)
         share = share * (
             is_first | fit.is_lacking(peaks, fit.proposal.log_density(task, modes.position))
         )
@@ -128,7 +129,7 @@ def fit_proposal(task: Task, modes: Peaks, comb: Comb | None, weigh: Weigh, dice
             (share > 0) & (share[::-1].cumsum()[::-1] > _UNDRAWN),
             fit.is_seeded.sum(),
         )
-        room = stage.components // 2 - count
+        room = stage.components * (3 if again else 2) // 4 - count
         is_chosen = is_wanted & (is_wanted.cumsum() <= xp.minimum(xp.maximum(16, 3 * count), room))
         new = Mixture.on(shapes, share * is_chosen, share * is_chosen / 8)
         proposal = fit.proposal._replace(mixture=fit.proposal.mixture.added(new, stage.components))
@@ -170,7 +171,9 @@ def fit_proposal(task: Task, modes: Peaks, comb: Comb | None, weigh: Weigh, dice
     start = Proposal(mixture, comb, xp.zeros(()) + (0 if comb is None else 0.5))
     none, zero = xp.zeros(len(peaks.root), bool), xp.zeros((), int)
     fit = Fit(start, log_sum_exp(peaks.log_mass), zero, zero + stage.memory, none, xp.zeros(()))
-    return model.loop(unfinished, refitted, fit)
+    fit = model.loop(unfinished, refitted, fit)
+    # Among many modes, refits can draw components away from some that they covered.
+    return when(task.if_thorough(fit.is_seeded.sum() > CLIMBS), lambda own: seeded(own, True), fit)
 
 
 def weights_to_fit(dimension: int, log_likelihood: Any, log_ratio: Any) -> Any:

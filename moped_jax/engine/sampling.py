@@ -101,6 +101,8 @@ def sample(task: Task, relabelling: Relabelling, fit: Fit, dice: Dice) -> Sample
     # A shape that took long to learn has rare heavy weights, which only more points reveal.
     least = xp.where(stage.is_thorough, 4, 3 if model.target.footprint <= _CHEAP else 1)
     least = xp.maximum(xp.minimum((fit.refits - 6) // stage.memory, stage.blocks // 4), least)
+    # And light modes, which have no component, need more draws the more modes there are.
+    least = xp.maximum(xp.minimum(fit.proposal.mixture.size // 48, stage.blocks), least)
 
     def add_block(state: tuple) -> tuple:
         index, tally, first, merged, _, is_misfit = state

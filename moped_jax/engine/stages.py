@@ -95,7 +95,7 @@ STAGES = {
     "a few modes":   Stage(False,   256,  16, 32,    0,       16,     32,      32,    1,    32),
     "many modes":    Stage(True,   1024,  32, 512,  16,       64,   1024,      64,    4,    32),
     "a long search": Stage(True,   8192,  64, 2048, 16,     8192,   4096,     128,    4,    64),
-    "long sampling": Stage(True,   8192,  96, 2048, 16,       64,   4096,     256,    8,   128),
+    "long sampling": Stage(True,   8192,  96, 2048, 16,     8192,   4096,     256,    8,   128),
 }
 # fmt: on
 FIRST = STAGES["a few modes"]
