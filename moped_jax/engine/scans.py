@@ -7,6 +7,7 @@ import numpy as np
 
 from moped_jax.engine.arrays import (
     inverse_lower,
+    joined,
     largest,
     namespace,
     normals_from,
@@ -19,7 +20,7 @@ from moped_jax.engine.modes import Modes
 from moped_jax.engine.stages import CLIMBS
 from moped_jax.engine.symmetry import Symmetry
 from moped_jax.engine.task import Task
-from moped_jax.engine.walkers import Walkers
+from moped_jax.engine.walkers import Walkers, likely_swaps
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 
 _PER_CYCLE, _PER_CYCLE_IN_A_HOP = 16, 2
@@ -159,8 +160,11 @@ def starts_among(points: Any, is_open: Any) -> Any:
 
 def _leaps(task: Task, modes: Modes, dice: Dice) -> tuple[Any, Any]:
     """Made among the parameters, where a period or an exchange is the same for any prior."""
-    xp, (for_modes, for_triples) = task.model.xp, dice.split(2)
-    known = for_modes.by_weight(modes.whole.log_mass / 2, task.tile)
+    xp, (for_modes, for_triples, for_swaps, for_order) = task.model.xp, dice.split(4)
+    # The step to a heavy mode that is still unknown may be seen only between two light ones.
+    known = joined(
+        *(for_modes.by_weight(modes.whole.log_mass / n, task.tile // 2) for n in (2, 16))
+    )
     places = for_triples.below(task.tile, 3, task.tile)
     start, after, before = task.model.parameters(modes.peaks.position[known])[places]
     old, new = xp.abs(before)[:, None], xp.abs(after)[..., None]
@@ -170,4 +174,12 @@ def _leaps(task: Task, modes: Modes, dice: Dice) -> tuple[Any, Any]:
     is_swap = np.arange(task.tile) % 2 == 0
     leaps = select(is_swap, xp.sign(after * signs) * swapped, start + after - before)
     is_idle = (known[places[:2]] == known[places[2]]).any(0)
-    return task.model.positions(leaps), xp.where(is_idle, -np.inf, xp.zeros(task.tile))
+    # The modes that are known may be closed under their own swaps, so a quarter are guessed.
+    orders = for_swaps.choice(
+        likely_swaps(start.shape[1], task.model.target.prior.shapes), task.tile
+    )
+    is_guess = np.arange(task.tile) % 4 == 2
+    leaps = select(is_guess, xp.take_along_axis(start, orders, 1), leaps)
+    is_idle = xp.where(is_guess, (orders == np.arange(start.shape[1])).all(1), is_idle)
+    # Many leaps land on each mode. By their fit alone, a few modes would fill the shortlist.
+    return task.model.positions(leaps), xp.where(is_idle, -np.inf, 4 * for_order.uniform(task.tile))

@@ -20,7 +20,7 @@ from moped_jax.priors.normal import normal_log_density
 _ROUNDS = {
     "plain": "PRIOR LOCAL PRIOR TAILS PRIOR LOCAL PRIOR PRIOR",
     "few parameters": "PRIOR LOCAL WALKERS PRIOR LEAPS TAILS WALKERS PRIOR",
-    "many parameters": "PRIOR LOCAL WALKERS WALKERS LEAPS WALKERS TAILS WALKERS",
+    "many parameters": "PRIOR LOCAL WALKERS LEAPS WALKERS TAILS LEAPS WALKERS",
     "one period": "PRIOR LOCAL PRIOR LEAPS PRIOR LOCAL LEAPS TAILS",
 }
 """The kinds of scan that a search goes round. A thorough one takes one of the last three."""
@@ -174,8 +174,8 @@ def _kind(task: Task, search: Search) -> Any:
     name = "one period" if _has_one_period(task) else name
     kinds = xp.asarray([[int(Kind[k]) for k in _ROUNDS[own].split()] for own in ("plain", name)])
     kind = kinds[1 * task.stage.is_thorough, search.rounds % kinds.shape[1]]
-    needs = xp.where(kind == Kind.LEAPS, 2, xp.where(kind == Kind.LOCAL, 1, 0))
-    return xp.where(search.modes.count < needs, int(Kind.PRIOR), kind)
+    needs_a_mode = (kind == Kind.LEAPS) | (kind == Kind.LOCAL)
+    return xp.where(needs_a_mode & (search.modes.count == 0), int(Kind.PRIOR), kind)
 
 
 def _extended(task: Task, search: Search, leads: Any, dice: Dice) -> Search:

@@ -2,6 +2,7 @@
 better. That assembles a model of many components one component at a time."""
 
 import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from moped_jax.engine.stages import CLIMBS
 from moped_jax.engine.symmetry import Symmetry
 from moped_jax.priors.normal import normal_cdf
 
+_MOST_SWAPS = 4096
 _GUIDED = np.arange(CLIMBS) < CLIMBS // 4
 """These start each round from a known mode, to look for its neighbours."""
 
@@ -87,3 +89,18 @@ def _likely_components(dimension: int, shapes: tuple) -> np.ndarray:
         for start in range(dimension - stride * (count - 1))
     }
     return np.array([np.isin(range(dimension), group) for group in sorted(groups)])
+
+
+@functools.cache
+def likely_swaps(size: int, shapes: tuple) -> np.ndarray:
+    """Orders of so many numbers, each of which exchanges two likely components of one pattern."""
+    groups = [np.flatnonzero(mask) for mask in _likely_components(size, shapes)]
+    orders = [np.arange(size)]
+    for first, second in itertools.combinations(groups, 2):
+        is_alike = len(first) == len(second) and np.ptp(second - first) == 0
+        if len(orders) == _MOST_SWAPS:
+            break
+        if is_alike and not set(first) & set(second):
+            orders.append(np.arange(size))
+            orders[-1][first], orders[-1][second] = second, first
+    return np.array(orders)

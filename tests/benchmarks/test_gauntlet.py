@@ -101,6 +101,7 @@ SLICE = [
     ("compare", "spike-2", 1),
     ("compare", "inexact_cache-digits", 1),
     ("evidence", "heavy_tails-lighthouse", 4),
+    ("traced", "heavy_tails-lighthouse", 2),
     ("batch", "rare_source-bright", 6),
     ("derivatives", "cut_by_a_bound", 4),
     ("derivatives", "moving_prior-uniform", 4),
@@ -117,7 +118,7 @@ SLICE = [
 @pytest.mark.filterwarnings("ignore::moped_jax.ReliabilityWarning")
 @pytest.mark.parametrize(
     ("form", "name", "seeds"),
-    [pytest.param(*own, marks=LONG * (own[0] == "batch")) for own in SLICE],
+    [pytest.param(*own, marks=LONG * (own[0] in ("batch", "traced"))) for own in SLICE],
 )
 def test_a_slice_of_each_form_is_reliable_and_right(form, name, seeds, tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "FOLDER", tmp_path)

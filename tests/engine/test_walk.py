@@ -171,3 +171,12 @@ def test_a_symmetry_that_one_narrow_peak_breaks_is_not_believed():
     prior = {"x": dist.Normal(0, 2).expand([size])}
     model = mj.LikelihoodModel(log_likelihood, prior, {"x": data})
     assert_right(mj.compare(model, data, key=KEY), special.logsumexp(size * parts))
+
+
+@pytest.mark.slow(cases=1)
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", [100, 103, 105])
+def test_every_order_of_lines_with_unlike_priors_is_found(seed):
+    problem = BY_NAME["unlike_priors-4-normal"].problem(seed)
+    result = mj.compare(problem.model, problem.data, problem.noise, key=jax.random.key(seed))
+    assert_right(result, *problem.truth())
