@@ -15,6 +15,7 @@ from moped_jax.engine.attempt import LUCK, Figures, judged
 from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
+from moped_jax.engine.comb import Comb
 from moped_jax.engine.estimate import DRAWS, Estimate, summary
 from moped_jax.engine.stages import CHAINS
 from moped_jax.engine.target import Target
@@ -33,18 +34,25 @@ _BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | 
 
 
 def first_estimate(
-    model: TracedModel, target: Target, key: Array, settings: Settings, *options: Any
+    model: TracedModel,
+    target: Target,
+    key: Array,
+    settings: Settings,
+    comb: Comb | None = None,
+    first_only: bool = False,
 ) -> Estimate:
-    """By the user's integrator, or the cheapest that could serve, with ``run_ahead``'s options."""
+    """By the user's integrator, or the cheapest that could serve."""
     method = settings.first_method(model, target)
-    ahead = run_ahead(method, target, key, settings.clock, *options)
+    ahead = run_ahead(method, target, key, settings.clock, comb, first_only)
     first = dataclasses.replace(
         run_once(ahead, target, key),
         method=method_name(method, target),
         is_unfinished=bool(getattr(ahead, "is_unfinished", False)),
     )
     plain = target.confirmed(first.draws)
-    return first if plain is target else first_estimate(model, plain, key, settings, *options)
+    return (
+        first if plain is target else first_estimate(model, plain, key, settings, comb, first_only)
+    )
 
 
 def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
