@@ -21,7 +21,7 @@ class Conditional(PriorMap):
     builder: Snapshot
     """From the earlier parameters to the arrays of that map, and to whether they are valid."""
     rest: Any = eqx.field(static=True)
-    weighted: bool = eqx.field(static=True)
+    is_weighted: bool = eqx.field(static=True)
 
     def __init__(self, entry: Any, name: str, fixed: Parameters, earlier: Template):
         def build(values: Parameters) -> tuple[list[Array], Array]:
@@ -36,7 +36,7 @@ class Conditional(PriorMap):
         seen: list[Any] = []
         with explaining(f"`prior[{name!r}]`", [*fixed, *earlier]):
             self.builder = Snapshot(build, earlier)
-        self.shape, self.weighted, self.rest = seen[-1]
+        self.shape, self.is_weighted, self.rest = seen[-1]
 
     def given(self, earlier: Parameters) -> PriorMap:
         structure, around, others = self.rest
@@ -54,7 +54,3 @@ class Conditional(PriorMap):
     @property
     def footprint(self) -> int:
         return self.builder.footprint
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.weighted

@@ -39,6 +39,12 @@ class PriorMap(eqx.Module):
 
     shape: Shape = eqx.field(static=True)
 
+    is_affine = False
+    is_weighted = False
+    """Whether ``log_weight`` can differ from zero."""
+    is_monotone = False
+    """Whether each value only rises, or only falls, with one coordinate of its own."""
+
     @abc.abstractmethod
     def __call__(self, z: Array) -> Array: ...
 
@@ -63,43 +69,24 @@ class PriorMap(eqx.Module):
         """Whether the map is no longer accurate at z."""
         return jnp.any(jnp.abs(z) > quantile_reach())
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether ``log_weight`` can differ from zero."""
-        return False
-
-    @property
-    def is_affine(self) -> bool:
-        return False
-
-    @property
-    def is_monotone(self) -> bool:
-        """Whether each value only rises, or only falls, with one coordinate of its own."""
-        return False
-
 
 class _Affine(PriorMap):
     loc: Any
     scale: Any
+    is_affine = True
 
     def is_beyond_reach(self, z: Array) -> Array:
         return jnp.asarray(False)
 
-    @property
-    def is_affine(self) -> bool:
-        return True
-
 
 class Gaussian(_Affine):
+    is_monotone = True
+
     def __call__(self, z: Array) -> Array:
         return self.loc + self.scale * z
 
     def inverse(self, value: Array) -> Array:
         return (value - self.loc) / self.scale
-
-    @property
-    def is_monotone(self) -> bool:
-        return True
 
 
 class CorrelatedGaussian(_Affine):
@@ -117,6 +104,7 @@ class Quantile(PriorMap):
     """For distributions whose quantile function has a closed form."""
 
     stored: Any
+    is_monotone = True
 
     def __call__(self, z: Array) -> Array:
         edge = jnp.finfo(z.dtype).eps
@@ -125,10 +113,6 @@ class Quantile(PriorMap):
     def inverse(self, value: Array) -> Array:
         return ndtri(as_distributions(self.stored).cdf(value))
 
-    @property
-    def is_monotone(self) -> bool:
-        return True
-
 
 class Chained(PriorMap):
     """A function after another map, as in a log-normal. It need not be one to one."""
@@ -136,8 +120,16 @@ class Chained(PriorMap):
     base: PriorMap
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
-    affine: bool = eqx.field(static=True, default=False)
-    monotone: bool = eqx.field(static=True, default=False)
+    is_affine: bool = eqx.field(static=True)
+    is_weighted: bool = eqx.field(static=True)
+    is_monotone: bool = eqx.field(static=True)
+
+    def __init__(
+        self, base: PriorMap, forward: Any, back: Any, affine: bool = False, monotone: bool = False
+    ):
+        self.base, self.forward, self.backward = base, forward, back
+        self.shape, self.is_weighted = base.shape, base.is_weighted
+        self.is_affine, self.is_monotone = affine and base.is_affine, monotone and base.is_monotone
 
     def __call__(self, z: Array) -> Array:
         return self.forward(self.base(z))
@@ -151,22 +143,10 @@ class Chained(PriorMap):
     def is_beyond_reach(self, z: Array) -> Array:
         return self.base.is_beyond_reach(z)
 
-    @property
-    def is_weighted(self) -> bool:
-        return self.base.is_weighted
-
-    @property
-    def is_affine(self) -> bool:
-        return self.affine and self.base.is_affine
-
-    @property
-    def is_monotone(self) -> bool:
-        return self.monotone and self.base.is_monotone
-
 
 def chained(base: PriorMap, *steps: Any, affine: bool = False, monotone: bool = False) -> Chained:
     """NumPyro's transforms after a map."""
-    return Chained(base.shape, base, Partial(apply, steps), Partial(undo, steps), affine, monotone)
+    return Chained(base, Partial(apply, steps), Partial(undo, steps), affine, monotone)
 
 
 def apply(steps: Any, value: Array) -> Array:

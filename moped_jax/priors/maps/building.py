@@ -176,9 +176,7 @@ def _chain(d: Any, batch: Shape, name: str) -> PriorMap:
         backward: Any = real_snapshot(functools.partial(undo, steps), after)
     except NotImplementedError:
         backward = Partial(_unknown, np.zeros(before.shape, before.dtype))
-    return Chained(
-        base.shape, base, real_snapshot(functools.partial(apply, steps), before), backward
-    )
+    return Chained(base, real_snapshot(functools.partial(apply, steps), before), backward)
 
 
 def _unknown(like: Array, _: Array) -> Array:
@@ -214,7 +212,7 @@ def _mixture(d: Any, batch: Shape, name: str) -> PriorMap:
         own = parts(tuple(d.batch_shape))
         if all(part.is_monotone for part in own):
             moves = any(is_traced(part.support) for part in parts_within(d) if part is not d)
-            return at_once(blended, own, weights, batch, moves)
+            return at_once(blended, own, weights, batch, is_traced((own, weights)), moves)
     return Switched(parts(batch), weights, batch)
 
 

@@ -31,6 +31,7 @@ class Reweighted(PriorMap):
     centre: Array
     width: Array
     correlate: CorrelatedGaussian
+    is_weighted = True
 
     def __call__(self, z: Array) -> Array:
         return self.centre + self.width * jnp.sinh(self._correlated(z))
@@ -47,10 +48,6 @@ class Reweighted(PriorMap):
 
     def is_beyond_reach(self, z: Array) -> Array:
         return jnp.asarray(False)
-
-    @property
-    def is_weighted(self) -> bool:
-        return True
 
     def _flat(self, x: Array) -> Array:
         return x.reshape(self.correlate.shape)

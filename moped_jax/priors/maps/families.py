@@ -35,11 +35,7 @@ from moped_jax.priors.maps.tabulated import (
 
 
 def _after(base: PriorMap, forward: Any, backward: Any, *arrays: Any, **facts: bool) -> Chained:
-    return Chained(base.shape, base, Partial(forward, *arrays), Partial(backward, *arrays), **facts)
-
-
-def _standard(shape: Shape) -> Gaussian:
-    return Gaussian(shape, jnp.zeros(()), jnp.ones(()))
+    return Chained(base, Partial(forward, *arrays), Partial(backward, *arrays), **facts)
 
 
 def _gamma(d: Any, batch: Shape) -> PriorMap:
@@ -221,7 +217,8 @@ def _steps(walk: Array) -> Array:
 
 def _matrix_normal(d: Any, batch: Shape) -> PriorMap:
     arrays = d.loc, d.scale_tril_row, d.scale_tril_column
-    return _after(_standard(batch + d.event_shape), _coloured, _whitened, *arrays, affine=True)
+    standard = Gaussian(batch + d.event_shape, jnp.zeros(()), jnp.ones(()))
+    return _after(standard, _coloured, _whitened, *arrays, affine=True)
 
 
 def _coloured(loc: Array, rows: Array, columns: Array, z: Array) -> Array:

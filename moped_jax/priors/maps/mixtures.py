@@ -16,7 +16,6 @@ from jax.scipy.special import ndtr
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.tracers import is_traced
 from moped_jax.base.inputs import Shape
 from moped_jax.priors.maps.base import PriorMap
 from moped_jax.priors.maps.tabulated import (
@@ -38,9 +37,12 @@ class Alone(PriorMap):
 
     base: PriorMap
     axis: int = eqx.field(static=True)
+    is_weighted: bool = eqx.field(static=True)
+    is_monotone: bool = eqx.field(static=True)
 
     def __init__(self, base: PriorMap, axis: int):
         self.base, self.axis = base, axis
+        self.is_weighted, self.is_monotone = base.is_weighted, base.is_monotone
         self.shape = (*base.shape[:axis], 1, *base.shape[axis:])
 
     def __call__(self, z: Array) -> Array:
@@ -55,14 +57,6 @@ class Alone(PriorMap):
 
     def is_beyond_reach(self, z: Array) -> Array:
         return self.base.is_beyond_reach(z.squeeze(self.axis))
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.base.is_weighted
-
-    @property
-    def is_monotone(self) -> bool:
-        return self.base.is_monotone
 
 
 class Blended(PriorMap):
@@ -126,13 +120,10 @@ def _log_change(weights: Array) -> Array:
     return logs - stop_gradient(logs)
 
 
-def blended(parts: list[PriorMap], weights: Array, batch: Shape, moves: bool) -> Blended:
-    """From monotone maps of shape ``(*own batch, some components)``, whose bounds may move."""
-    return _blended(parts, weights, batch, (is_traced((parts, weights)), moves))
-
-
 @compiled
-def _blended(parts: list[PriorMap], weights: Array, batch: Shape, facts: tuple) -> Blended:
+def blended(parts: list[PriorMap], weights: Array, batch: Shape, *facts: bool) -> Blended:
+    """From monotone maps of shape ``(*own batch, some components)``, and its last two fields."""
+
     def quantiles(part: PriorMap) -> Array:
         return jax.vmap(lambda z: part(jnp.full(part.shape, z)))(_NORMALS.astype(float_type()))
 
@@ -157,9 +148,11 @@ class Switched(PriorMap):
     parts: list[PriorMap]
     """Each of shape ``(*batch, some components, ...)``."""
     weights: Array
+    is_weighted: bool = eqx.field(static=True)
 
     def __init__(self, parts: list[PriorMap], weights: Array, batch: Shape):
         self.parts, self.weights = parts, weights
+        self.is_weighted = any(part.is_weighted for part in parts)
         self.shape = (*batch, 1 + max(math.prod(part.shape[len(batch) + 1 :]) for part in parts))
 
     def __call__(self, z: Array) -> Array:
@@ -191,10 +184,6 @@ class Switched(PriorMap):
 
     def is_beyond_reach(self, z: Array) -> Array:
         return jnp.any(jnp.array([part.is_beyond_reach(own) for part, own in self._spread(z)]))
-
-    @property
-    def is_weighted(self) -> bool:
-        return any(part.is_weighted for part in self.parts)
 
     def _choice(self, z: Array) -> Array:
         return jnp.sum(normal_cdf(z[..., :1]) > self.weights.cumsum(-1)[..., :-1], -1)

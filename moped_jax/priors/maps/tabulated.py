@@ -24,6 +24,7 @@ class Tabulated(PriorMap):
 
     normals: Array
     values: Array
+    is_monotone = True
 
     def __call__(self, z: Array) -> Array:
         return interpolate(jnp.clip(z, -LIMIT, LIMIT), self.normals, self.values)
@@ -31,10 +32,6 @@ class Tabulated(PriorMap):
     def inverse(self, value: Array) -> Array:
         z = interpolate(value, self.values, self.normals)
         return jnp.where(jnp.abs(z) > LIMIT, z * jnp.inf, z)
-
-    @property
-    def is_monotone(self) -> bool:
-        return True
 
 
 def interpolate(x: Array, xs: Array, ys: Array) -> Array:
