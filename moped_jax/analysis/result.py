@@ -14,14 +14,14 @@ from moped_jax.analysis.statistics import (
     figures_of,
     in_quadrature,
 )
-from moped_jax.base.display import DisplayTable
+from moped_jax.base.display import DisplayTable, ShownAsTable
 from moped_jax.comparison.doubts import status_doubts
-from moped_jax.comparison.emulation.report import emulation_notes
 from moped_jax.comparison.result import Comparison
+from moped_jax.emulation.report import emulation_notes
 from moped_jax.posterior import Posterior
 
 
-class Tension:
+class Tension(ShownAsTable):
     """Whether data sets agree. Each figure is a scalar, or has the shape of the batch."""
 
     def __init__(
@@ -142,12 +142,6 @@ class Tension:
         if self._concordance and self._concordance.flagged_share and not self._is_swayed.any():
             found.append(f"{self._flagged} They are too few to move the simulated p-value.")
         return found
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def _table(self) -> DisplayTable:
         notes = [

@@ -73,6 +73,19 @@ class DisplayTable:
         return "\n".join([*lines, r"\hline", *below, r"\end{tabular}"])
 
 
+class ShownAsTable:
+    """A result that prints as its table, in a terminal and in a notebook."""
+
+    def _table(self) -> DisplayTable:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
 def one_line(text: str) -> str:
     """With line breaks and other control characters written out, as in ``\\n``."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -10,7 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.derivatives import value_and_jacobian
-from moped_jax.base.display import DisplayTable, with_error
+from moped_jax.base.display import DisplayTable, ShownAsTable, with_error
 from moped_jax.base.inputs import named
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.samples import PosteriorSamples
@@ -34,7 +34,7 @@ class Split(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Information:
+class Information(ShownAsTable):
     """ln Z = ``mean_log_likelihood`` - ``gain``.
 
     Each dict has an entry for each model, and a twin whose name ends in ``_error``.
@@ -56,12 +56,6 @@ class Information:
         values = (named(x, a) - named(x, b) for x in (self.mean_log_likelihood, self.gain))
         errors = self.mean_log_likelihood_error, self.gain_error
         return Split(*values, *(np.hypot(x[a], x[b]) * (a != b) for x in errors))
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def _table(self) -> DisplayTable:
         columns = (

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
 from moped_jax.base.archive import check_version, read_any, write_archive
-from moped_jax.base.display import DisplayTable
+from moped_jax.base.display import DisplayTable, ShownAsTable
 from moped_jax.base.inputs import named, warn
 from moped_jax.comparison import storage
 from moped_jax.comparison.checking.compression_check import CompressionCheck
@@ -39,7 +39,7 @@ ForEachRow = Float[np.ndarray, "*batch"]
 ByModel = dict[str, ForEachRow]
 
 
-class Comparison:
+class Comparison(ShownAsTable):
     """What ``compare`` returns. Each figure is a scalar, or has the shape of the batch.
 
     Bayes factors are ready at once. ``log_evidence``, ``log_evidence_compressed``, ``check``,
@@ -233,12 +233,6 @@ class Comparison:
         return self._figures(self._findings.log_evidence).frame(
             np.ravel(self._sound) if np.ndim(self._sound) else self._sound
         )
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (storage.VERSION, *storage.packed(self._findings))

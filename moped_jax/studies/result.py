@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from moped_jax.base import over_rows
-from moped_jax.base.display import DisplayTable, frame_by_model
+from moped_jax.base.display import DisplayTable, ShownAsTable, frame_by_model
 from moped_jax.base.inputs import named, warn
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
 from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Study:
+class Study(ShownAsTable):
     """What ``study`` returns. Each figure has one value for each realisation, in a dict by model.
 
     Methods use the full data's evidences, or the paper's ln Z(Y) with ``compressed=True``. A
@@ -186,9 +186,3 @@ class Study:
         notes += invalid_share_remarks(self.invalid_share)
         notes += [f"WARNING: {doubt}" for doubt in self.doubts]
         return with_invalid_shares(DisplayTable(header, rows, notes), self.invalid_share)
-
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
