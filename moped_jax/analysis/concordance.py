@@ -66,9 +66,7 @@ def simulated(
 ) -> Concordance:
     """``experiments`` are that of all the data, and then that of each data set."""
     with settings.clock, emulation_for(settings, truth, "tension") as emulation:
-        flags = Status.OK
-        if emulation.is_on:
-            truth, flags = quick_truth(truth, experiments[0].model, emulation)
+        truth, flags = quick_truth(truth, experiments[0].model, emulation)
     batches = min(math.ceil(count * truth.size / _BATCH_NUMBERS), count)
     tolerance = settings.tolerance or (None if settings.method else _TOLERANCE)
     figures, calls = [], emulation.calls or 0

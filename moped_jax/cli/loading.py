@@ -14,7 +14,8 @@ import moped_jax as mj
 from moped_jax.base.display import as_summaries
 from moped_jax.cli.data_sets import FLAGS, TABLE_FLAGS, as_flag
 from moped_jax.cli.errors import with_flags
-from moped_jax.cli.models_file import Columns, ModelsFile, Tables, as_given
+from moped_jax.cli.models_file import Columns, ModelsFile, Tables
+from moped_jax.models.layout import unnamed
 from moped_jax.models.named import AnyModel
 
 _COVARIANCE_FLAGS = ("array", "covariance_decimal", "covariance_columns", "packed", "inverse")
@@ -82,8 +83,8 @@ def _from_tables(options: Namespace, file: ModelsFile) -> CommandInputs:
     if missing and (needs_noise or len(missing) < len(noise)):
         with _naming(missing[0]):
             raise ValueError("Give the noise, with --covariance FILE or --error-column NAME.")
-    noises = None if missing else as_given(noise)
-    return CommandInputs(models, tables, file.credit, notes, as_given(data), noises)
+    noises = None if missing else unnamed(noise)
+    return CommandInputs(models, tables, file.credit, notes, unnamed(data), noises)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.unwrapping import unwrapped
+from moped_jax.models.layout import unnamed
 from moped_jax.models.named import AnyModel, as_named
 
 _FILL = "Say whether to keep those rows, as with `.filled(False)`."
@@ -55,11 +56,6 @@ class Columns:
 
 Tables = dict[Any, Columns]
 """By the name of their data set. A lone table has the name None."""
-
-
-def as_given(by_name: Mapping[Any, Any]) -> Any:
-    """The dict of several data sets, or the one entry of a lone table."""
-    return by_name.get(None, by_name)
 
 
 class ModelsFile:
@@ -122,7 +118,7 @@ class ModelsFile:
     def _call(self, name: str, tables: Tables) -> Any:
         function = self._names[name]
         try:
-            return function(as_given(dict(tables)))
+            return function(unnamed(dict(tables)))
         except TypeError as error:
             if error.__traceback__ and error.__traceback__.tb_next:  # the call itself was right
                 raise

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.marks import (
     callback_arguments,
@@ -27,7 +26,7 @@ from moped_jax.emulation.codes.calls import Inputs, OutOfTimeError, Point, Signa
 from moped_jax.emulation.codes.code import Code, Done
 from moped_jax.emulation.codes.external import HostCall
 from moped_jax.emulation.codes.ledger import Ledger
-from moped_jax.priors.maps.calling import floats
+from moped_jax.priors.maps.calling import evaluated, floats
 
 LedgerOf = Callable[[Code], Ledger]
 _MOST_PARTS = 4
@@ -76,7 +75,7 @@ class Pipeline:
 
     def called_at(self, parameters: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each part's inputs and outputs at one point."""
-        rows = [np.asarray(row, float) for row in _at(self.inputs, parameters)]
+        rows = [np.asarray(row, float) for row in evaluated(self.inputs, parameters)]
         outputs = self.confirmed([row[None] for row in rows])
         return [(row, own[0]) for row, own in zip(rows, outputs, strict=True)]
 
@@ -190,7 +189,7 @@ def _whole(function: Snapshot, ledger_of: LedgerOf) -> Pipeline:
     if inner:
         code: Code = MeanOfCodes(through_ledgers(function, ledger_of), size)
     else:
-        code = Code(lambda point: _at(function, in_precision(point)), size)
+        code = Code(lambda point: evaluated(function, in_precision(point)), size)
     part = SlowPart(tuple((k, x.shape) for k, x in sorted(template.items())), ledger_of(code))
     return Pipeline(
         [part],
@@ -217,11 +216,6 @@ class MeanOfCodes(Code):
 def in_precision(arrays: Any) -> Any:
     with np.errstate(over="ignore"):
         return jax.tree.map(lambda x: np.asarray(x, float_type()), arrays)
-
-
-@compiled
-def _at(function: Any, parameters: Any) -> Any:
-    return function(parameters)
 
 
 def _at_parts(function: Snapshot, output: Callable[[Code, Signature, Array], Array]) -> Any:

@@ -26,6 +26,7 @@ from moped_jax.models.likelihood import Likelihood, Tempered, zero_where_invalid
 from moped_jax.models.traced import TracedModel
 from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
+from moped_jax.priors.maps.calling import evaluated
 from moped_jax.priors.normal import normal_quantile
 
 DRAWS = 512
@@ -74,7 +75,7 @@ class SlowTarget:
         )
 
     def parameters(self, position: np.ndarray) -> Parameters:
-        return _parameters(self.model.prior, position)
+        return evaluated(self.model.prior, position)
 
     def prior_draws(self, key: Array) -> Draws:
         """In an order of which every start is evenly spread."""
@@ -187,11 +188,6 @@ def _sample(sampler: Integrator, target: Target, key: Array) -> tuple[Array, Arr
     return positions, target.map(
         lambda z: target.likelihood(target.prior(z), target.observed), positions
     )
-
-
-@compiled
-def _parameters(prior: Prior, position: Any) -> Parameters:
-    return prior(position)
 
 
 @compiled

@@ -14,7 +14,7 @@ from moped_jax.backend.programs.nans import call_guarded
 from moped_jax.backend.sites import Site, Step, at_step, guided, trace_of
 from moped_jax.base.inputs import Parameters
 from moped_jax.interop.numpyro_sites import Sites, Values, log_term, value_of, without_masks
-from moped_jax.models.layout import by_name
+from moped_jax.models.layout import by_name, unnamed
 from moped_jax.models.observations import is_same
 from moped_jax.priors.entries import Entries
 
@@ -89,7 +89,7 @@ def as_data(sites: Sites, values: Values) -> Any:
         sites.label(name): jnp.where(sites.kept[name] | jnp.isfinite(x), x, jnp.zeros_like(x))
         for name, x in values.items()
     }
-    return filled.get(None, filled) if filled else jnp.zeros(1)
+    return unnamed(filled) if filled else jnp.zeros(1)
 
 
 def by_site(sites: Sites, data: Any) -> dict[str, Array]:

@@ -15,16 +15,16 @@ from moped_jax.backend.tracers import is_traced
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, as_array, as_pytree
 from moped_jax.models.data_shapes import declared_layout
-from moped_jax.models.layout import Layout, Part, by_name
+from moped_jax.models.layout import Layout, Part, arrays_by_name, by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.parametrised import OfParameters
-from moped_jax.models.ready_made import Static, free_names, shape_returned, unless_vector
+from moped_jax.models.ready_made import Static, shape_returned, unless_vector
 from moped_jax.models.spectral import diagonalised
 from moped_jax.noise.base import Noise, on_rows
 from moped_jax.noise.dense import DenseNoise
 from moped_jax.noise.diagonal import DiagonalNoise
-from moped_jax.priors.entries import as_entries
+from moped_jax.priors.entries import as_entries, free_among
 
 
 def gaussian_model(
@@ -62,7 +62,7 @@ def gaussian_model(
         if data_shape is None
         else declared_layout(data_shape).shape
     )
-    form = Static((shape,))
+    form, names = Static((shape,)), Static(free_among(entries))
     sized = shape != () or shape_returned(functions[1], entries) != ()
     return LikelihoodModel(
         Partial(gaussian_log_likelihood, *functions),
@@ -70,7 +70,7 @@ def gaussian_model(
         fiducial,
         constraint=constraint,
         derived=derived,
-        fisher=Partial(_gaussian_fisher, *functions, form, free_names(entries)) if sized else None,
+        fisher=Partial(_gaussian_fisher, *functions, form, names) if sized else None,
         simulate=Partial(_gaussian_simulate, *functions, form) if sized else None,
         data_shape=unless_vector(shape) if data_shape is None else data_shape,
     )
@@ -151,7 +151,7 @@ def _gaussian_noise(
 def gaussian_log_likelihood(
     mean: OfParameters, covariance: OfParameters, parameters: Parameters, data: Any
 ) -> Array:
-    layout = Layout.of({name: jnp.asarray(x) for name, x in by_name(data).items()})
+    layout = Layout.of(arrays_by_name(data))
     noise = _gaussian_noise(covariance, parameters, layout, quick=True)
     residual = layout.flat(data, "`data`") - _flat_mean(mean(parameters), layout)
     chi_squared = jnp.sum(noise.whiten(residual) ** 2)

@@ -64,7 +64,7 @@ class Layout:
     @property
     def shape(self) -> Any:
         """As a user would write it: a shape, or a dict of them."""
-        return _unnamed({part.name: part.shape for part in self.parts})
+        return unnamed({part.name: part.shape for part in self.parts})
 
     @property
     def is_vector(self) -> bool:
@@ -74,8 +74,7 @@ class Layout:
         self, value: Any, subject: str, meaning: str = "one value for each data point"
     ) -> Array:
         """The vector of what a user's function returns."""
-        parts = {name: jnp.asarray(checked(x)) for name, x in by_name(value).items()}
-        if (own := Layout.of(parts)).shape != self.shape:
+        if (own := Layout.of(parts := arrays_by_name(value))).shape != self.shape:
             raise ValueError(
                 f"{subject} returns shape {own.shape}, but must return shape {self.shape}, "
                 f"{meaning}."
@@ -122,7 +121,7 @@ class Layout:
             own, start = rows[..., start : start + part.size], start + part.size
             own = jax.lax.complex(*jnp.split(own, 2, -1)) if part.is_complex else own
             parts[part.name] = own.reshape(rows.shape[:-1] + part.shape)
-        return _unnamed(parts)
+        return unnamed(parts)
 
     def flat_noise(self, noise: Any) -> Noise:
         """The noise of the vector. For complex data, that given is of each part, or of both."""
@@ -148,6 +147,11 @@ def by_name(value: Any) -> dict[Any, Any]:
     if list(value) != [None] and not (value and all(isinstance(name, str) for name in value)):
         raise TypeError(f"A dict of data sets needs names that are strings, got {list(value)}.")
     return dict(sorted(value.items()))
+
+
+def arrays_by_name(value: Any) -> Parts:
+    """What a user's function returns or is given, in JAX."""
+    return {name: jnp.asarray(checked(x)) for name, x in by_name(value).items()}
 
 
 def noise_by_name(noise: Any, names: list[str | None]) -> dict[str | None, Noise]:
@@ -192,7 +196,8 @@ def as_real_or_complex(value: Any, argument: str) -> Array:
     return jax.lax.complex(as_array(value.real, argument), as_array(value.imag, argument))
 
 
-def _unnamed(parts: dict[Any, Any]) -> Any:
+def unnamed(parts: Mapping[Any, Any]) -> Any:
+    """Undo ``by_name``: the dict of several data sets, or the one entry of a lone one."""
     return parts.get(None, parts)
 
 

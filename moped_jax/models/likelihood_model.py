@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -15,14 +14,12 @@ from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import check_rows_wanted, declared_layout
 from moped_jax.models.emulated import stand_in
-from moped_jax.models.layout import Layout, by_name
+from moped_jax.models.layout import Layout, arrays_by_name
 from moped_jax.models.observations import Observations
 from moped_jax.models.parametrised import OfParameters, Parametrised
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise
-from moped_jax.priors.entries import (
-    template_of,
-)
+from moped_jax.priors.entries import template_of
 from moped_jax.priors.maps.calling import floats
 
 
@@ -134,10 +131,7 @@ class LikelihoodModel(Parametrised):
 
         def vector(bits: Array, parameters: Parameters) -> Array:
             key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-            data = {
-                k: jnp.asarray(x)
-                for k, x in by_name(simulate(key, self.fixed | parameters)).items()
-            }
+            data = arrays_by_name(simulate(key, self.fixed | parameters))
             layouts.append(own := Layout.of(data))
             are_vectors = all(len(part.shape) == 1 for part in own.parts)
             if not (are_vectors if self.declared is None else own.shape == self.data_shape):

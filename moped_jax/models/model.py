@@ -11,22 +11,20 @@ from jax import Array
 from jax.tree_util import Partial
 
 from moped_jax.backend.programs.affine import is_linear
-from moped_jax.backend.programs.operands import checked, checking_operands
+from moped_jax.backend.programs.operands import checking_operands
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import shared_layout
 from moped_jax.models.emulated import stand_in
-from moped_jax.models.layout import Layout, by_name
+from moped_jax.models.layout import Layout, arrays_by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
 from moped_jax.models.likelihood_model import LikelihoodModel, with_likelihood
 from moped_jax.models.parametrised import OfParameters, Parametrised
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import Noise, as_noise, on_rows
-from moped_jax.priors.entries import (
-    template_of,
-)
+from moped_jax.priors.entries import template_of
 
 
 class Model(Parametrised):
@@ -75,10 +73,7 @@ class Model(Parametrised):
         """The form of the data, as the mean has it."""
 
         def arrays(parameters: Parameters) -> Any:
-            return {
-                k: jnp.asarray(checked(x))
-                for k, x in by_name(self.mean(self.fixed | parameters)).items()
-            }
+            return arrays_by_name(self.mean(self.fixed | parameters))
 
         with explaining(f"The `mean` of {name!r}", self.prior), checking_operands({}):
             return Layout.of(jax.eval_shape(arrays, template_of(self.entries)))

@@ -13,11 +13,11 @@ from jax.tree_util import Partial
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, as_pytree
-from moped_jax.models.layout import Layout, by_name
+from moped_jax.models.layout import Layout, arrays_by_name, by_name
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.parametrised import OfParameters
-from moped_jax.models.ready_made import Static, free_names, shape_returned, unless_vector
-from moped_jax.priors.entries import as_entries
+from moped_jax.models.ready_made import Static, shape_returned, unless_vector
+from moped_jax.priors.entries import as_entries, free_among
 
 
 def poisson_model(
@@ -46,7 +46,7 @@ def poisson_model(
         fiducial,
         constraint=constraint,
         derived=derived,
-        fisher=Partial(_poisson_fisher, mean, free_names(entries)),
+        fisher=Partial(_poisson_fisher, mean, Static(free_among(entries))),
         simulate=Partial(_poisson_simulate, mean),
         data_shape=unless_vector(shape_returned(mean, entries))
         if data_shape is None
@@ -60,7 +60,7 @@ def _flat(value: Any) -> Array:
 
 @own_arithmetic()
 def poisson_log_likelihood(mean: OfParameters, parameters: Parameters, data: Any) -> Array:
-    layout = Layout.of({name: jnp.asarray(x) for name, x in by_name(data).items()})
+    layout = Layout.of(arrays_by_name(data))
     expected = layout.flat(mean(parameters), "`mean`", "one expected value for each count")
     counts = layout.flat(data, "`data`")
     # A tiny mean is scaled up, or the second derivative of its logarithm would overflow.

@@ -9,7 +9,7 @@ from moped_jax.base.inputs import Parameters
 from moped_jax.models.layout import Layout, by_name
 from moped_jax.models.parametrised import OfParameters
 from moped_jax.noise.base import Noise
-from moped_jax.priors.entries import Entries, fixed_among, free_among, template_of
+from moped_jax.priors.entries import Entries, fixed_among, template_of
 
 
 @jax.tree_util.register_static
@@ -18,10 +18,6 @@ class Static(tuple):
 
     def __hash__(self) -> int:
         return hash(repr(self))
-
-
-def free_names(entries: Entries) -> Static:
-    return Static(free_among(entries))
 
 
 def shape_returned(function: OfParameters, entries: Entries) -> Any:

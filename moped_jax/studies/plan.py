@@ -142,9 +142,7 @@ def make_plan(
 ) -> Plan:
     if not isinstance(compression, str):
         raise TypeError("A study makes its own compression: name it, as in compression='auto'.")
-    quick, status = (
-        quick_truth(truth, true_model, emulation) if emulation.is_on else (truth, Status.OK)
-    )
+    quick, status = quick_truth(truth, true_model, emulation)
     count = int(np.clip(_PILOT_NUMBERS // truth.size, 32, 1024))
     problem = _of_pilots(models, quick, noise, compression, settings, count)
     emulated = emulation.emulated(problem, with_fitted_fiducials)

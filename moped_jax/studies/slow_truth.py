@@ -23,7 +23,7 @@ _AIM, _HARMLESS = 0.04, 0.1
 def quick_truth(truth: Truth, model: AnyModel, emulation: Emulation) -> tuple[Truth, Status]:
     """With what it flags. A simulator whose parameters vary is left to call its code each time."""
     function = truth.function
-    if not is_slow(function) or (truth.fixed is None and truth.noise is None):
+    if not (emulation.is_on and is_slow(function)) or (truth.fixed is None and truth.noise is None):
         return truth, Status.OK
     # A simulator takes a key's bits first, where a pipeline wants the parameters.
     turned = Snapshot(lambda *own: function(*own[::-1]), *function.template[::-1])

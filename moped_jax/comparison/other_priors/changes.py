@@ -37,13 +37,11 @@ class Change:
     traced: TracedModel
 
     @property
-    def moves_fixed(self) -> bool:
-        """Whether a fixed parameter is freed or moved, which makes it another function."""
-        return any(name in self.old.fixed for name in self.parameters)
-
-    @property
     def keeps_parameters(self) -> bool:
-        return not self.moves_fixed and self.old.names == self.new.names
+        """A fixed parameter that is freed or moved makes it another function."""
+        return (
+            self.old.fixed.keys().isdisjoint(self.parameters) and self.old.names == self.new.names
+        )
 
 
 def as_changes(run: Run, priors: Any) -> dict[str, Change]:
@@ -119,7 +117,7 @@ def _check_entries(name: str, old: Entries, new: Entries) -> None:
 
 def _rebuilt(model: Any, entries: Entries, fiducial: Parameters | None) -> AnyModel:
     """With the fiducial only if that lies inside the new prior."""
-    options = {"constraint": model.constraint, "derived": _derived(model)}
+    options = {"constraint": model.constraint, "derived": model.ordered_derived}
     if model.has_mean:
         kind: Any = Model
         function, options = model.mean, options | {"rewrite": model.rewrite}
@@ -133,12 +131,8 @@ def _rebuilt(model: Any, entries: Entries, fiducial: Parameters | None) -> AnyMo
         return kind(function, entries, **options)
 
 
-def _derived(model: AnyModel) -> dict[str, Any]:
-    return {name: model.derived[name] for name in model.order if name in model.derived}
-
-
 def _prior_of(model: AnyModel) -> Prior:
-    return Prior(model.entries, model.constraint, _derived(model))
+    return Prior(model.entries, model.constraint, model.ordered_derived)
 
 
 def _are_equal(one: Any, other: Any) -> bool:

@@ -63,8 +63,8 @@ def sampling(shape: Shape, impl: str = "threefry2x32") -> Callable[[Any, Array],
 
 
 @compiled
-def evaluated(function: Callable[[Any], Array], argument: Any) -> Array:
-    """Run what ``bound`` gave, as one program."""
+def evaluated(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Run a function that is a pytree, such as ``bound`` gives, as one program."""
     return function(argument)
 
 
