@@ -63,7 +63,7 @@ class Regression:
         size = 1 + bump(np.sum(self.centres**2, 1)) / self.scale
         self._discount = np.minimum(discount * training.remoteness, most_noise)
         self._noise = noise + self._discount + _LEAST_NOISE[float_type().itemsize] * size
-        self._squares = _squares(self.centres, self.centres)
+        self._squares = cdist(self.centres, self.centres, "sqeuclidean")
         self._matrix = bump(self._squares) / self.scale + np.diag(self._noise)
         self._weight = 1 / np.sqrt(size + self._discount)
         trend = self._weight[:, None] * self.trend(training.x)
@@ -96,12 +96,12 @@ class Regression:
     def covariance(self, x: np.ndarray) -> np.ndarray:
         """Of the errors at these points, scaled to those left out within the region."""
         scaled = x / self.lengths
-        cross = bump(_squares(self.centres, scaled)) / self.scale
+        cross = bump(cdist(self.centres, scaled, "sqeuclidean")) / self.scale
         plain = self._plain.T @ self.trend(x).T
         rest = cross - self._matrix @ plain
         gain = self._whitener @ rest
-        own = bump(_squares(scaled, scaled)) / self.scale - cross.T @ plain - plain.T @ rest
-        return self._local_amplitude * (own - gain.T @ gain)
+        own = bump(cdist(scaled, scaled, "sqeuclidean")) / self.scale
+        return self._local_amplitude * (own - cross.T @ plain - plain.T @ rest - gain.T @ gain)
 
     @property
     def scatter(self) -> float:
@@ -169,10 +169,6 @@ def _frame(training: TrainingSet) -> np.ndarray:
     kept = widths > 300 * np.finfo(float_type()).eps * max(widths[0], 0.1)
     kept &= np.arange(len(kept)) < len(rows) - 3
     return axes[kept].T / widths[kept]
-
-
-def _squares(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return cdist(a, b, "sqeuclidean")
 
 
 def _bump_slope(square: Any) -> Any:

@@ -60,7 +60,7 @@ class Transport(NamedTuple):
         slopes, identity = slopes * widths, jnp.eye(len(widths))
         rows = slopes - weights @ slopes
         stiffness = (weights * rows.T) @ rows + may_jump * _RIGID * identity
-        if not (chart := _Chart.of(prior)).has_ends.any():
+        if not (chart := _Chart(*prior.breaks())).has_ends.any():
             return Transport(widths, stiffness, jnp.ones((prior.dimension, 3)))
 
         def frame(row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -88,7 +88,8 @@ class Transport(NamedTuple):
 
     def _carried(self, prior: Prior, z: Array) -> Array:
         still = stop_gradient(prior)
-        chart, jacobian, start = _Chart.of(still), _jacobian(still, z), still.flatten(still(z))
+        chart = _Chart(*still.breaks())
+        jacobian, start = _jacobian(still, z), still.flatten(still(z))
         inverse = _pseudo_inverse(jacobian)
 
         def step(_: Array, shift: Array) -> Array:
@@ -145,10 +146,6 @@ class _Chart(NamedTuple):
     has_ends: np.ndarray
     kinks: Array
     is_held: np.ndarray
-
-    @staticmethod
-    def of(prior: Prior) -> "_Chart":
-        return _Chart(*prior.breaks())
 
     def slope(self, z: Array) -> Array:
         return jnp.where(self.has_ends, math.sqrt(6 / math.pi) * jnp.exp(-(self._z(z) ** 2) / 2), 1)

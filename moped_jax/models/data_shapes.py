@@ -74,7 +74,8 @@ def shared_layout(models: Mapping[str, Any], data: Parts | None, noise: Any) -> 
     if not stated:  # each entry is a vector
         stated = [Layout(tuple(p._replace(shape=p.shape[-1:] or (1,)) for p in of_data[0].parts))]
     complex_names = {p.name for layout in of_data or stated for p in layout.parts if p.is_complex}
-    if size is not None and not complex_names and all(_is_at_most_vector(x) for x in stated):
+    are_vectors = all(x.parts[0].name is None and len(x.parts[0].shape) <= 1 for x in stated)
+    if size is not None and not complex_names and are_vectors:
         return Layout.vector(size)  # a mean of another size is named when it is traced
     needs_shape = None in own.values() and any(len(p.shape) != 1 for p in stated[0].parts)
     if needs_shape or any(layout.shape != stated[0].shape for layout in stated):
@@ -84,10 +85,6 @@ def shared_layout(models: Mapping[str, Any], data: Parts | None, noise: Any) -> 
             f"these have {shapes}."
         )
     return Layout(tuple(p._replace(is_complex=p.name in complex_names) for p in stated[0].parts))
-
-
-def _is_at_most_vector(layout: Layout) -> bool:
-    return layout.parts[0].name is None and len(layout.parts[0].shape) <= 1
 
 
 def as_vectors(data: Parts, layout: Layout, batch_axes: int | None) -> Array:

@@ -183,15 +183,11 @@ def _from_records(
         matrices = [matrix for matrix in matrices if matrix.diagonal().all()]
     if len(matrices) == 1:
         return matrices[0]
-    if len(errors) > 1:
-        errors.sort(key=lambda error: "packed=" not in str(error))
-    raise (
-        errors[0]
-        if errors
-        else ValueError(
-            "the record makes sense both in single and in double precision. Load it with "
-            "scipy.io.FortranFile."
-        )
+    if errors:
+        raise min(errors, key=lambda error: "packed=" not in str(error))
+    raise ValueError(
+        "the record makes sense both in single and in double precision. Load it with "
+        "scipy.io.FortranFile."
     )
 
 

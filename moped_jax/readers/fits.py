@@ -34,7 +34,8 @@ def read_fits_matrix(content: bytes, choice: Selector) -> tuple[np.ndarray | Raw
         names = {number: each.name for number, each in found.items()}
         rivals = [n for n, each in found.items() if each.is_image or "COV" in each.name.upper()]
         # Beside tables of data, an extension that is plainly called the covariance needs no choice.
-        if choice is None and len(rivals) == 1 and _is_covariance(names[rivals[0]]):
+        plainly = r"(?i)cov(ar|ariance)?[-_ ]?(mat|matrix)?"
+        if choice is None and len(rivals) == 1 and re.fullmatch(plainly, names[rivals[0]]):
             choice = rivals[0]
         extension = found[choose(names, choice, "extension", "array")]
         if not extension.is_image:
@@ -42,10 +43,6 @@ def read_fits_matrix(content: bytes, choice: Selector) -> tuple[np.ndarray | Raw
         check_bytes(8 * int(np.prod(extension.shape, dtype=object)))
         with parsing("FITS"):
             return _pixels(extension), extension.name
-
-
-def _is_covariance(name: str) -> bool:
-    return re.fullmatch(r"(?i)cov(ar|ariance)?[-_ ]?(mat|matrix)?", name) is not None
 
 
 @contextmanager

@@ -35,9 +35,5 @@ def in_all_processes(work: Callable[[], list[Results]]) -> list[Results]:
     return [dict(np.load(io.BytesIO(data[:length].tobytes()))) for data, length in pairs if length]
 
 
-def own_share(indices: np.ndarray) -> np.ndarray:
-    return np.array_split(indices, jax.process_count())[jax.process_index()]
-
-
 def concatenated(parts: list[Results]) -> Results:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}

@@ -19,7 +19,7 @@ from moped_jax.models.named import AnyModel, Models, as_named, check_simulates_a
 from moped_jax.noise import Noise
 from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
 from moped_jax.studies.plan import Plan, Results, make_plan
-from moped_jax.studies.processes import concatenated, in_all_processes, own_share
+from moped_jax.studies.processes import concatenated, in_all_processes
 from moped_jax.studies.result import Study
 from moped_jax.studies.truth import as_truth
 
@@ -119,7 +119,8 @@ def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int) -> Resu
     """The results of so many realisations: those that are kept, and then new chunks."""
 
     def run_share(start: int) -> list[Results]:
-        indices = own_share(np.arange(start, min(start + size, count)))
+        chunk = np.arange(start, min(start + size, count))
+        indices = np.array_split(chunk, jax.process_count())[jax.process_index()]
         return [plan.run(indices)] if len(indices) else []
 
     chunks = in_all_processes(lambda: kept.read() if kept else [])

@@ -41,6 +41,7 @@ def _terms(closed: Any, argument: Any) -> Terms:
     )
     values: dict[Any, Any] = dict(given)
     sums: dict[Any, Terms] = {}
+    largest = max([1, *map(np.size, jax.tree.leaves(argument))])
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else values[variable]
@@ -62,7 +63,7 @@ def _terms(closed: Any, argument: Any) -> Terms:
             return [(jnp.ones(()) if weight is None else weight, array) for weight, array in terms]
         run = functools.partial(evaluate, jaxpr, closed.consts, equation)
         # A vector of parameters may be worked on as it stands, until its entries are taken.
-        small = all(math.prod(shape_of(v)) <= _largest(argument) for v in equation.outvars)
+        small = all(math.prod(shape_of(v)) <= largest for v in equation.outvars)
         if not among(equation.invars, sums):
             operands = list(map(read, equation.invars))
             if not is_traced(operands) or (small and not _broadcasts(equation)):
@@ -71,10 +72,6 @@ def _terms(closed: Any, argument: Any) -> Terms:
         parts = list(map(terms_of, equation.invars))
         sums[equation.outvars[0]] = _terms_after(equation, parts, run)
     raise _NoSum
-
-
-def _largest(argument: Any) -> int:
-    return max([1, *map(np.size, jax.tree.leaves(argument))])
 
 
 def _broadcasts(equation: JaxprEqn) -> bool:

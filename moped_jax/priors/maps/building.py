@@ -118,12 +118,11 @@ def _map(d: Any, batch: Shape, name: str) -> PriorMap:
     if kind in families.CLOSED:
         return families.CLOSED[kind](with_float_arrays(d), batch)
     if kind in families.DERIVED:
-        return _built(families.DERIVED[kind], with_float_arrays(d), batch)
+        return at_once(families.DERIVED[kind], with_float_arrays(d), batch)
     if kind in _TRUNCATED and kind_of(d.base_dist):
         closed = kind_of(d.base_dist) in families.CLOSED and not _is_far_out(d)
-        return _built(
-            families.quantile if closed else families.truncated, with_float_arrays(d), batch
-        )
+        builder = families.quantile if closed else families.truncated
+        return at_once(builder, with_float_arrays(d), batch)
     if kind in _MIXTURES and kind_of(d.mixing_distribution):
         return _mixture(d, batch, name)
     if kind in _COPULAS:
@@ -132,10 +131,6 @@ def _map(d: Any, batch: Shape, name: str) -> PriorMap:
             arrays = with_float_arrays((0.0, d.base_dist.scale_tril))
             return families.Copula(shape, CorrelatedGaussian(shape, *arrays), marginals)
     return from_density(d, batch, _subject(d, name))
-
-
-def _built(builder: Any, distribution: Any, batch: Shape) -> PriorMap:
-    return at_once(lambda d: builder(d, batch), distribution)
 
 
 def _subject(distribution: dist.Distribution, name: str) -> str:
