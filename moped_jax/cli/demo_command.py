@@ -17,7 +17,6 @@ from moped_jax.examples import pantheon, supernovae, toy
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PAPER = "Heavens, Mootoovaloo, Trotta & Sellentin, JCAP 11 (2023) 048"
 _PRINTED = {  # ln Z of the flat model, ln Z of the curved, and ln B
     "full": ("838.88 ± 0.035", "837.96 ± 0.037", "-0.92 ± 0.05"),
     "compressed": ("-22.35 ± 0.035", "-23.29 ± 0.037", "-0.94 ± 0.05"),
@@ -32,7 +31,7 @@ def run(options: Namespace) -> None:
         release = pantheon.load(options.data_dir, download=options.download)
     options.figures.mkdir(parents=True, exist_ok=True)
     key = jax.random.key(options.seed)
-    print(f"The two studies of {_PAPER}.")
+    print("The two studies of Heavens, Mootoovaloo, Trotta & Sellentin, JCAP 11 (2023) 048.")
     print("Most of the time goes on compiling, which later runs skip.", flush=True)
 
     # Compiling takes one core, so the studies run side by side.

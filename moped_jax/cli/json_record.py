@@ -11,8 +11,6 @@ import numpy as np
 import moped_jax as mj
 from moped_jax.cli.loading import CommandInputs
 
-_VERSION = 1
-
 
 def write_record(
     path: Path, result: mj.Comparison, inputs: CommandInputs, options: Namespace
@@ -24,7 +22,7 @@ def write_record(
     }
     record = {
         "format": "moped-jax comparison",
-        "version": _VERSION,
+        "version": 1,
         "moped_jax": mj.__version__,
         "reliable": result.reliable,
         "checked": result.checked,

@@ -13,8 +13,6 @@ from moped_jax.base.unwrapping import unwrapped
 from moped_jax.models.layout import unnamed
 from moped_jax.models.named import AnyModel, as_named
 
-_FILL = "Say whether to keep those rows, as with `.filled(False)`."
-
 
 class Columns:
     """A table whose columns are NumPy arrays: JAX cannot compute with those of pandas."""
@@ -96,7 +94,8 @@ class ModelsFile:
 
     def _kept(self, mask: Any, count: int, name: str | None) -> np.ndarray:
         call = "keep(table)" if name is None else f"keep(tables)[{name!r}]"
-        mask = np.asarray(unwrapped(mask, call, _FILL)[0])
+        cure = "Say whether to keep those rows, as with `.filled(False)`."
+        mask = np.asarray(unwrapped(mask, call, cure)[0])
         if mask.dtype != bool or mask.shape != (count,):
             raise ValueError(
                 f"{self.path}: {call} must return True or False for each of the {count} "

@@ -20,8 +20,6 @@ from moped_jax.emulation.report import EmulationReport
 from moped_jax.posterior import Posterior
 
 KIND, VERSION = "result", 2
-_FEW_ROWS = 16
-"""The posteriors of a batch with no more rows are all kept. Each takes an integration."""
 _CHEAP = ("constant", "sampled_constant", "fit")
 _COSTLY = ("log_evidence_compressed", "check", "information")
 """These evaluate the models again, many thousand times."""
@@ -87,7 +85,7 @@ def _chosen(findings: Findings, rows: Iterable[Any] | None, slow: bool) -> list[
     if findings.run is None:
         return list(map(int, findings.posteriors))
     count = math.prod(findings.shape)
-    return list(range(count)) if count <= _FEW_ROWS and not slow else []
+    return list(range(count)) if count <= 16 and not slow else []  # each takes an integration
 
 
 def _posteriors(findings: Findings, outcome: Outcome | None, rows: list[int | None]) -> dict:

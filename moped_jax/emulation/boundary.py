@@ -9,7 +9,6 @@ _PLANE, _CURVE, _KINK = 100.0, 100.0, 0.1
 """The weights in the kernel. A flat or gently curved edge is the simplest, but any can be had."""
 _CURVE_WIDTH = 5.0
 _SOFTNESS = 1e-4
-_FEWEST_SLOTS = 64
 
 
 class Boundary(NamedTuple):
@@ -32,7 +31,7 @@ def fit_boundary(x: np.ndarray, works: np.ndarray, spread: np.ndarray) -> Bounda
     wanted = linalg.solve_triangular(root, np.abs(norms), trans="T")
     weights = optimize.nnls(root, wanted, maxiter=100 * len(x))[0] * norms
     kept = np.flatnonzero(weights)
-    spare = max(_FEWEST_SLOTS, 2 ** (len(kept) - 1).bit_length()) - len(kept)
+    spare = max(64, 2 ** (len(kept) - 1).bit_length()) - len(kept)
     return Boundary(
         spread, np.pad(scaled[kept], ((0, spare), (0, 0))), np.pad(weights[kept], (0, spare))
     )

@@ -11,7 +11,6 @@ _UNSURE_EDGE = 0.25
 """The error in ln Z for each share of the posterior between calls that work and calls that fail."""
 _MOST_CREDIT = 0.25
 """However well the checks go, a stated error is not scaled by less."""
-_MOST_PICKS = 2048
 
 
 class Check:
@@ -123,5 +122,5 @@ def _evenly(positions: np.ndarray, chances: np.ndarray, rng: np.random.Generator
 
     centred = np.asarray(positions, float) - positions.mean(0)
     order = cKDTree(np.linalg.svd(centred, full_matrices=False)[0], leafsize=1).indices
-    steps = qmc.Sobol(1, rng=rng).random(_MOST_PICKS)[:, 0] * chances.sum()
+    steps = qmc.Sobol(1, rng=rng).random(2048)[:, 0] * chances.sum()
     return order[np.searchsorted(np.cumsum(chances[order])[:-1], steps)]

@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-_MARGIN = 0.1
-"""Of the range of the points along each direction."""
-
 
 class Neighbourhood(NamedTuple):
     """Within ``radius`` of a point, and not beyond them all along any axis or principal axis.
@@ -32,7 +29,7 @@ def neighbourhood_of(points: np.ndarray, radius: float) -> Neighbourhood:
     centred = points - points.mean(0)
     directions = np.c_[np.eye(points.shape[1]), np.linalg.eigh(centred.T @ centred)[1]]
     along = points @ directions
-    margin = _MARGIN * np.ptp(along, axis=0) + 1e-4
+    margin = 0.1 * np.ptp(along, axis=0) + 1e-4
     low, high = along.min(0) - margin, along.max(0) + margin
     return Neighbourhood(points, np.array([radius]), directions, low, high)
 

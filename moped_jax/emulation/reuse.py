@@ -10,9 +10,6 @@ from moped_jax.emulation.one_model import Emulated
 from moped_jax.emulation.target import Draws, SlowTarget
 from moped_jax.models.emulated import ungated
 
-_CANDIDATES = 32
-"""The most unlike of so many draws reach to about two sigma."""
-
 
 def unchanged(emulated: Emulated) -> Emulated:
     """As a later run reports it."""
@@ -29,7 +26,8 @@ def confirmed(
     pipeline, report, error = target.pipeline, emulated.report, 0.0
     before = pipeline.counts()
     if is_wanted := all(ledger.code.confirm for ledger in pipeline.ledgers):
-        positions = positions[:: max(len(positions) // _CANDIDATES, 1)]
+        # The most unlike of 32 draws reach to about two sigma.
+        positions = positions[:: max(len(positions) // 32, 1)]
         draws = Draws.at(positions[most_unlike(positions, AROUND)])
         real = target.real(draws, pipeline.confirmed(target.inputs(draws.positions)))
         with np.errstate(invalid="ignore"):

@@ -41,9 +41,6 @@ from moped_jax.engine.target import default_tolerance
 from moped_jax.models.layout import Layout
 from moped_jax.noise.base import as_noise
 
-_BATCH_WIDTH = 2.0
-"""The rows of a batch are covered more widely than its pilots, as others lie further out."""
-_PILOT_POOL = 4096
 _PATH = 2
 """Raise it with any change that moves the points at which a run calls a code. The calls of an
 earlier release then all count as another run's, and train the emulator instead of lying unused."""
@@ -173,7 +170,8 @@ class Emulation:
         corrects = not problem.is_batch and problem.mode not in ("moped", "score")
         is_gaussian = problem.noise is not None and not problem.noise.simulations
         wants_tangent = is_gaussian and problem.compression is None
-        width = 1 if corrects else _BATCH_WIDTH
+        # The rows of a batch are covered more widely than its pilots, as others lie further out.
+        width = 1 if corrects else 2.0
         for index, target in enumerate(targets):
             aim = Aim(self.tolerance_for(target), corrects, width, wants_tangent)
             later = [other.pipeline for other in targets[index + 1 :]]
@@ -242,6 +240,6 @@ def _pilots_of(problem: Problem, view: View) -> np.ndarray:
     if not problem.is_batch:
         return np.asarray(problem.data.observe(view))
     values = problem.data.values
-    some = FullData(values[:: -(-len(values) // _PILOT_POOL)])
+    some = FullData(values[:: -(-len(values) // 4096)])
     observed = np.asarray(some.observe(view))
     return observed[list(dict.fromkeys(choose_pilots(observed)))]

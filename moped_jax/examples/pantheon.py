@@ -22,7 +22,6 @@ _SHA256 = {
     _TABLE: "1cb0fc379ef066afdc2ffd1857681cc478024570d8a3eba284fb645775198cf8",
     _COVARIANCE: "abf806d966485e64afdb359c87bffc0ecc00d05eff0a31ced66f247385df0fdc",
 }
-_LEAST_REDSHIFT = 0.01  # nearer than this, peculiar velocities swamp the expansion
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ def load(folder: str | os.PathLike[str] | None = None, *, download: bool = False
     """
     table_file, covariance_file = official_files("Pantheon+", BASE_URL, _SHA256, folder, download)
     table = read_table(table_file)
-    keep = table["zHD"].to_numpy() > _LEAST_REDSHIFT
+    keep = table["zHD"].to_numpy() > 0.01  # any nearer, peculiar velocities swamp the expansion
     covariance = read_covariance(covariance_file)[np.ix_(keep, keep)]
     return Pantheon(
         redshift=table["zHD"].to_numpy()[keep],

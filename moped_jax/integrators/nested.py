@@ -15,7 +15,6 @@ from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
-_SAMPLES = 4096
 _BRACKET = 2.5
 """Half the length of a slice's first bracket, in standard deviations of the points."""
 _SCATTER = 3.0
@@ -124,7 +123,7 @@ class Nested(Integrator):
         index = jnp.arange(len(points.position))
         used = (index < steps * half) | (index >= max_steps * half)
         order, log_weights, variance = _weigh(points.log_likelihood, points.birth, used)
-        positions = points.position[order[thin(log_weights, _SAMPLES // count)]]
+        positions = points.position[order[thin(log_weights, 4096 // count)]]
         return _Run(jax.nn.logsumexp(log_weights), variance, finished(state), positions)
 
 

@@ -15,7 +15,6 @@ from moped_jax.integrators.cross_check import cross_check
 from moped_jax.posterior import thin
 from moped_jax.status import Status
 
-_MOST_PARAMETERS = 16
 _TIED = 0.01
 """A plateau that holds this share of the points moves ln Z by about as much."""
 
@@ -57,7 +56,7 @@ class NumPyroNested(Integrator):
         flat = _has_ties(target.map(target.log_likelihood, prior_draws))
         flat |= jnp.mean(run.log_likelihoods[chosen] == run.log_likelihoods[chosen[-1]]) > 2 * _TIED
         status = Status.OUT_OF_STEPS.where(run.ran_out) | Status.PLATEAU.where(flat)
-        status |= Status.POOR_MIXING.where(dimension > _MOST_PARAMETERS)
+        status |= Status.POOR_MIXING.where(dimension > 16)
         weights = jnp.zeros(len(chosen))
         result = target.evidence(
             run.log_evidence, run.error, run.positions[chosen], weights, status

@@ -16,9 +16,7 @@ from moped_jax.integrators.cross_check import cross_check
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
-_LEAPFROG_STEPS = 4
 _TARGET_ACCEPTANCE = 0.7
-_EFFECTIVE_SHARE = 0.7
 _COLD = 1 - 1e-6
 """The last step's power of the likelihood is one only to rounding."""
 _FEWEST_FAMILIES = 20
@@ -63,9 +61,9 @@ class SMC(Integrator):
         tempering = Tempering(
             normal_log_density,
             _with_gradient(target, count),
-            _LEAPFROG_STEPS,
-            self.moves or 3 + dimension // 16,
-            _EFFECTIVE_SHARE,
+            leapfrog_steps=4,
+            moves=self.moves or 3 + dimension // 16,
+            effective_share=0.7,
         )
 
         def step(carry: tuple) -> tuple:

@@ -27,9 +27,6 @@ from moped_jax.interop.numpyro_probes import other_arrays, other_calls
 from moped_jax.interop.numpyro_sites import Sites, log_term, unmasked_values, value_of
 from moped_jax.priors.entries import distributions_at
 
-_DRAWS = 32
-_SLOW_DRAWS = 3
-"""For a model that calls a code outside JAX."""
 _READS_DATA = "it reads them in other places than `obs=`, as for a lag, a mask or a prior"
 
 
@@ -136,7 +133,7 @@ def _reference(sites: Sites, draw: dict[str, Array]) -> Any:
 
 
 def _replay(program: Snapshot, inputs: Any) -> Replay:
-    count = _SLOW_DRAWS if program.program.has_objects else _DRAWS
+    count = 3 if program.program.has_objects else 32  # few for a code outside JAX
     bits = np.random.default_rng(0).integers(2**32, size=(count, 2), dtype=np.uint32)
     program, inputs = jax.lax.stop_gradient((program, inputs))
     return _at_draws(program, bits, inputs)

@@ -26,9 +26,6 @@ from moped_jax.priors.maps.calling import floats
 from moped_jax.priors.maps.smooth import breaks_of, smoothed
 from moped_jax.priors.region import Region, measure_region, without_gradient
 
-_CHECKED_DRAWS = 4096
-"""At how many draws the arguments of a conditional prior must be valid."""
-
 
 class Prior(eqx.Module):
     """Named priors, seen from coordinates z in which they are a standard normal.
@@ -252,7 +249,7 @@ def _invalid_shares(prior: Prior) -> dict[str, Array]:
             if isinstance(own, Conditional)
         }
 
-    z = jax.random.normal(jax.random.key(0), (_CHECKED_DRAWS, prior.dimension))
+    z = jax.random.normal(jax.random.key(0), (4096, prior.dimension))
     return jax.tree.map(jnp.mean, bounded_map(faults, z, prior.footprint))
 
 

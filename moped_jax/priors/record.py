@@ -17,7 +17,6 @@ from moped_jax.priors.scipy_tables import FromTable
 
 _MOST_NUMBERS = 10_000
 """Of a larger array, only the shape and a digest are kept."""
-_DEEPEST = 12
 _UNSAID = {"self", "validate_args", "domain"}
 _DERIVED = {"batch_shape", "event_shape", "support"}
 
@@ -50,7 +49,7 @@ def _text(value: Any, depth: int = 0) -> str:
         return f"{inner(value.base_dist)}.expand({list(value.batch_shape)})"
     if isinstance(value, dist.Independent):
         return f"{inner(value.base_dist)}.to_event({value.reinterpreted_batch_ndims})"
-    if depth > _DEEPEST or not isinstance(value, dist.Distribution | Transform | Constraint):
+    if depth > 12 or not isinstance(value, dist.Distribution | Transform | Constraint):
         return f"<{type(value).__name__}>"
     label, arguments = (
         (value.label, value.arguments)

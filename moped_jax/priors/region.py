@@ -15,8 +15,6 @@ from moped_jax.base.qmc import random_shifts, unit_points
 from moped_jax.priors.normal import normal_log_density, normal_quantile
 
 _POINTS = 2**14
-_REPLICATES = 16, 2048
-"""The least and the most blocks of points. The most measure a share of 0.001 to half a percent."""
 _PRECISE = 0.004
 """The error wanted in ln of the share: a fifth of the usual tolerance."""
 _SMALL = 0.05
@@ -56,7 +54,7 @@ def measure_region(weight: Callable[[Array], Array], dimension: int, footprint: 
 
     The points are always the same, so models that share a constraint share its error too.
     """
-    least, most = _REPLICATES
+    least, most = 16, 2048  # blocks of points; the most measure a share of 0.001 to 0.5%
     shifts = random_shifts(jax.random.key(0), most, max(dimension, 1))
 
     def add(state: tuple) -> tuple:

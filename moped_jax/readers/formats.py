@@ -24,7 +24,6 @@ _SIGNS = {
     "RDB": r"\A(\s*#.*\n)*\s*[^#\s][^\t\n]*\t+\S.*\n *\d*[NS] *(\t *\d*[NS] *)+\t?$",
 }
 _IPAC_TYPES = r"(?im)^(\|[ -]*(char|date|double|float|int|integer|long|real|[cdfilr])[ -]*)+\| *$"
-_HEAD = 2**18  # characters that hold any header
 
 
 def binary_format(content: bytes) -> str | None:
@@ -42,7 +41,7 @@ def binary_format(content: bytes) -> str | None:
 
 def text_format(text: str) -> str | None:
     """The format that astropy reads, or None for plain text."""
-    head = re.sub(r"\n\s*\n", "\n", text[:_HEAD])
+    head = re.sub(r"\n\s*\n", "\n", text[: 2**18])  # enough to hold any header
     kind = next((kind for kind, sign in _SIGNS.items() if re.search(sign, head, re.I | re.M)), None)
     # Bars may merely adorn a header. In IPAC they give the types, or the place of each cell.
     if kind == "IPAC" and not re.search(_IPAC_TYPES, head) and row_off_bars(head) is not None:

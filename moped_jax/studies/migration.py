@@ -18,9 +18,6 @@ from moped_jax.studies.first_maps import first_points
 from moped_jax.studies.identity import log_likelihoods, match
 from moped_jax.studies.plan import Plan, Results
 
-_SEARCHES = 12
-"""Each may end at another of several equal modes."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Migration:
@@ -70,7 +67,7 @@ def migrate(plan: Plan, probe: np.ndarray, chunks: list[Results], count: int) ->
 
 def _starts(plan: Plan) -> Iterator[Results]:
     yield plan.fitted()
-    for search in range(1, _SEARCHES):
+    for search in range(1, 12):  # each may end at another of several equal modes
         yield plan.fitted(
             with_fitted_fiducials(plan.unfitted, plan.settings.key_for(f"fiducials {search}"))
         )

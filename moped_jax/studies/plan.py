@@ -37,7 +37,6 @@ Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
-_REAL_PILOTS = 2
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,7 +152,7 @@ def make_plan(
         if truth.fixed is not None
         else dataclasses.replace(truth, function=emulation.counted(truth.function))
     )
-    problem = _of_pilots(models, real, noise, compression, settings, _REAL_PILOTS)
+    problem = _of_pilots(models, real, noise, compression, settings, count=2)
     counted = {k: m.with_function(emulation.counted(m.function)) for k, m in problem.models.items()}
     direct = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
     return Plan(models, quick, emulated, settings, emulation, direct, status)

@@ -13,8 +13,6 @@ import jax.numpy as jnp
 from moped_jax.backend.internals import JaxprEqn
 from moped_jax.backend.programs.interpreting import bodies, interpret, parts_of, rewritten
 
-_CHECK = "branched_error_if_impl"
-
 
 def with_nan_for_failures(body: Any) -> Any:
     """The same program, or a copy with each check changed. Custom derivatives are kept."""
@@ -23,7 +21,7 @@ def with_nan_for_failures(body: Any) -> Any:
 
 def _changed(equation: JaxprEqn) -> JaxprEqn | None:
     settings = dict(equation.params)
-    if equation.primitive.name != "jit" or settings["name"] != _CHECK:
+    if equation.primitive.name != "jit" or settings["name"] != "branched_error_if_impl":
         return None
     # With only integers to pass on, a failure could go unseen, so that check still raises.
     if not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.outvars):  # type: ignore[attr-defined]
