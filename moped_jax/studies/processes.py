@@ -1,4 +1,4 @@
-"""Share work among the processes that ``jax.distributed`` has concatenated."""
+"""Share work among the processes that ``jax.distributed`` has joined."""
 
 import io
 from collections.abc import Callable
@@ -20,7 +20,7 @@ def in_all_processes(work: Callable[[], list[Results]]) -> list[Results]:
     buffer, failure = io.BytesIO(), None
     try:
         if parts := work():
-            np.savez(buffer, allow_pickle=False, **concatenated(parts))
+            np.savez(buffer, **concatenated(parts))  # type: ignore[arg-type]
     except Exception as error:
         failure = error
     # As bytes, because JAX would round float64 results where its own precision is float32.
