@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from moped_jax.engine.arrays import namespace, ndtr, ndtri
+from moped_jax.priors.normal import normal_cdf
 
 _FURTHEST = 10.0
 """In sigma. A centre that is further beyond an end is taken to be there, as float32 must."""
@@ -10,10 +13,24 @@ _FURTHEST = 10.0
 
 def cut_normal(quantile: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
     """A standard normal at this quantile of its part, a shift to add to it, and ln of that part."""
-    xp = namespace(quantile, low)
-    sign = xp.where(low + high > 0, -1, 1).astype(low.dtype)  # into the tail that has the digits
+    xp, (sign, shift, low, high) = namespace(quantile, low), _in_the_lower_tail(low, high)
+    below, above = ndtr(low), ndtr(high)
+    drawn = ndtri(below + xp.where(sign > 0, quantile, 1 - quantile) * (above - below))
+    return sign * xp.clip(drawn, low, high), sign * shift, xp.log(above - below)
+
+
+def log_normal_mass(low: Any, high: Any) -> Any:
+    """ln of the part between the ends, to float32's accuracy. Beyond 10 sigma it is an estimate."""
+    xp, (_, shift, low, high) = namespace(low), _in_the_lower_tail(low, high)
+    below, above = (normal_cdf(xp.maximum(x, -12).astype(np.float32)) for x in (low, high))
+    far = (1 - shift / _FURTHEST).astype(np.float32)
+    return xp.log((above - below) / far) + shift * (_FURTHEST - shift / 2)
+
+
+def _in_the_lower_tail(low: Any, high: Any) -> tuple[Any, Any, Any, Any]:
+    """That tail has the digits. The sign and the shift that take the ends there, and the ends."""
+    xp = namespace(low)
+    sign = xp.where(low + high > 0, -1, 1).astype(low.dtype)
     low, high = xp.minimum(sign * low, sign * high), xp.maximum(sign * low, sign * high)
     shift = xp.minimum(high + _FURTHEST, 0)
-    below, above = ndtr(low - shift), ndtr(high - shift)
-    drawn = ndtri(below + xp.where(sign > 0, quantile, 1 - quantile) * (above - below))
-    return sign * xp.clip(drawn, low - shift, high - shift), sign * shift, xp.log(above - below)
+    return sign, shift, low - shift, high - shift

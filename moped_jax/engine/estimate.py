@@ -120,6 +120,10 @@ def checked(target: Target, result: Evidence, key: Array) -> Evidence:
     # A scan would count what a constraint cuts, which is no part of the prior.
     if result.invalid_share is None or target.prior.constraint is not None:
         result = dataclasses.replace(result, invalid_share=invalid_share(target, key))
+    return rounding_checked(target, result)
+
+
+def rounding_checked(target: Target, result: Evidence) -> Evidence:
     draws = result.posterior.positions[thin(result.posterior.log_weights, 8)]
     rounding = Status.ROUNDING.where(target.is_unresolved(draws))
     return dataclasses.replace(result, status=result.status | rounding)

@@ -43,7 +43,8 @@ class Evaluator:
         guess = target.guess or jax.tree.map(
             lambda x: np.full(x.shape, np.nan, x.dtype), target.prior.template
         )
-        self.has_edge, self.guess = self.once(_description, target.prior, guess)
+        edges, self.guess = self.once(_description, target.prior, guess)
+        self.has_edge, self.is_bounded = edges.any(0), edges.all(0)
 
     def once(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return program(*arguments)
@@ -145,14 +146,14 @@ def _fetched(x: Array) -> np.ndarray:
 
 
 def _description(prior: Prior, guess: Parameters) -> tuple[Array, Array]:
-    """Which coordinates stand for a bounded parameter, and the position of the guess or NaN."""
+    """Which coordinates have a bound on either side, and the position of the guess or NaN."""
     axes = jnp.eye(prior.dimension)
     places = np.array([[1.0, 3, 5], [-1, -3, -5]])[..., None, None] * axes
     values = _parameters(prior, places.reshape(-1, prior.dimension))
     moves = jnp.abs(jnp.diff(values.reshape(*places.shape[:3], -1), axis=1))
-    has_edge = jnp.all(moves[:, 1] <= _LEVELS_OFF * moves[:, 0], -1).any(0)
+    edges = jnp.all(moves[:, 1] <= _LEVELS_OFF * moves[:, 0], -1)
     is_given = ~jnp.isnan(prior.flatten(guess)).any()
-    return has_edge, jnp.where(is_given, prior.position(guess, quantile_reach()), jnp.nan)
+    return edges, jnp.where(is_given, prior.position(guess, quantile_reach()), jnp.nan)
 
 
 def _log_likelihoods(target: Target, positions: Array) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from moped_jax.backend.floats import float_type
 from moped_jax.engine.arrays import ndtr
 from moped_jax.engine.evaluator import Evaluator
-from moped_jax.engine.linear import LinearPart, Scale
+from moped_jax.engine.linear import LinearPart
+from moped_jax.engine.linear_priors import FlatPrior, LinearPrior, NormalPrior, TabulatedPrior
 from moped_jax.engine.symmetry import rounding
 from moped_jax.priors.maps.base import quantile_reach
 
@@ -50,23 +51,22 @@ def find_linear_part(model: Evaluator) -> LinearPart:
         return LinearPart(dimension)
     owners = np.repeat(prior.names, [int(np.prod(shape)) for shape in prior.shapes])
     names = tuple(sorted(set(owners[moves[chosen].any(0)].tolist())))
-    tables = _scales(model, [axis for axis in chosen if not is_gaussian[axis]])
-    # Those that are cut come first, as the Gaussians are then exact whatever was drawn.
-    axes = tuple(sorted(chosen, key=lambda axis: (axis not in tables, axis)))
-    return LinearPart(dimension, axes, names, tuple(map(tables.get, axes)))
+    cut = _cut_priors(model, [axis for axis in chosen if not is_gaussian[axis]])
+    axes = tuple(sorted(chosen, key=lambda axis: (axis not in cut, axis)))
+    return LinearPart(dimension, axes, names, tuple(cut.get(axis, NormalPrior(True)) for axis in axes))
 
 
-def _scales(model: Evaluator, axes: list[int]) -> dict[int, Scale]:
+def _cut_priors(model: Evaluator, axes: list[int]) -> dict[int, LinearPrior]:
     if not axes:
         return {}
     z = np.linspace(-1, 1, _KNOTS).astype(float_type()).astype(float) * quantile_reach()
     table = model.parameters(np.r_[0, 1, z][:, None] * np.ones(model.dimension))
-    scales = {}
+    priors: dict[int, LinearPrior] = {}
     for axis in axes:
         zero, one, values = table[0, axis], table[1, axis], table[2:, axis]
-        x = (values - zero) / (one - zero)
+        x, blur = (values - zero) / (one - zero), rounding() * (1 + abs(zero / (one - zero)))
+        is_flat = np.allclose(x, (ndtr(z) - 0.5) / (ndtr(1) - 0.5), 0, min(blur, 1e-3))
         # Towards a bound, rounding gives many z the same value.
         rises = np.isfinite(x) & (x > np.fmax.accumulate(np.r_[-np.inf, x[:-1]]))
-        is_flat = np.allclose(x, (ndtr(z) - 0.5) / (ndtr(1) - 0.5), 0, 1e-3)
-        scales[axis] = Scale(z[rises], x[rises], np.array(is_flat))
-    return scales
+        priors[axis] = FlatPrior(len(axes) == 1) if is_flat else TabulatedPrior(False, z[rises], x[rises])
+    return priors

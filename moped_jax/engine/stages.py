@@ -1,7 +1,7 @@
 """The table of stages: what a row tries, in order, until its figures will do.
 
-The first two are shortcuts for the rows of a batch, which borrow the trust of its pilots. Each
-``Stage`` after them is the same steps with larger settings. Markov chains come last.
+The first three are shortcuts for the rows of a batch, which share what they can. Each ``Stage``
+after them is the same steps with larger settings. Markov chains come last.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +18,32 @@ PILOTS = 128
 """How many rows stand for a batch in all that adapts."""
 MANY_ROWS = 32
 """So many rows in one stage are worth compiling it for. Fewer take its steps in NumPy."""
+
+
+class SharedGrid(NamedTuple):
+    """Rows share an even grid over the parameters that are not linear."""
+
+    axes: int = 2
+    parameters: int = 12
+    """The most that are not linear, and the most in all."""
+    points: tuple[int, int] = 2**11, 2**19
+    """The least, and the most unless the model itself needs over one in ``doublings`` of them."""
+    doublings: int = 8
+    most_points: int = 2**21
+    reach: float = 8.0
+    """In sigma of a prior with no bounds. A posterior must keep within four fifths of it."""
+    rows: int = 1024
+    aim: float = 0.4
+    """Of the tolerance. A finer grid soon has no error at all."""
+    least_error: float = 1e-4
+    """That of its sums in float32, and of the closed form between bounds."""
+    turns: int = 32
+    """It is tried first only on a model that is not straight over one in so many of an axis."""
+    faint: float = 35.0
+    """A row whose best fit gains less in ln L over a usual one has rivals in its noise."""
+    overhead: int = 500
+    cheap: tuple[int, int] = 2**22, 2**25
+    """Multiplications: a point's own, and a row's where the posteriors overlap and lie apart."""
 
 
 class Banks(NamedTuple):
@@ -88,7 +114,7 @@ class Chains(NamedTuple):
     """They are not tried on a model whose footprint times the square of its dimension is more."""
 
 
-BANKS, ONE_GAUSSIAN, CHAINS = Banks(), OneGaussian(), Chains()
+GRID, BANKS, ONE_GAUSSIAN, CHAINS = SharedGrid(), Banks(), OneGaussian(), Chains()
 # fmt: off
 STAGES = {
     #                      thorough slots rounds  witnesses crowd components refits memory blocks

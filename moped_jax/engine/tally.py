@@ -49,8 +49,9 @@ class Tally(NamedTuple):
     def figures(self) -> tuple[Any, Any, Any]:
         """ln Z, its error, and the effective sample size."""
         xp, log_total = namespace(self.log_sums), log_sum_exp(self.log_sums)
-        # Not 15: misses divided by this error then have unit variance, as Student's t does not.
-        spread = xp.exp(self.log_sums - log_total[..., None]).std(-1, ddof=3) * REPLICATES**0.5
+        # With ddof=3, misses divided by this error have unit variance, as Student's t does not.
+        shares = xp.exp(self.log_sums - log_total[..., None])
+        spread = shares.std(-1, ddof=3) * shares.shape[-1] ** 0.5
         # The replicates cannot show a rare heavy point that none of them drew.
         excess = xp.exp(self.log_largest - log_total) - 1 / self.points
         effective = xp.exp(2 * log_total - self.log_squares)

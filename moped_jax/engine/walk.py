@@ -81,14 +81,14 @@ class Itinerary:
         errors = self.tolerance, self.tolerance / (3 if self._is_wary else 2)
         for number, (name, stage) in enumerate(table.items()):
             if stage.is_thorough or self.comb is None:
-                linear = self._linear if 0 < number < len(table) - 1 and not is_traced else joint
+                linear = self.linear if 0 < number < len(table) - 1 and not is_traced else joint
                 yield (
                     name,
                     Step(number, stage, stage, self.samples, *errors, longest, linear, self.comb),
                 )
 
     @functools.cached_property
-    def _linear(self) -> LinearPart:
+    def linear(self) -> LinearPart:
         with on_host():
             return find_linear_part(HostEvaluator(self.target, tile=self.samples // 4))
 

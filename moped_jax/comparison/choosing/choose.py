@@ -3,7 +3,7 @@
 import dataclasses
 
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
-from moped_jax.comparison.choosing.scattered import for_scattered_rows
+from moped_jax.comparison.choosing.scattered import for_faint_rows, for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
@@ -33,8 +33,9 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
 
-    if problem.is_batch and problem.has_means and (wide := for_scattered_rows(problem, settings)):
-        return wide
+    if problem.is_batch and problem.has_means:
+        if wide := for_faint_rows(problem, settings) or for_scattered_rows(problem, settings):
+            return wide
     problem = with_compression(problem, settings)
     start = problem.compression
     if not isinstance(start, Compression):  # only MOPED can be enlarged

@@ -1,11 +1,14 @@
 """Summaries for a batch whose rows lie all over the prior, where no one fiducial serves."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from moped_jax.backend.programs.affine import AffineSplit
 from moped_jax.comparison.choosing.refinement import allowed_loss, with_residual
 from moped_jax.comparison.fiducials import with_compression
+from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
@@ -22,13 +25,24 @@ a mean that has more features than one for so many points gain by folding."""
 _MOST_SUMMARIES = 127
 
 
+def for_faint_rows(problem: Problem, settings: Settings) -> Summaries | None:
+    """The full data, if the noise of each row could pass for a signal anywhere. Else None."""
+    bending = [k for k, m in problem.models.items() if m.prior.dimension and not m.is_linear]
+    if not bending or (settings.method is not None and not settings.method.bank_size):
+        return None
+    full = Summaries.full(problem, "no small set of summaries holds a faint signal's rivals", True)
+    batches = Integration(full, settings).adapted_to(np.asarray(_sample(problem).observe(full.view)))
+    if any(batches[name].grid.is_best for name in bending):
+        return dataclasses.replace(full, batches=batches)
+    return None
+
+
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
     """Summaries that hold the models over their priors, the full data, or else None."""
     bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
-    values, points = problem.data.values, problem.data.points
     if not bending or settings.method is not None:
         return None
-    sample = FullData(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)])
+    sample, points = _sample(problem), problem.data.points
     dimension = max(model.prior.dimension for model in bending)
     if not lie_apart(sample.observe(problem.full_view()), dimension):
         return None
@@ -55,3 +69,8 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
         return None  # the rows may still keep to a part of the prior that a few summaries hold
     compression = extended(compression, directions, "added") if len(directions) else compression
     return with_residual(problem, compression, sample.values.mean(0))
+
+
+def _sample(problem: Problem) -> FullData:
+    values = np.asarray(problem.data.values)
+    return FullData(jax.device_put(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)]))

@@ -9,6 +9,7 @@ import numpy as np
 from moped_jax.engine.batches.banks import BankProposal
 from moped_jax.engine.batches.by_banks import ByBanks
 from moped_jax.engine.batches.by_gaussians import ByGaussians
+from moped_jax.engine.batches.by_grid import ByGrid
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
@@ -27,21 +28,23 @@ class Batch:
     """
 
     def __init__(self, rows: Rows, proposal: BankProposal | None = None):
-        self.rows, self.banks = rows, ByBanks(rows, proposal)
+        self.rows, self.grid, self.banks = rows, ByGrid(rows), ByBanks(rows, proposal)
 
     @functools.cached_property
     def _shortcuts(self) -> list[Any]:
-        rows, pilots = self.rows, self.rows.pilots
+        """For a rare row, a further shortcut would take longer to set up than it could save."""
+        rows, pilots, grid = self.rows, self.rows.pilots, self.grid
         if (comb := rows.itinerary.comb) is not None:
-            return [self.banks] * (comb.cycles <= BANKS.cycles)
-        # For a rare row, a second shortcut would take longer to set up than it could save.
+            return [grid] if grid.serves else [self.banks] * (comb.cycles <= BANKS.cycles)
+        if grid.is_best or grid.is_cheap:
+            return [grid]
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
             gaussians = ByGaussians(rows)
-            return [gaussians, *[self.banks] * (gaussians.share <= _MOSTLY)]
+            return [gaussians, *[grid, self.banks] * (gaussians.share <= _MOSTLY)]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
         if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
             return [self.banks]
-        return [self.banks, ByGaussians(rows)]
+        return [self.banks, grid, ByGaussians(rows)]
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         count, clock = len(observed), self.rows.clock

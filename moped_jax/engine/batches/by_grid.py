@@ -1,0 +1,141 @@
+"""With one or two parameters that are not linear, all rows share a grid over the whole prior.
+
+It needs no search, as it is fine enough for the model. Each row doubles it until its sum settles.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from moped_jax.base.chunks import map_chunks
+from moped_jax.base.memory import room_for
+from moped_jax.engine.arrays import log_sum_exp, ndtri, on_host, take
+from moped_jax.engine.batches import resolution
+from moped_jax.engine.batches.lattice import COPIES, Lattice, Sums, confirm_rows, slab_size, sum_lattice
+from moped_jax.engine.batches.rows import Rows, lie_apart
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.stages import GRID, PILOTS
+from moped_jax.engine.tally import FEWEST_EFFECTIVE, Tally
+
+
+class ByGrid:
+    def __init__(self, rows: Rows):
+        self._rows, self._pilots = rows, rows.pilots
+        with on_host():
+            self._dice = Dice.of(rows.key, np).child(0).split(3)
+
+    @property
+    def serves(self) -> bool:
+        return self._may_serve and self._least_points <= GRID.most_points // 2
+
+    @property
+    def is_best(self) -> bool:
+        """Whether the rows have many peaks of like height, which no other shortcut can take."""
+        return self._is_rugged and self.serves and self._trial[0] > 0.25
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it costs a row less than the other shortcuts would, with their searches."""
+        if not (self._is_rugged and self.serves):
+            return False
+        size, linear = self._pilots.observed.shape[1], self._lattice.linear
+        is_apart = lie_apart(self._pilots.observed, self._pilots.dimension, 2.0)
+        cost = self._trial[1] * (size * (len(linear.axes) + 1) + GRID.overhead)
+        return cost <= GRID.cheap[is_apart]
+
+    @on_host()
+    def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        """The figures, and which rows they do not serve."""
+        rows, active, size = self._rows, np.arange(len(observed)), self._least_points // COPIES
+        most = np.clip(GRID.doublings * self._least_points, GRID.points[1], GRID.most_points)
+        sums = own = self._sums(observed, size, 0)
+        figures = np.zeros((len(observed), 2))
+        while True:
+            log_evidence, error, wanted = self._figures(own, size)
+            figures[active] = np.c_[log_evidence, error]
+            going = (wanted > size * COPIES) & (wanted <= most)
+            if rows.clock.is_late or not len(active := active[going]):
+                break
+            own = take(own, going).plus(self._sums(observed[active], size, 2**31 // size), 0.5)
+            for whole, part in zip(sums, own, strict=True):
+                whole[active] = part
+            size *= 2
+        step = functools.partial(confirm_rows, self._pilots, self._lattice, rows.losses)
+        arrays = jax.tree.map(in_working_precision, (sums, figures, observed))
+        copies = COPIES * (len(self._lattice.linear.axes) + 1)
+        found = map_chunks(step, arrays, min(128, room_for(copies * self._pilots.footprint)))
+        estimate = rows.estimate(found, len(observed), "Importance")
+        estimate = dataclasses.replace(estimate, invalid_share=self._invalid_share)
+        return estimate, ~(estimate.error <= 1.5 * self._aim) | (estimate.status != 0)
+
+    def _sums(self, observed: np.ndarray, size: int, offset: int) -> Sums:
+        numbers = np.array(size, np.uint32), np.array(offset, np.uint32)
+        step = functools.partial(sum_lattice, self._pilots, self._lattice, *numbers)
+        arrays = observed, np.arange(len(observed))[::-1]
+        return map_chunks(step, arrays, slab_size(self._pilots), self._rows.tracker("a shared grid"))
+
+    def _figures(self, sums: Sums, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """ln Z, its error, and about how many points the row needs if it has one peak."""
+        linear, points = self._lattice.linear, size * COPIES
+        log_sums = sums.log_sum.astype(float)
+        # Smooth weights hold no rare heavy one, and a few of them may be enough.
+        largest = log_sum_exp(log_sums) - np.log(points) if linear.is_exact else sums.log_largest.max(1)
+        tally = Tally(points, log_sums, log_sum_exp(sums.log_squares), largest)
+        log_evidence, error, effective = tally.figures()
+        is_told = effective >= (COPIES if linear.is_exact else FEWEST_EFFECTIVE)
+        error = np.where(is_told, np.hypot(error, GRID.least_error), np.inf)
+        drop = log_sums.max(1) - np.median(log_sums, 1)
+        factor = np.maximum(2, 2 * drop ** (len(linear.others) / 2))
+        return log_evidence, error, points * np.where(error <= self._aim, 1, factor)
+
+    @property
+    def _aim(self) -> float:
+        return GRID.aim * self._rows.tolerance
+
+    @functools.cached_property
+    @on_host()
+    def _trial(self) -> tuple[float, float]:
+        """The share of the pilots that are faint, and the points that a usual one needs."""
+        size = self._least_points // COPIES
+        sums = self._sums(np.asarray(self._pilots.observed)[PILOTS // 2 :], size, 0)
+        is_faint = sums.log_largest.max(1) - sums.mean.mean(1) < GRID.faint
+        return is_faint.mean(), np.median(self._figures(sums, size)[2])
+
+    @functools.cached_property
+    def _model(self) -> HostEvaluator:
+        return self._rows.evaluator(np.asarray(self._pilots.observed)[0])
+
+    @property
+    def _may_serve(self) -> bool:
+        return self._applies and len(self._rows.itinerary.linear.others) <= GRID.axes
+
+    @property
+    def _applies(self) -> bool:
+        pilots = self._pilots
+        is_plain = pilots.likelihood.is_gaussian and not pilots.prior.is_weighted
+        return is_plain and 0 < pilots.dimension <= GRID.parameters
+
+    @functools.cached_property
+    @on_host()
+    def _is_rugged(self) -> bool:
+        return self._applies and resolution.is_rugged(self._model, self._dice[0])
+
+    @functools.cached_property
+    def _lattice(self) -> Lattice:
+        linear = self._rows.itinerary.linear
+        return Lattice(linear, self._model.is_bounded[linear.others], self._dice[1])
+
+    @functools.cached_property
+    @on_host()
+    def _least_points(self) -> int:
+        needed = resolution.points_needed(self._model, self._lattice)
+        return int(np.clip(2 * needed, GRID.points[0], GRID.most_points))
+
+    @functools.cached_property
+    def _invalid_share(self) -> float:
+        positions = ndtri(self._dice[2].cube(2048, self._pilots.dimension))
+        return float(np.mean(self._model.log_likelihood(positions) == -np.inf))

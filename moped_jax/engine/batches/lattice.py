@@ -1,0 +1,181 @@
+"""An even grid over the one or two parameters that are not linear, and its sums for many rows.
+
+The grid is a rank-one lattice, which is about equally good however narrow a posterior is along
+either axis. Each doubling of it puts new points midway between the old. It comes in copies that
+are shifted at random, whose spread is the error.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.sines import with_quick_sines
+from moped_jax.base.memory import room_for
+from moped_jax.engine.arrays import finite_or, namespace, ndtri, select
+from moped_jax.engine.batches.rows import Losses, row_figures
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.estimate import rounding_checked
+from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.linear import LinearPart, Parabola
+from moped_jax.engine.stages import GRID
+from moped_jax.engine.target import Target
+from moped_jax.priors.normal import normal_log_density
+
+COPIES = 8
+"""Half as many as other stages have, as each must be fine enough on its own."""
+_STEPS = np.array([1, 604009, 206573, 861993], np.uint32)
+"""Along each axis. Their ratios to 2^7 ... 2^21 were chosen for continued fractions with small
+terms, which keep the points apart. Any further axes get random numbers."""
+_POINTS, _ROWS = 512, 32
+"""The size of a table that stays in a CPU's cache."""
+
+
+class Lattice(eqx.Module):
+    """A point is known by its *place* along the first axis, from 0 to 2^32."""
+
+    linear: LinearPart
+    is_bounded: Any
+    """For each of the other axes. One that is not is even in z, and not in the prior's quantile."""
+    dice: Dice
+
+    def cube(self, places: Array) -> Array:
+        """From places ``(COPIES, m)`` to points ``(COPIES * m, dimension)``."""
+        dimension = self.linear.dimension
+        bits = places[..., None] * _STEPS[:dimension] + self.dice.bits(COPIES, 1, 4)[..., :dimension]
+        spare = Dice(self._seeds(places)[..., None]).child(np.arange(4, dimension)).seed
+        bits = jnp.concatenate([bits, spare], 2).reshape(-1, dimension)
+        dropped = 0 if float_type() == np.float64 else 9
+        return ((bits >> dropped).astype(float) + 0.5) * 2.0 ** (dropped - 32)
+
+    def positions(self, cube: Any) -> tuple[Any, Any]:
+        """With their linear coordinates at zero, and ln(prior / density) of the others."""
+        xp, own = namespace(cube), cube[:, : len(self.is_bounded)]
+        z = xp.where(self.is_bounded, ndtri(own), GRID.reach * (2 * own - 1))
+        log_ratio = normal_log_density(z[..., None]) + math.log(2 * GRID.reach)
+        return self.linear.embedded(z), xp.where(self.is_bounded, 0, log_ratio).sum(1)
+
+    def luck(self, places: Array) -> Array:
+        """Gumbel noise. The point with the most ln weight plus this is a draw by weight."""
+        return -jnp.log(-jnp.log(((self._seeds(places) >> 9) + 0.5) * 2.0**-23))
+
+    def _seeds(self, places: Array) -> Array:
+        return Dice(self.dice.split(1)[0].bits(COPIES, 1)).child(places).seed
+
+
+class Sums(NamedTuple):
+    """For each row and each copy."""
+
+    log_sum: Any
+    log_squares: Any
+    log_largest: Any
+    mean: Any
+    """Of the ln weights that are finite."""
+    score: Any
+    place: Any
+    """Those two are of one point that is drawn by weight."""
+
+    def plus(self, other: "Sums", share: Any) -> "Sums":
+        """With a ``share`` of all the points in the other."""
+        xp = namespace(self.log_sum)
+        return Sums(
+            xp.logaddexp(self.log_sum, other.log_sum),
+            xp.logaddexp(self.log_squares, other.log_squares),
+            xp.maximum(self.log_largest, other.log_largest),
+            self.mean + share * (other.mean - self.mean),
+            *select(other.score > self.score, other[4:], self[4:]),
+        )
+
+
+def slab_size(pilots: Target) -> int:
+    """The rows that share each evaluation of the model, on one device."""
+    return max(_ROWS, min(GRID.rows, room_for(pilots.observed.shape[1])))
+
+
+@compiled
+@with_quick_sines
+def sum_lattice(
+    pilots: Target, lattice: Lattice, size: Any, offset: Any, observed: Array, later: Array
+) -> Sums:
+    """Over ``size`` points of each copy from the place ``offset`` on.
+
+    ``later`` counts the rows that follow each one, by which a slab's padding is passed over.
+    """
+    linear, centre, tiles = lattice.linear, pilots.observed[0], slab_size(pilots) // _ROWS
+    points = np.clip(room_for(pilots.footprint * (len(linear.axes) + 1)), COPIES, _POINTS)
+    # The first axis is that of the devices, so it stays whole.
+    observed = (observed - centre).reshape(-1, tiles, _ROWS, len(centre))
+    each = np.uint32(points // COPIES)
+
+    def add_block(block: Array, sums: Sums) -> Sums:
+        indices = block.astype(np.uint32) * each + np.indices((COPIES, each), np.uint32)[1]
+        places = indices * (np.uint32(2**31) // size * 2) + offset
+        positions, log_ratio = lattice.positions(cube := lattice.cube(places))
+        templates = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=1)(positions)
+        templates = templates.at[0].add(-centre)
+        is_valid = jnp.isfinite(jnp.sum(templates**2, (0, 2)))
+        templates = jnp.where(is_valid[:, None], templates, 0)
+        gram, luck = jnp.sum(templates[:, None] * templates, -1), lattice.luck(places)
+
+        def of_row(row: Array) -> Sums:
+            matches = templates @ row
+            value = matches[0] - (gram[0, 0] + row @ row) / 2
+            parabola = Parabola(value, matches[1:] - gram[0, 1:], gram[1:, 1:])
+            logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
+            logs = jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
+            best = jnp.argmax(logs + luck, 1)[:, None]
+            score = jnp.take_along_axis(logs + luck, best, 1)
+            level = finite_or(score, 0)
+            weights = jnp.exp((logs - level).astype(jnp.float32))
+            return Sums(
+                jnp.log(weights.sum(1)) + level[:, 0],
+                jnp.log(jnp.sum(weights**2, 1)) + 2 * level[:, 0],
+                jnp.log(weights.max(1)) + level[:, 0],
+                finite_or(logs, level).mean(1),
+                score[:, 0],
+                jnp.take_along_axis(places, best, 1)[:, 0],
+            )
+
+        def add_tile(tile: Array, sums: Sums) -> Sums:
+            old = jax.tree.map(lambda x: x[:, tile], sums)
+            new = old.plus(jax.vmap(jax.vmap(of_row))(observed[:, tile]), 1 / (block + 1))
+            return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
+
+        return jax.lax.fori_loop(0, jnp.minimum(tiles, later[0] // _ROWS + 1), add_tile, sums)
+
+    none = jnp.full((*observed.shape[:3], COPIES), -jnp.inf, observed.dtype)
+    sums = Sums(none, none, none, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32))
+    sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
+    return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
+
+
+@compiled
+def confirm_rows(
+    pilots: Target, lattice: Lattice, losses: Losses, sums: Sums, figures: Any, observed: Array
+) -> tuple[Array, ...]:
+    """The ``row_figures``, from the model as it is written at each row's draws.
+
+    Any miss of the grid's own weights there is added to the error.
+    """
+
+    def one(own: Sums, figures: Array, row: Array) -> tuple[Array, ...]:
+        target, cube = dataclasses.replace(pilots, observed=row), lattice.cube(own.place[:, None])
+        model, (positions, log_ratio) = Evaluator(target), lattice.positions(cube)
+        is_far = jnp.any(~lattice.is_bounded & (abs(cube[:, : len(others)] - 0.5) > 0.4), 1)
+        positions, log_factor, _ = lattice.linear.drawn(model, positions, cube[:, len(others) :])
+        due = own.score - lattice.luck(own.place[:, None])[:, 0]
+        misses = abs(model.log_likelihood(positions) + log_factor + log_ratio - due) + is_far
+        shares = jax.nn.softmax(own.log_sum)
+        error = jnp.hypot(figures[1], jnp.sum(shares * misses, where=shares > 1e-6))
+        result = target.evidence(figures[0], error, positions, own.log_sum, 0, jnp.zeros(()))
+        return row_figures(target, losses, rounding_checked(target, result))
+
+    others = lattice.linear.others
+    return jax.vmap(one)(sums, figures, observed)

@@ -1,0 +1,78 @@
+"""How fine a grid must be, so that no peak of any row's posterior can hide between its points.
+
+That depends on the model alone. Over a step along which the prediction is about straight, a good
+fit anywhere leaves a trace at the ends.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from moped_jax.engine.batches.lattice import Lattice
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.linear import LinearPart
+from moped_jax.engine.stages import GRID
+from moped_jax.engine.target import Target
+
+_PROBES, _TILE = 128, 32
+_UNRESOLVED = 2
+"""So many probes may lie on a kink, which no step resolves."""
+
+
+def is_rugged(model: HostEvaluator, dice: Dice) -> bool:
+    """Whether the prediction turns many times along some axis, as for a line or a period."""
+    lattice = Lattice(LinearPart(model.dimension), model.is_bounded, dice)
+    probes, axes = _probes(lattice, _TILE)
+    is_bent = _bends(model, lattice, probes, axes, 1 / GRID.turns)[0]
+    return bool(is_bent.reshape(model.dimension, -1).mean(1).max() > 0.2)
+
+
+def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
+    """One for each cell, where the cells are as small as almost anywhere in the prior."""
+    probes, axes = _probes(lattice, _PROBES)
+    cells, quiet, pending = np.ones(len(axes)), np.zeros(len(axes)), np.arange(len(axes))
+    is_valid, step = np.zeros(len(axes), bool), 0.25
+    while len(pending) and step * GRID.most_points >= 1:
+        is_bent, bend = _bends(model, lattice, probes[pending], axes[pending], step)
+        cells[pending[is_bent]], is_valid[pending] = 2 / step, np.isfinite(bend)
+        # Finer structure would bend a longer step too, unless that one kept time with it.
+        quiet[pending] = np.where(bend > 1, 0, quiet[pending] + 1)
+        pending, step = pending[quiet[pending] < 3], step / 2
+    if is_valid.mean() < 0.25:
+        return np.inf
+    return np.sort(cells.reshape(-1, _PROBES).prod(0))[-1 - _UNRESOLVED]
+
+
+def _probes(lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points of the unit cube, once for each axis of the lattice."""
+    axes = len(lattice.is_bounded)
+    cube = lattice.dice.cube(count, axes)
+    return np.tile(cube, (axes, 1)), np.repeat(np.arange(axes), count)
+
+
+def _bends(
+    model: HostEvaluator, lattice: Lattice, probes: np.ndarray, axes: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether a step either way is far from straight, and its second difference in sigma."""
+    along = axes[:, None] == np.arange(probes.shape[1])
+    centres = np.where(along, np.clip(probes, 1.01 * step, 1 - 1.01 * step), probes)
+    triples = centres[:, None] + step * np.array([-1, 0, 1])[:, None] * along[:, None]
+    positions = lattice.positions(triples.reshape(-1, probes.shape[1]))[0]
+    linear = LinearPart(model.dimension, lattice.linear.axes, lattice.linear.names)
+    first, second = model.tiled(
+        _differences, (model.target, linear), positions.reshape(len(probes), 3, -1), _TILE
+    )
+    bend = second * np.array([1, *(own.span / 2 for own in lattice.linear.priors)])
+    return ((bend > 1) & (second > first / 2)).any(1), bend.max(1)
+
+
+def _differences(target: Target, linear: LinearPart, triples: Array) -> Any:
+    def one(triple: Array) -> tuple[Array, Array]:
+        before, at, after = target.map(lambda z: linear.templates(target, z), triple)
+        first, second = after - before, after - 2 * at + before
+        return jnp.linalg.norm(first, axis=1), jnp.linalg.norm(second, axis=1)
+
+    return target.map(one, triples, 3 * len(linear.axes) + 3)
