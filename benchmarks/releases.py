@@ -1,110 +1,74 @@
-"""First and later calls, beside another checkout: ``python -m benchmarks.releases FOLDER [CASE]``.
+"""First and later calls: ``python -m benchmarks.releases [--beside FOLDER] [CASE ...]``.
 
 ``FOLDER`` holds an earlier release, as from ``git archive``. Each case runs in a new process with
 no disk cache, first there and then here. A first call leaves out the imports and reading the data.
 """
 
+import argparse
 import json
 import os
 import statistics
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
-import moped_jax as mj
-from benchmarks import ours, row_check, scattered
-from benchmarks.harness import markdown, report
-from benchmarks.period_problems import Planets, Sinusoid
+from benchmarks.cases import CASES
+from benchmarks.harness import markdown, report, timed
 
-
-def decays():
-    times = np.linspace(0, 5, 200)
-    data = np.random.default_rng(0).normal(2 * np.exp(-0.8 * times) + 0.3, 0.05)
-    prior = {"a": dist.Uniform(0, 5), "r": dist.LogUniform(0.1, 10), "c": dist.Normal(0, 1)}
-
-    def mean(p):
-        return p["a"] * jnp.exp(-((p["r"] * times + 1e-9) ** p.get("b", 1))) + p["c"]
-
-    models = {"plain": mj.Model(mean, prior)}
-    models["stretched"] = mj.Model(mean, prior | {"b": dist.Uniform(0.3, 2)})
-    return models, data, mj.DiagonalNoise(sigma=np.full(200, 0.05))
-
-
-def weak_lines():
-    rng, model = np.random.default_rng(0), {"a": dist.Uniform(0, 6), "c": dist.Uniform(0, 99)}
-    means = rng.uniform(0, 6, (64, 1)) * row_check.line(np, 100, rng.uniform(0, 99, (64, 1)))
-    model = mj.Model(lambda p: p["a"] * row_check.line(jnp, 100, p["c"]), model)
-    return model, rng.normal(means), mj.DiagonalNoise(sigma=np.ones(100))
-
-
-def comparison(inputs, **options):
-    def prepare():
-        given = inputs()
-        return lambda key: mj.compare(*given, key=key, **options).status
-
-    return prepare
-
-
-def one_evidence(transform):
-    def prepare():
-        models, data, noise = decays()
-        return transform(lambda key: mj.evidence(models["plain"], data, noise, key=key).status)
-
-    return prepare
-
-
-CASES = {
-    "two decays": comparison(decays),
-    "evidence of one": one_evidence(lambda function: function),
-    "the same under jit": one_evidence(jax.jit),
-    "Pantheon+": comparison(lambda: ours.inputs_of("pantheon")),
-    "toy": comparison(lambda: ours.inputs_of("toy")),
-    "10,000 points": comparison(lambda: ours.inputs_of("spectrum")),
-    "3,000 cycles": comparison(lambda: Sinusoid(3000, 0.35).inputs()),
-    "one planet": comparison(lambda: Planets(3, 1).inputs()),
-    "50,000 Pantheon+ mocks": comparison(lambda: ours.mocks("pantheon", 50_000)),
-    "50,000 toy mocks": comparison(lambda: ours.mocks("toy", 50_000)),
-    "4,000 rows from the prior": comparison(lambda: scattered.batch(6, 4000)),
-    "5,000 Poisson spectra": comparison(row_check.counts),
-    "64 weak lines": comparison(weak_lines),
-}
+HERE = Path(__file__).parents[1]
 
 
 def measure(case):
     """The first call, and the median of later ones: five, or as many as start within 5 s."""
-    jax.config.update("jax_enable_x64", True)
-    run, seconds = CASES[case](), []
+    work, seconds = CASES[case](), []
+    if work.before:
+        work.before(jax.random.key(0))
     while len(seconds) < 6 and sum(seconds[1:]) < 5:
-        key, start = jax.random.key(len(seconds)), time.perf_counter()
-        jax.block_until_ready(run(key))
-        seconds.append(time.perf_counter() - start)
-    print(json.dumps([seconds[0], statistics.median(seconds[1:])]))
+        taken, status = timed(lambda key: np.array(work.run(key)), jax.random.key(len(seconds)))
+        seconds.append(taken)
+    found = {"first": seconds[0], "later": statistics.median(seconds[1:]), "ratio": ""}
+    if work.peer:
+        unit = min(timed(lambda: jax.block_until_ready(work.peer[1]()))[0] for _ in range(4))
+        ratio = float(f"{found['later'] / unit:.2g}")
+        found["ratio"] = f"{ratio:,g} times {work.peer[0]}"
+    print(json.dumps(found | {"reliable": np.mean(status == 0)}))
 
 
-def in_checkout(folder, case):
+def in_checkout(folder, case, float32=False, seconds=None):
     """The library is that of the folder, and the cases are ours."""
-    here = str(Path(__file__).parents[1])
-    code = f"import moped_jax, sys; sys.path.insert(0, {here!r}); import benchmarks.releases as r"
-    options = {"cwd": folder, "env": os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}}
+    code = (
+        f"import moped_jax, sys; sys.path.insert(0, {str(HERE)!r}); import benchmarks.releases as r"
+    )
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_ENABLE_X64": str(not float32)}
     command = [sys.executable, "-W", "ignore", "-c", f"{code}; r.measure({case!r})"]
-    return json.loads(subprocess.check_output(command, **options).splitlines()[-1])
+    try:
+        output = subprocess.check_output(
+            command, cwd=folder, env=os.environ | settings, timeout=seconds
+        )
+    except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
+        return {"first": np.nan, "later": np.nan, "ratio": "no answer", "reliable": np.nan}
+    return json.loads(output.splitlines()[-1])
 
 
 def main():
-    folder, *cases = sys.argv[1:]
-    rows = []
-    for case in cases or CASES:
-        old, new = (in_checkout(own, case) for own in (folder, Path(__file__).parents[1]))
-        rows.append([case, *(f"{x:.3g}" for pair in zip(old, new, strict=True) for x in pair)])
+    parser = argparse.ArgumentParser("python -m benchmarks.releases", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"a part of any of {list(CASES)}")
+    parser.add_argument("--beside", metavar="FOLDER")
+    parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--seconds", type=float, default=600, help="the most for each process")
+    options, rows = parser.parse_args(), []
+    folders = [options.beside, HERE] if options.beside else [HERE]
+    for case in [k for k in CASES if any(part in k for part in options.cases or [""])]:
+        runs = [in_checkout(own, case, options.float32, options.seconds) for own in folders]
+        times = [f"{run[call]:.3g}" for call in ("first", "later") for run in runs]
+        rows.append([case, *times, runs[-1]["ratio"], f"{runs[-1]['reliable']:.2%}"])
         print(rows[-1], file=sys.stderr, flush=True)
-    header = ["case", "first call before (s)", "now", "later call before (s)", "now"]
-    report("releases", markdown(header, rows))
+    when = [", before", ", now"] if options.beside else [""]
+    times = [f"{call} call{own} (s)" for call in ("first", "later") for own in when]
+    report("releases", markdown(["case", *times, "a later call takes", "reliable"], rows))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,9 @@ import dataclasses
 import functools
 import gc
 import logging
+import threading
 import warnings
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -17,7 +19,8 @@ import numpy as np
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.devices import on_cpu, present_devices, together
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.tracers import is_traced
+from moped_jax.backend.settings import entered, present_settings
+from moped_jax.backend.tracers import is_only_mapped, is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -41,6 +44,7 @@ _SPARE = 0.1
 """The share that its own programs may always take."""
 _held_by_others = 0.0
 """The share that was left when the library last dropped its programs."""
+_compiling: weakref.WeakKeyDictionary[Any, threading.Thread] = weakref.WeakKeyDictionary()
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -49,9 +53,12 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         # Only the outermost jit may have options. Inside another, even a constant is traced.
-        if is_traced((args, kwargs, jax.device_put(np.False_))):
-            given = _Parted.of((args, kwargs))
-            return _program(function, given.rest, None)(given.arrays).whole()
+        if is_traced(probed := (args, kwargs, jax.device_put(np.False_))):
+            given, options = (
+                _Parted.of((args, kwargs)),
+                _options() if is_only_mapped(probed) else None,
+            )
+            return _program(function, given.rest, options)(given.arrays).whole()
         arguments, device = together((args, kwargs))
         given = _Parted.of(arguments)
         with _near(device), _unlogged_callbacks():
@@ -72,12 +79,30 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
     with _near(device):
         held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in given.arrays]
         program = _program(function, given.rest, _options())
+    if (thread := _compiling.get(program)) is not None:
+        thread.join()
 
     def call(*arrays: Any) -> _Result:
         with _near(device):
             return program(held, *arrays).whole()
 
     return call
+
+
+def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> None:
+    """Start to compile ``prepared(function, *fixed)`` for such arrays, on another core."""
+    arguments, device = together((fixed, {}))
+    given = _Parted.of(arguments)
+    if device is not None or (program := _program(function, given.rest, _options())) in _compiling:
+        return
+    lowered, settings = program.lower(given.arrays, *arrays), present_settings()
+
+    def work() -> None:
+        with entered(settings), contextlib.suppress(Exception):  # the call will raise it again
+            lowered.compile()
+
+    _compiling[program] = threading.Thread(target=work)
+    _compiling[program].start()
 
 
 def forget_programs() -> None:

@@ -22,6 +22,19 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_only_mapped(tree: Any) -> bool:
+    """Whether ``vmap`` made all its stand-ins from values, with no ``jit`` or ``grad`` around."""
+
+    def inner(leaf: Any) -> Any:
+        return (
+            inner(leaf.val)
+            if type(leaf).__name__ == "BatchTracer" and hasattr(leaf, "val")
+            else leaf
+        )
+
+    return not is_traced(jax.tree.map(inner, tree))
+
+
 def values_of(tree: Any) -> Any:
     """With values in place of its stand-ins, which a plain ``grad`` has. Under ``jit``, None."""
 

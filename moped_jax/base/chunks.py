@@ -47,13 +47,16 @@ def map_chunks(
     arrays: tuple[Any, ...],
     size: int,
     track: Callable[[Sequence[int]], Iterable[int]] = iter,
+    least: int = 1024,
 ) -> Any:
     """Apply ``function`` to ``size`` rows for each device at a time, and join its results.
 
     The last chunk is filled up with copies of its last row, so one compilation serves any count.
+    For few rows it shrinks to the next power of two, but not below ``least``.
     """
-    devices = present_devices()
-    count, size = len(jax.tree.leaves(arrays)[0]), size * len(devices)
+    devices, count = present_devices(), len(jax.tree.leaves(arrays)[0])
+    enough = 2 ** ((count - 1) // len(devices)).bit_length()
+    size = min(size, max(least, enough)) * len(devices)
     sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
     results: list[Any] = []
     for start in track(range(0, count, size)):

@@ -15,7 +15,7 @@ from moped_jax.core.problem import Problem, as_problem
 from moped_jax.engine.arrays import on_host
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
-from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.evaluator import HostEvaluator, compile_for_search
 from moped_jax.engine.search import find_modes
 from moped_jax.engine.stages import FIRST, SAMPLES, Stage
 from moped_jax.engine.target import Target
@@ -28,6 +28,7 @@ _STAGE = FIRST._replace(least_rounds=4, most_rounds=6)
 """No mode need be counted, so the search is short."""
 _QUICK = _STAGE._replace(scan_cost=2**20)
 """Any good fit will do for a compression, which is searched in turn."""
+_TILE = SAMPLES // 8
 _MOST_ROWS = 16
 """How many rows of a batch are tried for one to fit."""
 
@@ -54,6 +55,9 @@ def fit_fiducial(
 def with_fitted_fiducials(problem: Problem, key: Array) -> Problem:
     """Fit those that are missing. A linear model is compressed alike at any point."""
     missing = [k for k, m in problem.models.items() if m.fiducial is None and not m.is_linear]
+    for name in missing:
+        if problem.models[name].prior.dimension:
+            compile_for_search(_target(problem, name, 0), _TILE)
     return problem.with_fiducials({name: _fit(problem, name, key) for name in missing})
 
 
@@ -97,6 +101,6 @@ def _at_centre(target: Target) -> Array:
 
 @on_host()
 def _search(target: Target, key: Array, stage: Stage) -> tuple[Parameters, Peaks]:
-    model = HostEvaluator(target, tile=SAMPLES // 8)
-    peaks = find_modes(Task.plain(model, stage, SAMPLES // 2, 1.0), Dice.of(key, np)).modes.peaks
+    model = HostEvaluator(target, tile=_TILE)
+    peaks = find_modes(Task.plain(model, stage, 4 * _TILE, 1.0), Dice.of(key, np)).modes.peaks
     return parameters_at(model, peaks.position[peaks.log_density.argmax()]), peaks

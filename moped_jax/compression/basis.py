@@ -1,31 +1,40 @@
 """An orthonormal basis that reveals rank, and has a finite gradient where rank is lacking."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
-def orthonormalise(rows: Array, floors: Array) -> tuple[Array, Array]:
+def orthonormalise(rows: Any, floors: Any) -> tuple[Any, Any]:
     """Gram-Schmidt in the order given. Returns the basis, and which rows added to it.
 
     A row that adds nothing leaves zeros. That is so when what remains of it is at the level of
     rounding: relative to the row itself, whatever its units, or below its entry of ``floors``.
     """
-    relative = float(jnp.finfo(rows.dtype).eps) ** 0.7
-    scale = jax.lax.stop_gradient(jnp.max(jnp.abs(rows), axis=1))
-    scale = jnp.where(scale > 0, scale, 1)
+    xp, relative = rows.__array_namespace__(), float(np.finfo(rows.dtype).eps) ** 0.7
+    scale = xp.abs(rows if xp is np else jax.lax.stop_gradient(rows)).max(1)
+    scale = xp.where(scale > 0, scale, 1)
     rows, floors = rows / scale[:, None], floors / scale
 
-    def add(basis: Array, index: Array) -> tuple[Array, Array]:
+    def add(basis: Any, index: Any) -> tuple[Any, Any]:
         row = remainder = rows[index]
         for _ in range(2):  # once leaves errors as large as the cancellation was
             remainder = remainder - (basis @ remainder) @ basis
         square = remainder @ remainder
         adds = square > relative**2 * (row @ row) + floors[index] ** 2
-        unit = jnp.where(adds, remainder * jax.lax.rsqrt(jnp.where(adds, square, 1)), 0)
-        return basis.at[index].set(unit), adds
+        unit = xp.where(adds, remainder / xp.sqrt(xp.where(adds, square, 1)), 0)
+        if xp is not np:
+            return basis.at[index].set(unit), adds
+        basis[index] = unit
+        return basis, adds
 
-    return jax.lax.scan(add, jnp.zeros_like(rows), jnp.arange(len(rows)))
+    if xp is not np:
+        return jax.lax.scan(add, jnp.zeros_like(rows), jnp.arange(len(rows)))
+    basis = np.zeros_like(rows)
+    return basis, np.array([add(basis, index)[1] for index in range(len(rows))], bool)
 
 
 def with_mixed_signs(vector: Array) -> Array:

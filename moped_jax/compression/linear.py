@@ -189,7 +189,7 @@ def extended(compression: Compression, directions: np.ndarray, label: str) -> Co
         basis = np.concatenate([basis, direction[None]])
     basis = basis.astype(old.origin.dtype)
     size, count = compression.size, len(directions)
-    added = to_weights(old.noise, _padded_rows(basis[size:]))
+    added = to_weights(old.noise, padded_rows(basis[size:]))
     weights = np.concatenate([old.weights, np.asarray(added)[:count]])
     loading = np.eye(size + count, dtype=basis.dtype)
     loading[:size, :size] = compression.loading
@@ -209,11 +209,11 @@ def extended(compression: Compression, directions: np.ndarray, label: str) -> Co
 
 def padded(projection: Projection) -> Projection:
     """With rows of zeros up to a power of two, so that a few more summaries compile nothing."""
-    weights, basis = (_padded_rows(np.asarray(x)) for x in (projection.weights, projection.basis))
+    weights, basis = (padded_rows(np.asarray(x)) for x in (projection.weights, projection.basis))
     return dataclasses.replace(projection, weights=weights, basis=basis)
 
 
-def _padded_rows(rows: np.ndarray) -> Array:
+def padded_rows(rows: np.ndarray) -> Array:
     size = max(8, 2 ** (len(rows) - 1).bit_length())
     return jax.device_put(np.pad(rows, ((0, size - len(rows)), (0, 0))))
 

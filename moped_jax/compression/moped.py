@@ -12,14 +12,14 @@ from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.tracers import is_traced
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
-from moped_jax.compression.linear import Compression
+from moped_jax.compression.linear import Compression, padded_rows, to_weights
 from moped_jax.compression.views import Projection
 from moped_jax.models.data_shapes import shared_layout
 from moped_jax.models.layout import Layout
 from moped_jax.models.named import Models, as_named
 from moped_jax.models.traced import TracedModel, no_fiducial
 from moped_jax.noise import Noise
-from moped_jax.noise.base import on_rows, transposed_on_rows
+from moped_jax.noise.base import on_rows
 
 
 def moped(models: Models, noise: Noise | Mapping[str, Noise]) -> Compression:
@@ -63,15 +63,17 @@ def compress(models: dict[str, TracedModel], noise: Noise, layout: Layout) -> Co
     columns = [(name, label) for name in order for label in models[name].prior.labels]
     columns += [(name, "mean") for name in order[1:]]
     owners = tuple(order.index(name) for name, _ in columns)
-    means, slopes = _linearise([models[name] for name in order])
-    if not is_traced((means, slopes)):
-        _check_slopes(order, columns, np.asarray(means), np.asarray(slopes))
-    origin, *parts, adds = _span(noise, means, slopes, owners)
-    # Known values are cut to size on the host, where each slice does not need compiling.
-    basis, weights, loading, offset = parts if is_traced(adds) else jax.device_get(parts)
-
+    origin, means, slopes, *whitened = _linearise([models[name] for name in order], noise)
     kept = np.arange(len(columns))
-    kept = kept if is_traced(adds) else kept[np.asarray(adds)]
+    if is_traced(whitened):
+        basis, loading, offset, _ = compiled(_span)(*whitened, owners)
+        weights = to_weights(noise, basis)
+    else:  # on the host, where nothing needs compiling for these shapes
+        _check_slopes(order, columns, np.asarray(means), np.asarray(slopes))
+        with np.errstate(all="ignore"):
+            basis, loading, offset, adds = _span(*jax.device_get(whitened), owners)
+        kept, weights = kept[adds], np.asarray(to_weights(noise, padded_rows(basis)))
+
     # The paper lists its coefficients model by model, whatever order the basis was built in.
     listed = sorted(kept, key=lambda i: (i >= len(slopes), list(models).index(columns[i][0])))
     of_model = np.array(owners[: len(slopes)])
@@ -91,28 +93,31 @@ def _placed(array: Any) -> Array:
 
 
 @compiled
-def _linearise(models: list[TracedModel]) -> tuple[Array, Array]:
-    """Each model's mean at its fiducial, and all the rows of their Jacobians."""
-    means, slopes = zip(*(model.linearised() for model in models), strict=True)
-    return jnp.stack(means), jnp.concatenate(slopes)
+def _linearise(models: list[TracedModel], noise: Noise) -> tuple[Array, ...]:
+    """The origin, each model's mean at its fiducial, and all the rows of their Jacobians.
 
-
-@compiled
-def _span(noise: Noise, means: Array, slopes: Array, owners: tuple[int, ...]) -> tuple[Array, ...]:
-    origin = means[0]
-    if not owners:
-        return origin, slopes, slopes, jnp.zeros((0, 0)), jnp.zeros(0), jnp.zeros(0, bool)
+    Then, whitened: those rows, the means less the origin, and the size of their rounding.
+    """
+    each, rows = zip(*(model.linearised() for model in models), strict=True)
+    origin, means, slopes = each[0], jnp.stack(each), jnp.concatenate(rows)
     stacked = jnp.concatenate([slopes, means - origin, with_mixed_signs(origin)[None]])
     whitened = on_rows(noise.whiten, stacked)
-    gaps = whitened[len(slopes) : -1]
-    rows = jnp.concatenate([whitened[: len(slopes)], gaps[1:]])
+    rounding = (
+        8 * jnp.finfo(origin.dtype).eps * jnp.linalg.norm(jax.lax.stop_gradient(whitened[-1]))
+    )
+    return origin, means, slopes, whitened[: len(slopes)], whitened[len(slopes) : -1], rounding
+
+
+def _span(slopes: Any, gaps: Any, rounding: Any, owners: tuple[int, ...]) -> tuple[Any, ...]:
+    xp = slopes.__array_namespace__()
+    if not owners:
+        return slopes, slopes[:, :0], slopes[:, 0], np.zeros(0, bool)
+    rows = xp.concatenate([slopes, gaps[1:]])
     # Means that agree but for rounding must not add a direction.
-    rounding = 8 * jnp.finfo(rows.dtype).eps * jnp.linalg.norm(jax.lax.stop_gradient(whitened[-1]))
     is_gap = np.arange(len(rows)) >= len(slopes)
     basis, adds = orthonormalise(rows, is_gap * rounding)
-    loading = basis @ rows.T
-    offset = jnp.where(is_gap, 0, -jnp.sum(rows * gaps[np.array(owners)], 1))
-    return origin, basis, transposed_on_rows(noise.whiten, basis), loading, offset, adds
+    offset = xp.where(is_gap, 0, -xp.sum(rows * gaps[np.array(owners)], 1))
+    return basis, basis @ rows.T, offset, adds
 
 
 def _check_slopes(

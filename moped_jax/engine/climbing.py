@@ -14,7 +14,7 @@ from moped_jax.engine.arrays import (
     normals_from,
     select,
 )
-from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.evaluator import Evaluator, is_least_squares
 from moped_jax.engine.stages import CLIMBS, HOST_STEPS
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_cdf, normal_log_density
@@ -76,6 +76,7 @@ def climb(
     """
     xp, (count, dimension) = model.xp, origins.shape
     identity, has_constraint = xp.eye(dimension), model.target.prior.constraint is not None
+    is_scoring = is_least_squares(model.target)
 
     def step(state: tuple) -> tuple:
         index, trial, held, damping, _ = state
@@ -83,7 +84,10 @@ def climb(
         better = tried.value > held.value
         z, value, gradient, precision = held = select(better, tried, held)
         damping = xp.where(better, damping / 5, damping * 8 + 0.1 * arrived**0.5)
-        root = precision_root(precision * (1 + damping[:, None, None] * identity))
+        # The slopes of a mean miss the curvature of the prior's map, which holds a peak at a bound.
+        pressing = is_scoring * model.has_edge * xp.maximum(z * (gradient + z), 0)
+        damped = precision * (1 + damping[:, None, None] * identity)
+        root = precision_root(damped + pressing[..., None] * identity)
         spread = inverse_lower(root)
         move = finite_or((spread.mT @ (spread @ gradient[..., None]))[..., 0], 0)
         gain = (move * gradient).sum(1)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.floats import float_type
+from moped_jax.engine.arrays import normalised, on_host
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.mixture import Mixture
@@ -87,8 +88,8 @@ class Estimate:
     def filled(self, rows: np.ndarray, other: "Estimate") -> "Estimate":
         """With another's figures in these rows, and with what it knows of all of them."""
         self.overwrite(rows, other)
-        whole, own = self.unsearched, other.unsearched
-        if whole is not None and own is not None:
+        if (whole := self.unsearched) is not None:
+            own = other.unsearched or Unsearched.none(len(rows), whole.fits.shape[1])
             whole.fits[rows], whole.log_drawn[rows] = own.fits, own.log_drawn
             whole = whole._replace(mixture=own.mixture or whole.mixture)
         invalid = other.invalid_share if np.isnan(self.invalid_share) else self.invalid_share
@@ -140,19 +141,19 @@ def invalid_share(target: Target, key: Array) -> Array:
     return jnp.nan_to_num(jnp.sum(weights, where=invalid) / weights.sum())
 
 
-def summary(target: Target, result: Evidence, count: int) -> tuple[tuple[Array, ...], Array]:
-    """An integration's figures, and ``count`` equally weighted draws from its posterior."""
-    draws = result.posterior.positions[thin(result.posterior.log_weights, count)]
-    if count == DRAWS:  # the few of a batch's row are not worth a sort
-        draws = _from_the_centre_out(result.posterior, count)
+def mean_log_likelihood(target: Target, draws: Array) -> Array:
     values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
-    figures = result.log_evidence, result.error, result.status, jnp.nanmean(values)
-    return (*figures, jnp.asarray(result.invalid_share)), draws
+    return jnp.nanmean(values)
 
 
-def _from_the_centre_out(posterior: Posterior, count: int) -> Array:
+@on_host()
+def from_the_centre_out(posterior: Posterior, count: int) -> np.ndarray:
     """Draws at even steps in distance, so that a light mode far away gets just its share."""
-    positions, weights = posterior.positions, posterior.weights
+    positions = np.asarray(posterior.positions)
+    weights = normalised(np.asarray(posterior.log_weights, float))
     squares = (positions - weights @ positions) ** 2
-    order = jnp.argsort((squares @ (1 / (weights @ squares + 1e-30))).astype(jnp.float32))
-    return positions[order[thin(posterior.log_weights[order], count)]]
+    order = np.argsort(squares @ (1 / (weights @ squares + 1e-30)))
+    steps = np.searchsorted(
+        weights[order].cumsum(), (np.arange(count) + 0.5) / count * weights.sum()
+    )
+    return positions[order[steps]]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import prepared
+from moped_jax.backend.compiling import compile_ahead, prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.chunks import bounded_map
@@ -39,11 +39,7 @@ class Evaluator:
 
     def __init__(self, target: Target):
         self.target, self.dimension = target, target.dimension
-        # NaN stands for no guess, so that a prior has one program with a guess and without.
-        guess = target.guess or jax.tree.map(
-            lambda x: np.full(x.shape, np.nan, x.dtype), target.prior.template
-        )
-        edges, self.guess = self.once(_description, target.prior, guess)
+        edges, self.guess = self.once(_description, target.prior, _guess(target))
         self.has_edge, self.is_bounded = edges.any(0), edges.all(0)
 
     def once(self, program: Callable[..., Any], *arguments: Any) -> Any:
@@ -136,6 +132,13 @@ class HostEvaluator(Evaluator):
 _quick = functools.cache(with_quick_sines)
 
 
+def compile_for_search(target: Target, tile: int) -> None:
+    """Begin to compile what every search needs, while the host goes on to other work."""
+    compile_ahead(_description, (target.prior, _guess(target)))
+    for program, count in (_log_likelihoods, min(tile, SAMPLES // 4)), (_expansions, CLIMBS):
+        compile_ahead(_quick(program), (target,), np.zeros((count, target.dimension), float_type()))
+
+
 def in_working_precision(x: Any) -> Any:
     is_float = isinstance(x, np.ndarray | np.generic) and x.dtype.kind == "f"
     return np.asarray(x, float_type()) if is_float else x
@@ -143,6 +146,12 @@ def in_working_precision(x: Any) -> Any:
 
 def _fetched(x: Array) -> np.ndarray:
     return np.asarray(x, float if x.dtype.kind == "f" else None)
+
+
+def _guess(target: Target) -> Parameters:
+    """NaN stands for none, so that a prior has one program with a guess and without."""
+    template = target.prior.template
+    return target.guess or jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), template)
 
 
 def _description(prior: Prior, guess: Parameters) -> tuple[Array, Array]:

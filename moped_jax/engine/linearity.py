@@ -53,7 +53,9 @@ def find_linear_part(model: Evaluator) -> LinearPart:
     names = tuple(sorted(set(owners[moves[chosen].any(0)].tolist())))
     cut = _cut_priors(model, [axis for axis in chosen if not is_gaussian[axis]])
     axes = tuple(sorted(chosen, key=lambda axis: (axis not in cut, axis)))
-    return LinearPart(dimension, axes, names, tuple(cut.get(axis, NormalPrior(True)) for axis in axes))
+    return LinearPart(
+        dimension, axes, names, tuple(cut.get(axis, NormalPrior(True)) for axis in axes)
+    )
 
 
 def _cut_priors(model: Evaluator, axes: list[int]) -> dict[int, LinearPrior]:
@@ -68,5 +70,7 @@ def _cut_priors(model: Evaluator, axes: list[int]) -> dict[int, LinearPrior]:
         is_flat = np.allclose(x, (ndtr(z) - 0.5) / (ndtr(1) - 0.5), 0, min(blur, 1e-3))
         # Towards a bound, rounding gives many z the same value.
         rises = np.isfinite(x) & (x > np.fmax.accumulate(np.r_[-np.inf, x[:-1]]))
-        priors[axis] = FlatPrior(len(axes) == 1) if is_flat else TabulatedPrior(False, z[rises], x[rises])
+        priors[axis] = (
+            FlatPrior(len(axes) == 1) if is_flat else TabulatedPrior(False, z[rises], x[rises])
+        )
     return priors

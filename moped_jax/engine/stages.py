@@ -41,8 +41,10 @@ class SharedGrid(NamedTuple):
     """It is tried first only on a model that is not straight over one in so many of an axis."""
     faint: float = 35.0
     """A row whose best fit gains less in ln L over a usual one has rivals in its noise."""
-    overhead: int = 500
-    cheap: tuple[int, int] = 2**22, 2**25
+    filled: float = 0.1
+    """Faint rows that keep to a smaller share of each axis may be quicker by a bank."""
+    overhead: int = 250
+    cheap: tuple[int, int] = 2**21, 2**25
     """Multiplications: a point's own, and a row's where the posteriors overlap and lie apart."""
 
 
@@ -52,6 +54,12 @@ class Banks(NamedTuple):
     banks: int = 32
     searched: tuple[int, int] = 4, 16
     """The pilots that are searched for modes: at first, and if any of those has several."""
+    depth: float = 50.0
+    """A mode that is lighter by this in ln mass does not count. Noise moves that gap by 10."""
+    rounding: float = 2e-3
+    """A row whose expanded square loses more, a tenth of the usual tolerance, is not served."""
+    compact: float = 1e3
+    """Pilots within this chi-squared of the central one are summed in float32."""
     components: int = 64
     memory: int = 3
     tempering: float = 1.75
@@ -67,8 +75,8 @@ class Banks(NamedTuple):
 class OneGaussian(NamedTuple):
     """Each row climbs to a peak of its own, and draws from one Gaussian there."""
 
-    searches: tuple[tuple[int, int], ...] = (2, 12), (15, 40)
-    """Further starts, and the steps of each climb: for every row, and where those disagree."""
+    searches: tuple[tuple[int, int], ...] = (2, 12), (2, 40), (15, 40)
+    """Further starts, and the steps of each climb: for every row, and then where they disagree."""
     blocks: tuple[int, ...] = 1, 4, 16
     """Of ``points``, for each attempt at a row."""
     points: int = 128

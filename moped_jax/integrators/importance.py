@@ -12,7 +12,7 @@ from moped_jax.base.progress import Clock
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.estimate import packaged
-from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.evaluator import HostEvaluator, compile_for_search, in_working_precision
 from moped_jax.engine.stages import SAMPLES
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.engine.walk import Itinerary, row_footprint, walk_on_host, walk_traced
@@ -88,6 +88,7 @@ def run_ahead(
     """
     if not (method.bank_size and target.dimension):
         return method
+    compile_for_search(target, method.bank_size // 4)
     itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb)
     model = HostEvaluator(target, clock, method.bank_size // 4)
     attempt, is_unfinished = walk_on_host(model, key, itinerary, first_only)

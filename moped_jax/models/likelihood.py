@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.programs.shaking import shaken
+from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
-from moped_jax.base.memory import working_size
+from moped_jax.base.memory import room_for, working_size
 from moped_jax.noise.base import Noise
 from moped_jax.priors.joint import Prior
 
@@ -38,6 +39,11 @@ class Likelihood(eqx.Module):
     def footprint(self) -> int:
         """About how many numbers one prediction holds in memory on its way."""
 
+    @property
+    def joint_footprint(self) -> int:
+        """The part of that which a ``table`` holds for each pair of a prediction and a row."""
+        return self.footprint
+
     def __call__(self, parameters: Parameters, observed: Array) -> Array:
         return self.log_density(self.predict(parameters), observed)
 
@@ -47,8 +53,9 @@ class Likelihood(eqx.Module):
         def column(prediction: Any) -> Array:
             return jax.vmap(self.log_density, (None, 0))(prediction, observed)
 
-        if len(offsets) * len(observed) * self.footprint > working_size():
-            table = bounded_map(column, predictions, len(observed) * self.footprint).T
+        size = max(len(observed) * self.joint_footprint, self.footprint)
+        if len(offsets) * size > working_size():
+            table = bounded_map(column, predictions, size).T
         else:  # with the rows outermost, which is the quicker
             table = jax.vmap(jax.vmap(self.log_density, (0, None)), (None, 0))(
                 predictions, observed
@@ -61,7 +68,7 @@ class Likelihood(eqx.Module):
 
     def table_rows(self, points: int) -> int:
         """How many rows a ``table`` against so many predictions may have."""
-        return max(1, min(working_size() // 8192, working_size() // (points * self.footprint)))
+        return room_for(max(8192, points * self.joint_footprint, self.footprint))
 
     def for_table(self, predictions: Any, offsets: Array) -> tuple[Any, Array]:
         """Predictions and offsets that ``table`` can take, although some may be invalid."""
@@ -137,6 +144,12 @@ class GeneralLikelihood(Likelihood):
     @property
     def footprint(self) -> int:
         return getattr(self.function, "footprint", 1)
+
+    @property
+    def joint_footprint(self) -> int:
+        if isinstance(self.function, Snapshot):
+            return self.function.program.joint_footprint
+        return self.footprint
 
 
 class Tempered(Likelihood):

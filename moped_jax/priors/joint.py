@@ -119,13 +119,20 @@ class Prior(eqx.Module):
 
     def _log_kept(self, z: Array) -> Array:
         """The weight of the maps that are inexact, and none outside the constraint."""
-        total = sum((jnp.sum(own.log_weight(x)) for own, x, _ in self._steps(z)), jnp.zeros(()))
+        total = self._mapped(z)[1]
         if self.constraint is None:
             return total
         return jnp.where(self.constraint(self._unconstrained(z)), total, -jnp.inf)
 
     def _unconstrained(self, z: Array) -> Parameters:
-        return {name: value for name, (*_, value) in zip(self.names, self._steps(z), strict=True)}
+        return dict(zip(self.names, self._mapped(z)[0], strict=True))
+
+    @compiled
+    def _mapped(self, z: Array) -> tuple[list[Array], Array]:
+        """The values and the maps' ln weight. As a program, they are traced once for all uses."""
+        steps = list(self._steps(z))
+        total = sum((jnp.sum(own.log_weight(x)) for own, x, _ in steps), jnp.zeros(()))
+        return [value for *_, value in steps], total
 
     def _steps(self, z: Array) -> Iterator[tuple[PriorMap, Array, Array]]:
         """For each parameter in turn: its map, its part of z, and its value."""

@@ -28,7 +28,7 @@ class Realisations(Data):
         simulate = functools.partial(_simulate_observed, truth, views, key)
         size = max(1, working_size() // max(truth.footprint, 512))
         self.parameters, self._observed, self._constant = map_chunks(
-            simulate, (self._indices,), size
+            simulate, (self._indices,), size, least=256
         )
         seen = self._observed[0]
         # Scores hold ln L, which is minus infinity for data that a model cannot give.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
 import moped_jax as mj
 from moped_jax.backend.compiling import compiled, prepared
@@ -98,4 +99,34 @@ def test_a_new_formula_compiles_its_values_its_slopes_and_its_result_and_no_step
     compared(jnp.exp)
     with compilations() as names:
         assert compared(lambda x: 2.0**x).reliable
-    assert names == ["jit(_log_likelihoods)", "jit(_expansions)", "jit(summarised)"]
+    wanted = "_expansions", "_log_likelihoods", "integrate", "mean_log_likelihood"
+    assert sorted(names) == [f"jit({name})" for name in wanted]
+
+
+def test_a_new_number_prior_or_data_set_compiles_nothing_and_gets_its_own_evidence(compilations):
+    times, rates = np.linspace(0, 1, 37), (np.arange(4000)[:, None] + 0.5) / 4000
+
+    def miss(height, power, top, seed):
+        def mean(rate, xp):
+            return height * xp.exp(-rate * times) * (1 + rate) ** power
+
+        data = np.random.default_rng(seed).normal(mean(1.0, np))
+        model = mj.Model(lambda p: mean(p["rate"], jnp), {"rate": dist.Uniform(0, top)})
+        noise = mj.DiagonalNoise(sigma=np.ones(37))
+        found = mj.compare(model, data, noise, key=jax.random.key(0)).log_evidence["model"]
+        fits = stats.norm.logpdf(data, mean(top * rates, np)).sum(1)
+        return abs(found - special.logsumexp(fits, b=1 / 4000))
+
+    assert miss(5.0, -0.3, 4.0, 0) < 0.005
+    with compilations() as names:
+        assert miss(7, -0.7, 3.0, 1) < 0.005
+    assert not names
+
+
+def test_a_plain_vmap_is_compiled_with_the_librarys_options(monkeypatch):
+    options, jit = [], jax.jit
+    monkeypatch.setattr(jax, "jit", lambda f, **own: options.append(own) or jit(f, **own))
+    double = compiled(lambda x: 2 * x)
+    assert jax.vmap(jax.vmap(double))(np.ones((1, 2))).tolist() == [[2, 2]]
+    assert jax.grad(lambda x: jax.vmap(double)(x).sum())(np.ones(2)).tolist() == [2, 2]
+    assert [bool(own["compiler_options"]) for own in options] == [True, False]

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, eval_jaxpr
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, eval_jaxpr, shortcut
 from moped_jax.backend.programs.interpreting import (
     JAX_FOLDER,
     all_equations,
     footprint,
     inlined,
+    joint_footprint,
     parts_of,
     source_of,
 )
@@ -51,6 +52,13 @@ class Program:
     @functools.cached_property
     def footprint(self) -> int:
         return footprint(self.jaxpr)
+
+    @functools.cached_property
+    def joint_footprint(self) -> int:
+        """What it holds for each pair of its last input and the others."""
+        with shortcut("sharing a likelihood's steps among rows"):
+            return joint_footprint(self.inlined, len(self.jaxpr.invars) - 1)
+        return self.footprint
 
     def __hash__(self) -> int:
         return self._hash

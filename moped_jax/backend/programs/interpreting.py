@@ -196,6 +196,15 @@ def footprint(jaxpr: Jaxpr, sources: Sequence[Any] | None = None) -> int:
     return largest
 
 
+def joint_footprint(jaxpr: Jaxpr, split: int) -> int:
+    """That of the steps which read both one of the first ``split`` inputs and one of the rest."""
+    first, second = (
+        downstream(jaxpr.eqns, x) for x in (jaxpr.invars[:split], jaxpr.invars[split:])
+    )
+    steps = [e for e in jaxpr.eqns if among(e.invars, first) and among(e.invars, second)]
+    return footprint(jaxpr.replace(eqns=steps), [*first, *second])
+
+
 def source_of(traced: Any) -> str:
     """The name, file and line of the function behind a jaxpr or a derivative's rule."""
     return getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""

@@ -19,7 +19,7 @@ from jax import Array
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import forget_programs
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, eval_jaxpr, forget_traces
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, eval_jaxpr, forget_traces, shortcut
 from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.fingerprints import Program
 from moped_jax.backend.programs.interpreting import (
@@ -33,6 +33,7 @@ from moped_jax.backend.programs.interpreting import (
     source_of,
 )
 from moped_jax.backend.programs.nans import run_guarded
+from moped_jax.backend.programs.numbers import without_numbers
 from moped_jax.backend.programs.operands import OldCopy, checked, checking_operands, renewed
 from moped_jax.backend.tracers import CACHE_KEY
 
@@ -73,10 +74,7 @@ class Snapshot(eqx.Module):
             arrays = current
         else:
             program = Program(jaxpr)
-        self.arrays = tuple(
-            held if isinstance(held, jax.Array) else jax.device_put(np.array(held))
-            for held in arrays
-        )
+        self.arrays = tuple(map(_copied, arrays))
         self.program, self.structure = program, jax.tree.structure(arguments)
         self.is_guarded = False
 
@@ -125,6 +123,13 @@ class Snapshot(eqx.Module):
         return self.program.footprint
 
 
+def _copied(held: Any) -> Any:
+    """A number stays on the host, so that its value is still known under ``jit``."""
+    if isinstance(held, jax.Array):
+        return held
+    return jax.device_put(np.array(held)) if np.ndim(held) else np.array(held)
+
+
 def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Jaxpr, Sequence[Any], bool, Any]:
     """The program, its arrays, whether JAX may have taken a part from a cache, and its results."""
 
@@ -143,9 +148,12 @@ def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Jaxpr, Sequenc
             hiding = closed
             closed = jax.make_jaxpr(lambda *a: _opened(hiding, *jax.tree.leaves(a)))(*arguments)
         jaxpr = with_nan_for_failures(pruned(closed.jaxpr))
+        arrays, numbers = renewed(closed.consts, wide), []
+        with shortcut("reusing programs when a number changes"):
+            jaxpr, numbers = without_numbers(jaxpr)
         if hasattr(jaxpr, "consts"):  # in JAX 0.12 a jaxpr holds its arrays, which must not be kept
-            jaxpr = jaxpr.replace(consts=[None] * len(closed.consts))
-        return jaxpr, renewed(closed.consts, wide), calls_user, jax.tree.structure(results)
+            jaxpr = jaxpr.replace(consts=[None] * (len(arrays) + len(numbers)))
+        return jaxpr, arrays + numbers, calls_user, jax.tree.structure(results)
 
 
 def _may_be_users(equation: JaxprEqn, body: Any) -> bool:

@@ -33,9 +33,9 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
 
-    if problem.is_batch and problem.has_means:
-        if wide := for_faint_rows(problem, settings) or for_scattered_rows(problem, settings):
-            return wide
+    for whole in (for_faint_rows, for_scattered_rows) * (problem.is_batch and problem.has_means):
+        if found := whole(problem, settings):
+            return found
     problem = with_compression(problem, settings)
     start = problem.compression
     if not isinstance(start, Compression):  # only MOPED can be enlarged

@@ -31,7 +31,9 @@ def for_faint_rows(problem: Problem, settings: Settings) -> Summaries | None:
     if not bending or (settings.method is not None and not settings.method.bank_size):
         return None
     full = Summaries.full(problem, "no small set of summaries holds a faint signal's rivals", True)
-    batches = Integration(full, settings).adapted_to(np.asarray(_sample(problem).observe(full.view)))
+    batches = Integration(full, settings).adapted_to(
+        np.asarray(_sample(problem).observe(full.view))
+    )
     if any(batches[name].grid.is_best for name in bending):
         return dataclasses.replace(full, batches=batches)
     return None

@@ -21,6 +21,7 @@ from moped_jax.core.data import Data
 from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.rows import Rows, choose_pilots
 from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.evaluator import compile_for_search
 from moped_jax.engine.stages import PILOTS, SAMPLES
 from moped_jax.engine.walk import Itinerary
 from moped_jax.models.emulated import Inaccuracy, squared_errors
@@ -58,11 +59,16 @@ class Integration:
         self, observed: Array, first_only: bool = False
     ) -> Iterator[tuple[str, Estimate]]:
         """For one data set, each model in turn. ``first_only`` puts off the later stages."""
-        for name, model in self.problem.models.items():
+        models = self.problem.models
+        targets = {k: self.problem.target(k, self.summaries.view, observed) for k in models}
+        for name, target in targets.items():
+            samples = self.settings.first_method(models[name], target).bank_size
+            if samples and target.dimension:
+                compile_for_search(target, samples // 4)
+        for name, target in targets.items():
             self.settings.clock.stage = name
-            target = self.problem.target(name, self.summaries.view, observed)
             key, comb = self.settings.key_for(name), self.summaries.combs.get(name)
-            yield name, first_estimate(model, target, key, self.settings, comb, first_only)
+            yield name, first_estimate(models[name], target, key, self.settings, comb, first_only)
 
     def improved(self, name: str, first: Estimate) -> Estimate:
         key = self.settings.key_for(name)

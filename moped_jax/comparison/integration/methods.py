@@ -16,7 +16,7 @@ from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
 from moped_jax.engine.comb import Comb
-from moped_jax.engine.estimate import DRAWS, Estimate, summary
+from moped_jax.engine.estimate import DRAWS, Estimate, from_the_centre_out, mean_log_likelihood
 from moped_jax.engine.stages import CHAINS
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
@@ -27,8 +27,8 @@ from moped_jax.integrators.smc import SMC
 from moped_jax.models.traced import TracedModel
 from moped_jax.status import Status
 
-_LEAST_FOOTPRINT = 2048
-"""No row counts for less, or a small batch would be padded to a huge chunk."""
+_TRIFLE = 2**19
+"""A chunk that holds no more numbers is quicker to pad than to compile for fewer rows."""
 _BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | Status.OUT_OF_TIME
 """Chains look at far fewer points of the prior, so cannot settle the modes if the engine cannot."""
 
@@ -65,7 +65,7 @@ def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings
         settings.clock.stage = f"Markov chains ({type(method).__name__})"
         return run_once(method, target, jax.random.fold_in(key, number))
 
-    if first.method != "Importance" and _may_gain(first, target, settings, tolerance):
+    if first.method not in ("Importance", "exact") and _falls_short(first, settings, tolerance):
         engine = run_ahead(Importance(tolerance=settings.tolerance), target, key, settings.clock)
         best = dataclasses.replace(run_once(engine, target, key), method="Importance")
     for number, particles in enumerate(CHAINS.particles, 2):
@@ -82,12 +82,18 @@ def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings
 
 
 def _may_gain(estimate: Estimate, target: Target, settings: Settings, error: float) -> np.ndarray:
-    is_open = settings.method is None and not settings.clock.is_late
+    """By Markov chains."""
     is_affordable = 0 < target.footprint * target.dimension**2 <= CHAINS.cost
-    falls_short = (estimate.status != 0) | (estimate.error > error)
+    return _falls_short(estimate, settings, error) & is_affordable
+
+
+def _falls_short(estimate: Estimate, settings: Settings, error: float) -> np.ndarray:
+    """In a way that another method might mend."""
+    is_open = settings.method is None and not settings.clock.is_late
+    is_amiss = (estimate.status != 0) | (estimate.error > error)
     # Where the engine met no likelihood at all, no other way would try as many points.
     is_beyond = (estimate.status & _BEYOND_CHAINS.value > 0) | (estimate.log_integral == -np.inf)
-    return falls_short & ~np.asarray(is_beyond) & is_open & is_affordable
+    return is_amiss & ~np.asarray(is_beyond) & is_open
 
 
 def of_rows(
@@ -106,7 +112,8 @@ def of_rows(
         found = batch(observed, indices)
     else:
         found = _each_row(method, rows, observed, indices)
-    for row in np.flatnonzero(_may_gain(found, rows.pilots, settings, rows.itinerary.tolerance)):
+    is_open = _falls_short(found, settings, rows.itinerary.tolerance) & (found.method != "exact")
+    for row in np.flatnonzero(is_open):
         first = dataclasses.replace(found.take(row), target=rows.target(observed[row]))
         own = improved(
             first, model, jax.random.fold_in(rows.key, np.uint32(indices[row])), settings
@@ -141,21 +148,21 @@ def _better(old: Estimate, new: Estimate) -> Estimate:
 
 
 def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
-    figures, posterior, draws = summarised(method, target, key)
-    log_integral, error, status, mean, invalid = (np.asarray(x).item() for x in figures)
-    name = method_name(method, target)
-    return Estimate(log_integral, error, status, name, mean, invalid, 0.0, posterior, draws, target)
+    result = _integrate(method, target, key)
+    draws = jax.device_put(from_the_centre_out(result.posterior, DRAWS))
+    figures = result.log_evidence, result.error, result.status, result.invalid_share
+    log_integral, error, status, invalid = (np.asarray(x).item() for x in figures)
+    name, mean = method_name(method, target), float(_mean_fit(target, draws))
+    return Estimate(
+        log_integral, error, status, name, mean, invalid, 0.0, result.posterior, draws, target
+    )
+
+
+_integrate, _mean_fit = compiled(integrate), compiled(mean_log_likelihood)
 
 
 def method_name(method: Integrator, target: Target) -> str:
     return type(method).__name__ if target.dimension else "exact"
-
-
-@compiled
-def summarised(method: Integrator, target: Target, key: Array) -> tuple:
-    result = integrate(method, target, key)
-    figures, draws = summary(target, result, DRAWS)
-    return figures, result.posterior, draws
 
 
 def _each_row(
@@ -163,11 +170,11 @@ def _each_row(
 ) -> Estimate:
     """A whole run of an integrator for each, with as many on the device at once as fit."""
     one, name = rows.target(observed[0]), method_name(method, rows.pilots)
-    cost = method.footprint(one) if one.dimension else one.footprint
-    size = max(1, working_size() // max(cost, _LEAST_FOOTPRINT))
+    cost = method.footprint(one) if one.dimension else max(one.footprint, 512)
+    size, least = (max(1, room // cost) for room in (working_size(), _TRIFLE))
     step = functools.partial(_integrate_rows, method, rows.pilots, rows.losses, rows.key)
     return rows.estimate(
-        rows.until_late(step, (observed, indices), size, name), len(observed), name
+        rows.until_late(step, (observed, indices), size, name, least), len(observed), name
     )
 
 

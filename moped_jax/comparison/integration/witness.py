@@ -141,7 +141,7 @@ class Witness:
     def _scanned(self, observed: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, ...]:
         """As ``_matched``: the rows that have any hop which leaves their mode."""
         step = functools.partial(rivals.best_heights, self._target, self._hops)
-        size = min(32, self._target.likelihood.table_rows(_HOPS // 2))
+        size = min(128, self._target.likelihood.table_rows(_HOPS // 2))
         scores, chosen = map_chunks(step, (observed, fits), size)
         odd = np.flatnonzero(scores.max(1) > -np.inf)
         return odd, scores[odd], chosen[odd]
@@ -161,11 +161,11 @@ class Witness:
         dimension = self._target.dimension
         size = min(16, room_for(rivals.CLIMBS * (dimension + 1) * self._target.footprint))
         step = functools.partial(rivals.climb_rows, self._target)
-        peaks = map_chunks(step, (observed, starts), size)
+        peaks = map_chunks(step, (observed, unsearched.fits, starts), size)
         served = functools.partial(
             _served, unsearched.mixture, self._summaries.refined, self._model
         )
-        log_density, lost = map_chunks(served, (peaks.position,), size)
+        log_density, lost = map_chunks(served, (peaks.position,), 8 * size)
 
         peaks = jax.tree.map(lambda x: x.astype(float), peaks)
         is_own_view = self._kept is not None or self.view is self._summaries.view

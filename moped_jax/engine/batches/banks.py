@@ -27,9 +27,6 @@ from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
 
-_TABLE_ROUNDING = 2e-3
-"""A row whose expanded square loses more than a tenth of the usual tolerance is run alone."""
-
 
 class Bank(NamedTuple):
     """Points with their predictions, in arrays of shape ``(REPLICATES, points, ...)``."""
@@ -65,7 +62,7 @@ def fit_bank_proposal(rows: Rows) -> BankProposal:
     searches: list[Search] = []
     model = rows.evaluator(observed[0])
     for row in range(BANKS.searched[1]):
-        if row == BANKS.searched[0] and all(search.modes.count == 1 for search in searches):
+        if row == BANKS.searched[0] and not any(map(_has_rivals, searches)):
             break
         model, steps = rows.evaluator(observed[row]), model.expansions
         model.expansions = steps  # so that a climb which is worth compiling is used for all
@@ -93,6 +90,11 @@ def fit_bank_proposal(rows: Rows) -> BankProposal:
         invalid = _invalid_share(rows.target(observed[0]), rows.key)
     peaks = jax.tree.map(lambda *x: np.stack(x), *filled)
     return BankProposal(fit.proposal.mixture, is_settled, peaks, float(invalid))
+
+
+def _has_rivals(search: Search) -> bool:
+    log_mass = search.modes.peaks.log_mass
+    return bool(np.sum(log_mass > log_mass.max() - BANKS.depth) > 1)
 
 
 _invalid_share = compiled(invalid_share)
@@ -154,11 +156,27 @@ def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
 
 
 @compiled
-def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tuple[Any, ...]:
+def sum_bank(
+    pilots: Target, bank: Bank, values: Array, is_compact: bool, observed: Array
+) -> tuple[Any, ...]:
     """For each row of ``observed``: its tally, which is NaN where it cannot tell; the
     posterior means of ln L and of ``values``, which has a row for each point of the first
-    replicate; and the best of those points."""
-    likelihood, centre = pilots.likelihood, pilots.observed[0]
+    replicate; and the best of those points.
+
+    Args:
+        is_compact: Whether the pilots are so near each other that float32 holds their table.
+    """
+    likelihood, centre, predictions = pilots.likelihood, pilots.observed[0], bank.predictions
+    log_weights = bank.log_weights
+    if is_compact:
+        near = (
+            observed - centre,
+            jnp.clip(predictions - centre, -1e15, 1e15),
+            0 * centre,
+            log_weights,
+        )
+        observed, predictions, centre, log_weights = (x.astype(jnp.float32) for x in near)
+    bank = bank._replace(predictions=predictions, log_weights=log_weights)
 
     def logits(part: Bank) -> Array:
         return likelihood.table(part.predictions, observed, centre, part.log_weights)
@@ -179,7 +197,7 @@ def sum_bank(pilots: Target, bank: Bank, values: Array, observed: Array) -> tupl
         weights > 0, log_likelihoods + normal_log_density(first.positions), -jnp.inf
     )
     log_sums = jnp.log(jnp.concatenate([total[None], others]).T) + peak
-    is_resolved = likelihood.table_rounding(observed, centre)[:, None] < _TABLE_ROUNDING
+    is_resolved = likelihood.table_rounding(observed, centre)[:, None] < BANKS.rounding
     # The first replicate's squares and its largest weight stand for those of all.
     log_squares = jnp.log(REPLICATES * jnp.sum(weights**2, 1)) + 2 * peak[:, 0]
     points = jnp.full(len(observed), float(bank.log_weights.size))

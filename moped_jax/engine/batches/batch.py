@@ -14,6 +14,7 @@ from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
 from moped_jax.engine.stages import BANKS, PILOTS
+from moped_jax.status import Status
 
 _MOSTLY = 0.9
 _HURRIED_ROWS = 1024
@@ -40,10 +41,12 @@ class Batch:
             return [grid]
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
             gaussians = ByGaussians(rows)
-            return [gaussians, *[grid, self.banks] * (gaussians.share <= _MOSTLY)]
+            if gaussians.share <= _MOSTLY:
+                return [gaussians, grid, self.banks]
+            return [gaussians, *[grid] * grid.is_ready]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
         if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
-            return [self.banks]
+            return [self.banks, *[grid] * grid.is_ready]
         return [self.banks, grid, ByGaussians(rows)]
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
@@ -60,7 +63,11 @@ class Batch:
                 own, is_pending[some] = way(
                     observed if len(some) == count else observed[some], indices[some]
                 )
-                rows = rows.filled(some[~is_pending[some]], own.take(~is_pending[some]))
+                # A rough figure stands, flagged, in case there is no time for a better one.
+                own, kept = own.flagged(Status.OUT_OF_TIME, is_pending[some]), own.error < np.inf
+                rows = rows.filled(some[kept], own.take(kept))
         if len(some := np.flatnonzero(is_pending)):
-            rows = rows.filled(some, by_stages(self.rows, observed[some], indices[some]))
+            own = by_stages(self.rows, observed[some], indices[some])
+            is_tried = (own.status != Status.OUT_OF_TIME) | ~np.isnan(own.log_integral)
+            rows = rows.filled(some[is_tried], own.take(is_tried))
         return rows

@@ -95,9 +95,17 @@ class ByBanks:
     def _values(self) -> Array:
         return _point_values(self._rows.losses, self._pilots.prior, self._bank(0))
 
+    @functools.cached_property
+    def _is_compact(self) -> bool:
+        if not self._pilots.likelihood.is_whitened:
+            return False
+        observed = np.asarray(self._pilots.observed)
+        return bool(np.sum((observed - observed[0]) ** 2, 1).max() < BANKS.compact)
+
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[Any, ...]:
         size = self._pilots.likelihood.table_rows(self._samples // REPLICATES)
-        step = functools.partial(banks.sum_bank, self._pilots, self._bank(block), self._values)
+        shared = self._pilots, self._bank(block), self._values, self._is_compact
+        step = functools.partial(banks.sum_bank, *shared)
         tally, *others = map_chunks(step, (observed,), size, track)
         return Tally(*(x.astype(float, copy=False) for x in tally)), *others
 

@@ -5,21 +5,40 @@ It needs no search, as it is fine enough for the model. Each row doubles it unti
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
-from moped_jax.engine.arrays import log_sum_exp, ndtri, on_host, take
+from moped_jax.engine.arrays import log_sum_exp, ndtri, normalised, on_host, take
 from moped_jax.engine.batches import resolution
-from moped_jax.engine.batches.lattice import COPIES, Lattice, Sums, confirm_rows, slab_size, sum_lattice
+from moped_jax.engine.batches.lattice import (
+    COPIES,
+    Lattice,
+    Sums,
+    confirm_rows,
+    slab_size,
+    sum_lattice,
+)
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
 from moped_jax.engine.stages import GRID, PILOTS
 from moped_jax.engine.tally import FEWEST_EFFECTIVE, Tally
+
+
+class _Trial(NamedTuple):
+    """What the coarsest grid makes of the pilots."""
+
+    faint: float
+    """Their share whose noise may rival their signal."""
+    filled: float
+    """The largest share of an axis that their posteriors fill together."""
+    points: float
+    """Those that a usual one needs."""
 
 
 class ByGrid:
@@ -33,18 +52,25 @@ class ByGrid:
         return self._may_serve and self._least_points <= GRID.most_points // 2
 
     @property
+    def is_ready(self) -> bool:
+        """Whether it serves a model for which it has been tried on the pilots in any case."""
+        return self._is_rugged and self.serves
+
+    @property
     def is_best(self) -> bool:
-        """Whether the rows have many peaks of like height, which no other shortcut can take."""
-        return self._is_rugged and self.serves and self._trial[0] > 0.25
+        """Whether the rows have peaks of like height all over, which no other shortcut takes."""
+        if not self.is_ready:
+            return False
+        return self._trial.faint > 0.25 and (self._trial.filled > GRID.filled or self.is_cheap)
 
     @property
     def is_cheap(self) -> bool:
         """Whether it costs a row less than the other shortcuts would, with their searches."""
-        if not (self._is_rugged and self.serves):
+        if not self.is_ready:
             return False
         size, linear = self._pilots.observed.shape[1], self._lattice.linear
         is_apart = lie_apart(self._pilots.observed, self._pilots.dimension, 2.0)
-        cost = self._trial[1] * (size * (len(linear.axes) + 1) + GRID.overhead)
+        cost = self._trial.points * (size * (len(linear.axes) + 1) + GRID.overhead)
         return cost <= GRID.cheap[is_apart]
 
     @on_host()
@@ -76,14 +102,18 @@ class ByGrid:
         numbers = np.array(size, np.uint32), np.array(offset, np.uint32)
         step = functools.partial(sum_lattice, self._pilots, self._lattice, *numbers)
         arrays = observed, np.arange(len(observed))[::-1]
-        return map_chunks(step, arrays, slab_size(self._pilots), self._rows.tracker("a shared grid"))
+        return map_chunks(
+            step, arrays, slab_size(self._pilots), self._rows.tracker("a shared grid")
+        )
 
     def _figures(self, sums: Sums, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ln Z, its error, and about how many points the row needs if it has one peak."""
         linear, points = self._lattice.linear, size * COPIES
         log_sums = sums.log_sum.astype(float)
         # Smooth weights hold no rare heavy one, and a few of them may be enough.
-        largest = log_sum_exp(log_sums) - np.log(points) if linear.is_exact else sums.log_largest.max(1)
+        largest = (
+            log_sum_exp(log_sums) - np.log(points) if linear.is_exact else sums.log_largest.max(1)
+        )
         tally = Tally(points, log_sums, log_sum_exp(sums.log_squares), largest)
         log_evidence, error, effective = tally.figures()
         is_told = effective >= (COPIES if linear.is_exact else FEWEST_EFFECTIVE)
@@ -98,12 +128,15 @@ class ByGrid:
 
     @functools.cached_property
     @on_host()
-    def _trial(self) -> tuple[float, float]:
-        """The share of the pilots that are faint, and the points that a usual one needs."""
+    def _trial(self) -> _Trial:
         size = self._least_points // COPIES
         sums = self._sums(np.asarray(self._pilots.observed)[PILOTS // 2 :], size, 0)
         is_faint = sums.log_largest.max(1) - sums.mean.mean(1) < GRID.faint
-        return is_faint.mean(), np.median(self._figures(sums, size)[2])
+        cube = self._lattice.cube(sums.place.T)[:, : len(self._lattice.is_bounded)]
+        shares = normalised(sums.log_sum).T.ravel() / len(sums.place)
+        parts = [np.histogram(own, 64, (0, 1), weights=shares)[0] for own in cube.T]
+        filled = max(1 / (64 * own @ own) for own in parts)
+        return _Trial(is_faint.mean(), filled, np.median(self._figures(sums, size)[2]))
 
     @functools.cached_property
     def _model(self) -> HostEvaluator:

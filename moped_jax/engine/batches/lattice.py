@@ -46,12 +46,14 @@ class Lattice(eqx.Module):
     """For each of the other axes. One that is not is even in z, and not in the prior's quantile."""
     dice: Dice
 
-    def cube(self, places: Array) -> Array:
+    def cube(self, places: Any) -> Any:
         """From places ``(COPIES, m)`` to points ``(COPIES * m, dimension)``."""
         dimension = self.linear.dimension
-        bits = places[..., None] * _STEPS[:dimension] + self.dice.bits(COPIES, 1, 4)[..., :dimension]
+        bits = (
+            places[..., None] * _STEPS[:dimension] + self.dice.bits(COPIES, 1, 4)[..., :dimension]
+        )
         spare = Dice(self._seeds(places)[..., None]).child(np.arange(4, dimension)).seed
-        bits = jnp.concatenate([bits, spare], 2).reshape(-1, dimension)
+        bits = namespace(places).concatenate([bits, spare], 2).reshape(-1, dimension)
         dropped = 0 if float_type() == np.float64 else 9
         return ((bits >> dropped).astype(float) + 0.5) * 2.0 ** (dropped - 32)
 
@@ -66,7 +68,7 @@ class Lattice(eqx.Module):
         """Gumbel noise. The point with the most ln weight plus this is a draw by weight."""
         return -jnp.log(-jnp.log(((self._seeds(places) >> 9) + 0.5) * 2.0**-23))
 
-    def _seeds(self, places: Array) -> Array:
+    def _seeds(self, places: Any) -> Any:
         return Dice(self.dice.split(1)[0].bits(COPIES, 1)).child(places).seed
 
 
@@ -77,10 +79,26 @@ class Sums(NamedTuple):
     log_squares: Any
     log_largest: Any
     mean: Any
-    """Of the ln weights that are finite."""
+    """Of some of the ln weights that are finite."""
     score: Any
     place: Any
     """Those two are of one point that is drawn by weight."""
+
+    @staticmethod
+    def of(logs: Array, luck: Array, places: Array) -> "Sums":
+        """Over the last axis, whose length is a power of two."""
+        top, count = logs.max(-1), logs.shape[-1]
+        level = finite_or(top, 0)
+        weights = jnp.exp((logs - level[..., None]).astype(jnp.float32))
+        # With its index in its last bits, the highest score is found far faster than by argmax.
+        scores = jax.lax.bitcast_convert_type(weights * jnp.exp(luck).astype(jnp.float32), np.int32)
+        best = (scores & -count | np.arange(count, dtype=np.int32)).max(-1, keepdims=True) % count
+        value, luck, place = (
+            jnp.take_along_axis(jnp.broadcast_to(x, logs.shape), best, -1)[..., 0]
+            for x in (logs, luck, places)
+        )
+        log_sum, log_squares = (jnp.log((weights**n).sum(-1)) + n * level for n in (1, 2))
+        return Sums(log_sum, log_squares, top, finite_or(logs[..., 0], level), value + luck, place)
 
     def plus(self, other: "Sums", share: Any) -> "Sums":
         """With a ``share`` of all the points in the other."""
@@ -124,28 +142,18 @@ def sum_lattice(
         templates = jnp.where(is_valid[:, None], templates, 0)
         gram, luck = jnp.sum(templates[:, None] * templates, -1), lattice.luck(places)
 
-        def of_row(row: Array) -> Sums:
-            matches = templates @ row
+        def of_row(row: Array) -> Array:
+            matches = [own @ row for own in templates]
             value = matches[0] - (gram[0, 0] + row @ row) / 2
-            parabola = Parabola(value, matches[1:] - gram[0, 1:], gram[1:, 1:])
+            parabola = Parabola(value, (jnp.stack(matches) - gram[0])[1:], gram[1:, 1:])
             logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
-            logs = jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
-            best = jnp.argmax(logs + luck, 1)[:, None]
-            score = jnp.take_along_axis(logs + luck, best, 1)
-            level = finite_or(score, 0)
-            weights = jnp.exp((logs - level).astype(jnp.float32))
-            return Sums(
-                jnp.log(weights.sum(1)) + level[:, 0],
-                jnp.log(jnp.sum(weights**2, 1)) + 2 * level[:, 0],
-                jnp.log(weights.max(1)) + level[:, 0],
-                finite_or(logs, level).mean(1),
-                score[:, 0],
-                jnp.take_along_axis(places, best, 1)[:, 0],
-            )
+            return jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
 
         def add_tile(tile: Array, sums: Sums) -> Sums:
             old = jax.tree.map(lambda x: x[:, tile], sums)
-            new = old.plus(jax.vmap(jax.vmap(of_row))(observed[:, tile]), 1 / (block + 1))
+            # Without the barrier, each of the sums would work out the whole table again.
+            table = jax.lax.optimization_barrier(jax.vmap(jax.vmap(of_row))(observed[:, tile]))
+            new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
         return jax.lax.fori_loop(0, jnp.minimum(tiles, later[0] // _ROWS + 1), add_tile, sums)

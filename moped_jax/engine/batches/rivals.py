@@ -120,12 +120,11 @@ def best_heights(target: Target, hops: Hops, observed: Array, fits: Array) -> tu
 
 
 @compiled
-def climb_rows(target: Target, observed: Array, starts: Array) -> Peaks:
+def climb_rows(target: Target, observed: Array, fits: Array, starts: Array) -> Peaks:
     """The peaks of each row, from its own starts."""
 
-    def of_row(row: Array, own: Array) -> Peaks:
-        return climb(
-            Evaluator(dataclasses.replace(target, observed=row)), own, steps=_STEPS
-        ).peaks()
+    def of_row(row: Array, fit: Array, origins: Array) -> Peaks:
+        own = dataclasses.replace(target, observed=row)
+        return climb(Evaluator(own), origins, own.log_posterior(fit), _STEPS).peaks()
 
-    return jax.vmap(of_row)(observed, starts)
+    return jax.vmap(of_row)(observed, fits, starts)

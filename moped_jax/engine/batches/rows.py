@@ -5,16 +5,18 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
-from moped_jax.engine.estimate import Estimate, Unsearched, blank, summary
+from moped_jax.engine.estimate import Estimate, Unsearched, blank, mean_log_likelihood
 from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, PILOTS
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.engine.walk import Itinerary
+from moped_jax.posterior import thin
 
 Losses = Callable[[Array], Array]
 """A pytree that gives, at each position, the chi-squared that the summaries lose and that which
@@ -60,9 +62,11 @@ class Rows:
             x for _, x in itertools.takewhile(lambda x: not (x[0] and self.clock.is_late), counted)
         )
 
-    def until_late(self, step: Callable[..., Any], arrays: tuple, size: int, stage: str) -> Any:
-        """As ``map_chunks``, but the results may be of the first rows only."""
-        return map_chunks(step, arrays, size, lambda starts: self.in_time(starts, stage))
+    def until_late(
+        self, step: Callable[..., Any], arrays: tuple, size: int, stage: str, least: int = 1
+    ) -> Any:
+        """As ``map_chunks`` for costly rows, but the results may be of the first rows only."""
+        return map_chunks(step, arrays, size, lambda starts: self.in_time(starts, stage), least)
 
     def estimate(self, figures: tuple[np.ndarray, ...], count: int, method: str) -> Estimate:
         """Of so many rows, from the ``row_figures`` of the first of them."""
@@ -79,8 +83,9 @@ class Rows:
 
 
 def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
-    figures, draws = summary(target, result, _DRAWS)
-    return (*figures, losses(draws).mean(0), draws[0])
+    draws = result.posterior.positions[thin(result.posterior.log_weights, _DRAWS)]
+    figures = result.log_evidence, result.error, result.status, mean_log_likelihood(target, draws)
+    return (*figures, jnp.asarray(result.invalid_share), losses(draws).mean(0), draws[0])
 
 
 def choose_pilots(observed: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def test_programs_are_equal_only_where_their_arithmetic_is():
     assert program(lambda p: jax.nn.relu(p["a"]) * TIMES) == program(
         lambda p: jax.nn.relu(p["a"]) * (TIMES + 1)
     )
-    assert program(lambda p: 2.0 * p["a"]) != program(lambda p: (2.0 + 1e-15) * p["a"])
+    assert program(lambda p: p["a"] ** 2.0) != program(lambda p: p["a"] ** 3.0)
     assert program(lambda p: p["b"][0]) != program(lambda p: p["b"][1])
     assert program(lambda p: p["b"] ** 2) != program(lambda p: p["b"] ** 3)
     hidden = [jax.jit(lambda p, scale=scale: p["a"] * scale) for scale in (2.0, 3.0)]
@@ -203,12 +203,21 @@ def test_reverse_rules_and_callbacks_tell_programs_apart():
     assert _program(same) == _program(same)
 
 
+def test_a_number_is_an_argument_and_keeps_its_last_digit_and_its_sign():
+    numbers = 2.0, 2.0 + 1e-15, 0.0, -0.0, np.inf
+    snapshots = [Snapshot(lambda x, number=number: x / number, 1.0) for number in numbers]
+    assert len({own.program for own in snapshots}) == 1
+    called = compiled(Snapshot.__call__)
+    with np.errstate(divide="ignore"):
+        assert [called(own, np.array(3.0)) for own in snapshots] == list(3 / np.array(numbers))
+
+
 def test_numbers_that_python_calls_equal_tell_programs_apart():
     def filled(value):
         return _program(lambda x: x[None].at[np.arange(2)].get(mode="fill", fill_value=value))
 
     def divided(value):
-        return _program(lambda x: x / value)
+        return _program(jax.jit(lambda x: x / value))
 
     for program in (filled, divided):
         assert program(0.0) != program(-0.0)
