@@ -135,22 +135,23 @@ def from_the_prior(model, noise, rows):
     return comparison(inputs, in_likelihoods(*inputs))
 
 
-def two_exponentials():
+def two_exponentials(rows=1000):
     def mean(p):
         return p["a"] * jnp.exp(-5 * p["fast"] * TIMES) + p["b"] * jnp.exp(-5 * p["slow"] * TIMES)
 
     prior = dict.fromkeys("ab", dist.Uniform(0, 2))
     prior |= {"fast": dist.LogUniform(1, 10), "slow": dist.LogUniform(0.1, 1)}
-    return from_the_prior(mj.Model(mean, prior), white(200, 0.1), 1000)
+    return from_the_prior(mj.Model(mean, prior), white(200, 0.1), rows)
 
 
 def acoustic_scale():
-    from moped_jax.examples import desi
+    from moped_jax.examples import desi  # which the first release lacks
 
-    release = desi.load(SHARED / "desi_dr2_bao")
+    stem = SHARED / "desi_dr2_bao" / "desi_dr2_gaussian_bao_ALL_GCcomb"
+    redshift, _, quantity = np.loadtxt(f"{stem}_mean.txt", str).T
     prior = {"Omega_m": dist.Uniform(0.01, 0.99), "h_rd": dist.Uniform(10, 1000)}
-    model = mj.Model(desi.mean(release.redshift, release.quantity), prior)
-    return from_the_prior(model, mj.DenseNoise(release.covariance), ROWS)
+    model = mj.Model(desi.mean(redshift.astype(float), quantity), prior)
+    return from_the_prior(model, mj.DenseNoise(np.loadtxt(f"{stem}_cov.txt")), ROWS)
 
 
 def spectra(size):

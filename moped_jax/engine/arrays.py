@@ -96,9 +96,16 @@ def accumulate(operation: str, array: Any, index: Any, values: Any) -> Any:
 
 
 def largest(values: Any, count: int) -> Any:
-    """Indices of the largest along the last axis, from the top down."""
-    count = min(count, values.shape[-1])
-    if namespace(values) is jnp:
+    """Indices of the largest along the last axis, from the top down.
+
+    They are ranked by their distance from the top in float32, for which alone XLA is quick.
+    """
+    xp, count = namespace(values), min(count, values.shape[-1])
+    top = finite_or(values, -np.inf).max(-1, keepdims=True)
+    values = xp.where(xp.isfinite(values), xp.maximum(values - top, -1e38), values).astype(
+        "float32"
+    )
+    if xp is jnp:
         return jax.lax.top_k(values, count)[1]
     return np.argsort(-values, kind="stable")[..., :count]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from moped_jax.engine.arrays import namespace, ndtr, ndtri
+from moped_jax.engine.arrays import namespace, ndtri
 from moped_jax.priors.normal import normal_cdf
 
 _FURTHEST = 10.0
@@ -12,19 +12,29 @@ _FURTHEST = 10.0
 
 
 def cut_normal(quantile: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
-    """A standard normal at this quantile of its part, a shift to add to it, and ln of that part."""
-    xp, (sign, shift, low, high) = namespace(quantile, low), _in_the_lower_tail(low, high)
-    below, above = ndtr(low), ndtr(high)
-    drawn = ndtri(below + xp.where(sign > 0, quantile, 1 - quantile) * (above - below))
-    return sign * xp.clip(drawn, low, high), sign * shift, xp.log(above - below)
+    """A standard normal at this quantile of its part, a shift to add to it, and ln of that part.
+
+    The draw is made in float32, which is ample and many times quicker.
+    """
+    xp, (sign, shift, *ends) = namespace(quantile, low), _in_the_lower_tail(low, high)
+    quantile = xp.where(sign > 0, quantile, 1 - quantile).astype(np.float32)
+    below, above = map(_share_below, ends)
+    drawn = ndtri(below + quantile * (above - below)).astype(shift.dtype)
+    # Rounding may give a quantile of one, whose draw is infinite.
+    low, high = xp.maximum(ends[0], -12), xp.minimum(ends[1], 5.5)
+    return sign * xp.clip(drawn, low, high), sign * shift, xp.log(above - below).astype(shift.dtype)
 
 
 def log_normal_mass(low: Any, high: Any) -> Any:
     """ln of the part between the ends, to float32's accuracy. Beyond 10 sigma it is an estimate."""
     xp, (_, shift, low, high) = namespace(low), _in_the_lower_tail(low, high)
-    below, above = (normal_cdf(xp.maximum(x, -12).astype(np.float32)) for x in (low, high))
+    below, above = map(_share_below, (low, high))
     far = (1 - shift / _FURTHEST).astype(np.float32)
     return xp.log((above - below) / far) + shift * (_FURTHEST - shift / 2)
+
+
+def _share_below(end: Any) -> Any:
+    return normal_cdf(namespace(end).clip(end, -12, 12).astype(np.float32))
 
 
 def _in_the_lower_tail(low: Any, high: Any) -> tuple[Any, Any, Any, Any]:

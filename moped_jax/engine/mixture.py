@@ -19,7 +19,6 @@ from moped_jax.engine.arrays import (
     normals_from,
     put,
     repeat,
-    search_sorted,
     select,
     take,
 )
@@ -71,7 +70,16 @@ class Mixture(NamedTuple):
     def draw(self, cube: Any) -> tuple[Any, Any]:
         """Map points ``(M, d + 1)`` of the unit cube to positions, each with its component."""
         xp, offsets = namespace(cube), stretch(normals_from(cube[:, 1:]))
-        chosen = xp.minimum(search_sorted(self.shares().cumsum(), cube[:, 0]), self.size - 1)
+        edges = self.shares().cumsum()
+
+        def count(slots: Any, total: Any) -> Any:
+            return total + (edges[slots][:, None] < cube[:, 0]).sum(0)
+
+        if xp is np:
+            chosen = np.searchsorted(edges, cube[:, 0])
+        else:  # where a search would go through all the empty slots too
+            chosen = self._by_piece(count, xp.zeros(len(cube), int))
+        chosen = xp.minimum(chosen, self.size - 1)
         if offsets.shape[1] <= 2 * _PIECE:
             return self.centre[chosen] + xp.einsum(
                 "nij,nj->ni", self.factor[chosen], offsets

@@ -33,8 +33,8 @@ class SharedGrid(NamedTuple):
     reach: float = 8.0
     """In sigma of a prior with no bounds. A posterior must keep within four fifths of it."""
     rows: int = 1024
-    aim: float = 0.4
-    """Of the tolerance. A finer grid soon has no error at all."""
+    aim: tuple[float, float] = 0.4, 0.65
+    """Of the tolerance: for the first doublings, which are cheap, and for later ones."""
     least_error: float = 1e-4
     """That of its sums in float32, and of the closed form between bounds."""
     turns: int = 32

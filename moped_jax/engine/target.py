@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from moped_jax.backend.batching import vmapped_in_pieces
+from moped_jax.backend.batching import called_in_pieces
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
 from moped_jax.base.memory import room_for
@@ -92,13 +92,7 @@ class Target(eqx.Module):
         """``function`` of a position, for code that will ``vmap`` so many calls of it."""
         if calls <= (room := room_for(self.footprint)):
             return functools.partial(function, self)
-        arrays, rest = eqx.partition(self, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-
-        def at(leaves: list[Array], z: Array) -> Any:
-            return function(eqx.combine(jax.tree.unflatten(structure, leaves), rest), z)
-
-        return functools.partial(vmapped_in_pieces(at, room), leaves)
+        return functools.partial(called_in_pieces, function, room, self)
 
     def is_unresolved(self, positions: Array, tolerance: float | None = None) -> Array:
         """Whether rounding could move ln L by the tolerance near these posterior points."""

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.batching import called_in_pieces
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import on_cpu
+from moped_jax.base.memory import room_for
 from moped_jax.engine.arrays import on_host, take, when
 from moped_jax.engine.attempt import Attempt, Progress, advanced
 from moped_jax.engine.comb import Comb
@@ -114,8 +118,21 @@ def walk_on_host(
     return progress.best, bool(goes_on and first_only)
 
 
+def rows_at_once(samples: int, dimension: int, stage: Stage) -> int:
+    """Rows that run together all wait for the slowest. On a CPU they also leave its cache, which
+    makes each five times as slow."""
+    return 1 if on_cpu() else room_for(row_footprint(samples, dimension, stage))
+
+
 def walk_traced(target: Target, key: Array, samples: int, tolerance: float | None) -> Attempt:
     """One program serves all the stages. It cannot take the shortcuts that need values to find."""
+    *_, last = stages_for(target, is_traced=True).values()
+    room = rows_at_once(samples, target.dimension, last)
+    return called_in_pieces(_walk_traced, room, target, key, samples, tolerance)
+
+
+@compiled
+def _walk_traced(target: Target, key: Array, samples: int, tolerance: float | None) -> Attempt:
     model, dice = Evaluator(target), Dice.of(key, jnp)
     steps = [step for _, step in Itinerary(target, samples, tolerance).steps(is_traced=True)]
     stages = [step.stage for step in steps]

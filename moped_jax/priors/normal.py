@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 
 def normal_cdf(z: Any) -> Any:
-    if isinstance(z, np.ndarray):
+    if isinstance(z, np.ndarray | np.generic):
         return ndtr(z)
     # XLA copies the long float64 series of erfc into every kernel that uses it; erf is a call.
     if z.dtype == jnp.float64:

@@ -78,10 +78,10 @@ class CutGaussian(NamedTuple):
         def step(moves: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
             index, normal, row, is_cut = own
             mean, width = self.centre[index] + row @ moves, row[index]
-            ends = (-mean / width).astype(jnp.float32), ((1 - mean) / width).astype(jnp.float32)
+            ends = -mean / width, (1 - mean) / width
             quantile = normal_cdf(jnp.clip(normal, -REACH, REACH).astype(jnp.float32))
             cut, shift, log_mass = cut_normal(quantile, *ends)
-            drawn = jnp.where(is_cut, cut.astype(normal.dtype), normal)
+            drawn = jnp.where(is_cut, cut, normal)
             moved = drawn + jnp.where(is_cut, shift, 0)
             log_density = 0.5 * (normal**2 - drawn**2) - jnp.where(is_cut, log_mass, 0)
             return moves.at[index].set(moved), log_density

@@ -96,7 +96,7 @@ class ByGrid:
         found = map_chunks(step, arrays, min(128, room_for(copies * self._pilots.footprint)))
         estimate = rows.estimate(found, len(observed), "Importance")
         estimate = dataclasses.replace(estimate, invalid_share=self._invalid_share)
-        return estimate, ~(estimate.error <= 1.5 * self._aim) | (estimate.status != 0)
+        return estimate, ~(estimate.error <= GRID.aim[1] * rows.tolerance) | (estimate.status != 0)
 
     def _sums(self, observed: np.ndarray, size: int, offset: int) -> Sums:
         numbers = np.array(size, np.uint32), np.array(offset, np.uint32)
@@ -120,11 +120,8 @@ class ByGrid:
         error = np.where(is_told, np.hypot(error, GRID.least_error), np.inf)
         drop = log_sums.max(1) - np.median(log_sums, 1)
         factor = np.maximum(2, 2 * drop ** (len(linear.others) / 2))
-        return log_evidence, error, points * np.where(error <= self._aim, 1, factor)
-
-    @property
-    def _aim(self) -> float:
-        return GRID.aim * self._rows.tolerance
+        aim = GRID.aim[points > 4 * self._least_points] * self._rows.tolerance
+        return log_evidence, error, points * np.where(error <= aim, 1, factor)
 
     @functools.cached_property
     @on_host()

@@ -21,7 +21,7 @@ from moped_jax.engine.estimate import Estimate, checked, packaged
 from moped_jax.engine.evaluator import Evaluator, in_working_precision
 from moped_jax.engine.stages import MANY_ROWS
 from moped_jax.engine.target import Target
-from moped_jax.engine.walk import Step, row_footprint
+from moped_jax.engine.walk import Step, rows_at_once
 from moped_jax.status import Status
 
 _KEPT = 64
@@ -53,7 +53,7 @@ def _walked(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any) -
     for name, step in rows.itinerary.steps():
         arrays = take((observed, progress, dice), pending)
         if len(pending) >= MANY_ROWS:
-            size = room_for(row_footprint(step.samples, rows.pilots.dimension, step.stage))
+            size = rows_at_once(step.samples, rows.pilots.dimension, step.stage)
             new, goes_on = rows.until_late(
                 functools.partial(_on_device, rows.pilots, step), arrays, size, name
             )
@@ -77,6 +77,8 @@ def _on_device(pilots: Target, step: Step, observed: Array, progress: Progress, 
     def one(row: Array, old: Progress, dice: Dice) -> tuple[Progress, Array]:
         return step(Evaluator(dataclasses.replace(pilots, observed=row)), old, dice)
 
+    if len(observed) == 1:  # under vmap every loop would copy its whole state at each step
+        return jax.tree.map(lambda x: x[None], one(*take((observed, progress, dice), 0)))
     return jax.vmap(one)(observed, progress, dice)
 
 

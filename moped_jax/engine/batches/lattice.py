@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
@@ -34,7 +35,7 @@ COPIES = 8
 _STEPS = np.array([1, 604009, 206573, 861993], np.uint32)
 """Along each axis. Their ratios to 2^7 ... 2^21 were chosen for continued fractions with small
 terms, which keep the points apart. Any further axes get random numbers."""
-_POINTS, _ROWS = 512, 32
+_POINTS, _ROWS = 2048, 32
 """The size of a table that stays in a CPU's cache."""
 
 
@@ -138,21 +139,21 @@ def sum_lattice(
         positions, log_ratio = lattice.positions(cube := lattice.cube(places))
         templates = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=1)(positions)
         templates = templates.at[0].add(-centre)
-        is_valid = jnp.isfinite(jnp.sum(templates**2, (0, 2)))
-        templates = jnp.where(is_valid[:, None], templates, 0)
-        gram, luck = jnp.sum(templates[:, None] * templates, -1), lattice.luck(places)
+        gram, luck = _products(templates), lattice.luck(places)
+        is_valid = jnp.isfinite(gram.sum((0, 1)))
 
-        def of_row(row: Array) -> Array:
-            matches = [own @ row for own in templates]
+        def of_row(row: Array, matches: Array) -> Array:
             value = matches[0] - (gram[0, 0] + row @ row) / 2
-            parabola = Parabola(value, (jnp.stack(matches) - gram[0])[1:], gram[1:, 1:])
+            parabola = Parabola(value, matches[1:] - gram[0, 1:], gram[1:, 1:])
             logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
             return jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
 
         def add_tile(tile: Array, sums: Sums) -> Sums:
             old = jax.tree.map(lambda x: x[:, tile], sums)
-            # Without the barrier, each of the sums would work out the whole table again.
-            table = jax.lax.optimization_barrier(jax.vmap(jax.vmap(of_row))(observed[:, tile]))
+            rows = observed[:, tile]
+            # Without the barriers, each later step would work out the whole table again.
+            matches = optimization_barrier(jnp.stack([rows @ own.T for own in templates], 2))
+            table = optimization_barrier(jax.vmap(jax.vmap(of_row))(rows, matches))
             new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
@@ -162,6 +163,13 @@ def sum_lattice(
     sums = Sums(none, none, none, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32))
     sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
     return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
+
+
+def _products(templates: Array) -> Array:
+    """``[i, j, point]``. For a few templates, plain sums are several times the quicker."""
+    if len(templates) > 4:
+        return jnp.einsum("imn,jmn->ijm", templates, templates)
+    return jnp.array([[jnp.sum(a * b, 1) for a in templates] for b in templates])
 
 
 @compiled

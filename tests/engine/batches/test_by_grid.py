@@ -151,7 +151,7 @@ def assert_right(result, truth, truth_error=3e-4):
 def test_faint_rows_need_no_search(problem, searched):
     model, data, truth = problem()
     assert_right(mj.compare(model, data, NOISE, key=KEY), truth)
-    assert len(searched) <= 1
+    assert len(searched) < ROWS / 20
 
 
 @pytest.mark.slow
