@@ -63,15 +63,15 @@ def compress(models: dict[str, TracedModel], noise: Noise, layout: Layout) -> Co
     columns = [(name, label) for name in order for label in models[name].prior.labels]
     columns += [(name, "mean") for name in order[1:]]
     owners = tuple(order.index(name) for name, _ in columns)
-    origin, means, slopes, *whitened = _linearise([models[name] for name in order], noise)
+    origin, means, slopes, whitened = _linearise([models[name] for name in order], noise)
     kept = np.arange(len(columns))
     if is_traced(whitened):
-        basis, loading, offset, _ = compiled(_span)(*whitened, owners)
-        weights = to_weights(noise, basis)
+        basis, loading, offset, _ = compiled(_span)(whitened, owners)
+        weights: Any = to_weights(noise, basis)
     else:  # on the host, where nothing needs compiling for these shapes
         _check_slopes(order, columns, np.asarray(means), np.asarray(slopes))
         with np.errstate(all="ignore"):
-            basis, loading, offset, adds = _span(*jax.device_get(whitened), owners)
+            basis, loading, offset, adds = _span(jax.device_get(whitened), owners)
         kept, weights = kept[adds], np.asarray(to_weights(noise, padded_rows(basis)))
 
     # The paper lists its coefficients model by model, whatever order the basis was built in.
@@ -93,7 +93,7 @@ def _placed(array: Any) -> Array:
 
 
 @compiled
-def _linearise(models: list[TracedModel], noise: Noise) -> tuple[Array, ...]:
+def _linearise(models: list[TracedModel], noise: Noise) -> tuple[Any, ...]:
     """The origin, each model's mean at its fiducial, and all the rows of their Jacobians.
 
     Then, whitened: those rows, the means less the origin, and the size of their rounding.
@@ -105,10 +105,11 @@ def _linearise(models: list[TracedModel], noise: Noise) -> tuple[Array, ...]:
     rounding = (
         8 * jnp.finfo(origin.dtype).eps * jnp.linalg.norm(jax.lax.stop_gradient(whitened[-1]))
     )
-    return origin, means, slopes, whitened[: len(slopes)], whitened[len(slopes) : -1], rounding
+    return origin, means, slopes, (whitened[: len(slopes)], whitened[len(slopes) : -1], rounding)
 
 
-def _span(slopes: Any, gaps: Any, rounding: Any, owners: tuple[int, ...]) -> tuple[Any, ...]:
+def _span(whitened: tuple[Any, ...], owners: tuple[int, ...]) -> tuple[Any, ...]:
+    slopes, gaps, rounding = whitened
     xp = slopes.__array_namespace__()
     if not owners:
         return slopes, slopes[:, :0], slopes[:, 0], np.zeros(0, bool)

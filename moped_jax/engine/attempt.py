@@ -11,18 +11,14 @@ from moped_jax.engine.mixture import PRIOR_SHARE
 from moped_jax.engine.proposal import fit_proposal
 from moped_jax.engine.sampling import Samples, for_fitting, sample
 from moped_jax.engine.search import find_modes, first_leads
-from moped_jax.engine.stages import CLIMBS
+from moped_jax.engine.stages import CLIMBS, SAMPLING
 from moped_jax.engine.tally import FEWEST_EFFECTIVE
 from moped_jax.engine.task import Task
 from moped_jax.status import Status
 
-_UNEVEN = 1 / 64
-"""An effective share of the draws that is too small for a large error to be believed."""
-_HOPELESS = 1 / 256
-"""With less after a thorough stage, no mixture has the posterior's shape, and chains do better."""
 _SIGMAS = 4
 """Estimates that differ by more than so many errors do not differ by chance."""
-LUCK, _LUCK_OF_A_LEAD = 0.5, 3.0
+LUCK, LUCK_OF_A_LEAD = 0.5, 3.0
 """How far above the truth an importance estimate may lie, in ln Z, and not be held against another.
 It is unbiased, so whatever its flags it exceeds the truth t times with a chance below 1/t. A later
 stage has weighed its heaviest points anew, so only a far higher figure tells against that."""
@@ -82,7 +78,9 @@ def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
     is_sure = missing.is_within(tolerance) & search.is_witnessed(task)
     # Such weights have a tail beyond the heaviest that was drawn, which the error leaves out.
     is_heavy = (
-        ~tally.meets(tolerance / 2) & (effective < _UNEVEN * tally.points) & (task.comb is None)
+        ~tally.meets(tolerance / 2)
+        & (effective < SAMPLING.uneven * tally.points)
+        & (task.comb is None)
     )
     status = _flag(Status.FEW_SAMPLES, ~(effective >= FEWEST_EFFECTIVE) | is_heavy | is_misfit)
     status |= _flag(Status.MODES_UNCERTAIN, ~(is_sure & is_symmetric))
@@ -98,7 +96,9 @@ def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
             samples.positions[dices[4].by_weight(samples.log_weights, kept)], xp.zeros(kept)
         )
     new = Attempt(figures, samples, search.invalid_share, xp.asarray(task.stage.is_thorough))
-    is_shapeless = task.is_plain & task.stage.is_thorough & (effective < _HOPELESS * tally.points)
+    is_shapeless = (
+        task.is_plain & task.stage.is_thorough & (effective < SAMPLING.hopeless * tally.points)
+    )
     is_exhausted = (
         is_symmetric & ~is_misfit & xp.where(is_sure, is_shapeless, search.rounds >= longest)
     )
@@ -109,7 +109,7 @@ def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
 
 def _better(old: Attempt, new: Attempt, tolerance: float) -> Attempt:
     xp = namespace(new.invalid_share)
-    luck = xp.clip(_SIGMAS * old.figures.error, tolerance, _LUCK_OF_A_LEAD)
+    luck = xp.clip(_SIGMAS * old.figures.error, tolerance, LUCK_OF_A_LEAD)
     # What a thorough search cannot settle, a shorter one did not.
     doubt = new.figures.status & Status.MODES_UNCERTAIN.value
     figures = old.figures._replace(status=old.figures.status | doubt)

@@ -13,13 +13,12 @@ from moped_jax.backend.programs.sines import has_waves, turns
 from moped_jax.base.chunks import bounded_map
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.evaluator import Evaluator
+from moped_jax.engine.stages import SEARCH
 from moped_jax.engine.symmetry import rounding
 from moped_jax.models.traced import TracedModel
 
 _SEGMENTS = 16
 """Equal shares of a coordinate's prior, each of which may have its own density of cycles."""
-_MANY_CYCLES = 256
-"""The usual search copes with fewer."""
 _LEAST_TURNS = 24
 """An angle that turns fewer times across the prior cannot make so many, even with harmonics."""
 _LINES = np.array([-1.2, 0, 1.2])
@@ -70,7 +69,7 @@ def count_cycles(model: Evaluator) -> Comb | None:
         pending = pending[~resolved]
     by_line = counts.reshape(-1, dimension, _SEGMENTS)
     most = by_line[by_line.sum(2).argmax(0), np.arange(dimension)]
-    many = np.flatnonzero(most.sum(1) >= _MANY_CYCLES)
+    many = np.flatnonzero(most.sum(1) >= SEARCH.many_cycles)
     return Comb.even(many, most[many]) if len(many) else None
 
 

@@ -108,14 +108,14 @@ class LinearPart(eqx.Module):
     def _chosen(self, parabola: Parabola, choose: Callable) -> tuple[Any, Any, Any]:
         """Choose each linear parameter in turn, from its Gaussian given those before it."""
         xp, (value, gradient, precision) = namespace(parabola.value), parabola
-        x, z, log_factor = gradient[:0], [], 0.0
+        x, z, log_factor = gradient[:0], gradient[:0], 0.0
         for i, (centre, pull, width) in enumerate(self._conditionals(parabola)):
             own = choose(i, centre - (pull * x).sum(0), width)
             slope = gradient[i] - (precision[i, :i] * x).sum(0) - precision[i, i] * own[0] / 2
             x, value = xp.concatenate([x, own[0][None]]), value + own[0] * slope
-            z, log_factor = [*z, own[1]], log_factor + own[2]
+            z, log_factor = xp.concatenate([z, own[1][None]]), log_factor + own[2]
         # Only a fit that is hopelessly far beyond the bounds has no digits left.
-        return finite_or(xp.stack(z, 1), 0), finite_or(log_factor, -np.inf), value
+        return finite_or(z.T, 0), finite_or(log_factor, -np.inf), value
 
     def _conditionals(self, parabola: Parabola) -> list[tuple[Any, Any, Any]]:
         """For each in turn: its centre, the pull on that of those before it, and its width."""

@@ -9,20 +9,15 @@ from moped_jax.engine.arrays import log_sum_exp, select, when
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.proposal import Fit, Proposal, Weigh, weights_to_fit
 from moped_jax.engine.relabelling import Relabelling
-from moped_jax.engine.stages import MOST_BLOCKS
+from moped_jax.engine.stages import MOST_BLOCKS, SAMPLING
 from moped_jax.engine.symmetry import rounding
 from moped_jax.engine.tally import REPLICATES, Tally
 from moped_jax.engine.task import Task
 from moped_jax.priors.normal import normal_log_density
 
-_CHEAP = 2048
-"""A model with no larger footprint costs about as much as the proposal, so it gets spare blocks."""
 _MOST_MISFIT = 0.1
 """In ln L, from the parabola in the linear parameters. The weights use the likelihood itself, but a
 Gaussian could miss wider tails."""
-_EVEN = 0.2
-"""A proposal with a higher effective share of its draws has learnt the posterior's shape."""
-_CHAIN_STEPS = 200
 
 
 class Samples(NamedTuple):
@@ -99,7 +94,7 @@ def sample(task: Task, relabelling: Relabelling, fit: Fit, dice: Dice) -> Sample
     model, stage, xp, size = task.model, task.stage, task.model.xp, task.samples
     for_cubes, for_chains = dice.split(2)
     # A shape that took long to learn has rare heavy weights, which only more points reveal.
-    least = xp.where(stage.is_thorough, 4, 3 if model.target.footprint <= _CHEAP else 1)
+    least = xp.where(stage.is_thorough, 4, 3 if model.target.footprint <= SAMPLING.cheap else 1)
     least = xp.maximum(xp.minimum((fit.refits - 6) // stage.memory, stage.blocks // 4), least)
     # And light modes, which have no component, need more draws the more modes there are.
     least = xp.maximum(xp.minimum(fit.proposal.mixture.size // 48, stage.blocks), least)
@@ -130,7 +125,7 @@ def sample(task: Task, relabelling: Relabelling, fit: Fit, dice: Dice) -> Sample
         return _beyond_the_draws(task, relabelling, fit.proposal, tally, last, for_chains)
 
     even = tally.figures()[2] / tally.points
-    beyond = when(task.is_plain and task.if_thorough(even < _EVEN), unreached, xp.zeros(()))
+    beyond = when(task.is_plain and task.if_thorough(even < SAMPLING.even), unreached, xp.zeros(()))
     # The first block's even spread makes the best samples, if it stands for them all.
     return Sampled(tally, select(even > 1 / 8, first, merged), beyond, is_misfit)
 
@@ -161,6 +156,6 @@ def _beyond_the_draws(
         return index + 1, *select(xp.log(chance) < tried - heights, (trials, tried), state[1:])
 
     state = 0, block[0][starts], xp.zeros(task.tile) - np.inf
-    _, positions, heights = model.loop(lambda s: s[0] < _CHAIN_STEPS, step, state)
+    _, positions, heights = model.loop(lambda s: s[0] < SAMPLING.chain_steps, step, state)
     is_beyond = heights - proposal.log_density(task, positions) > tally.log_largest
     return is_beyond.mean(dtype=heights.dtype)

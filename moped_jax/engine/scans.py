@@ -17,13 +17,11 @@ from moped_jax.engine.arrays import (
 )
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.modes import Modes
-from moped_jax.engine.stages import CLIMBS
+from moped_jax.engine.stages import CLIMBS, SEARCH
 from moped_jax.engine.symmetry import Symmetry
 from moped_jax.engine.task import Task
 from moped_jax.engine.walkers import Walkers, likely_swaps
 from moped_jax.priors.normal import normal_cdf, normal_log_density
-
-_PER_CYCLE, _PER_CYCLE_IN_A_HOP = 16, 2
 
 
 class Kind(enum.IntEnum):
@@ -60,8 +58,10 @@ def blocks_for(task: Task, kind: Any, is_long: Any) -> Any:
     blocks = xp.where(is_long, 2**doublings, 1)
     if task.comb is None:
         return blocks
-    in_a_scan = np.clip(_PER_CYCLE * task.comb.cycles, 2**14, 2**21) // task.tile
-    in_a_hop = np.clip(_PER_CYCLE_IN_A_HOP * task.comb.cycles, 2**10, 2**15) * CLIMBS // task.tile
+    in_a_scan = np.clip(SEARCH.per_cycle * task.comb.cycles, 2**14, 2**21) // task.tile
+    in_a_hop = (
+        np.clip(SEARCH.per_cycle_in_a_hop * task.comb.cycles, 2**10, 2**15) * CLIMBS // task.tile
+    )
     return xp.where(kind == Kind.PRIOR, in_a_scan, xp.where(kind == Kind.WALKERS, in_a_hop, blocks))
 
 

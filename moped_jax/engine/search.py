@@ -11,26 +11,15 @@ from moped_jax.engine.missing_mass import MissingMass, missing_mass
 from moped_jax.engine.modes import Modes
 from moped_jax.engine.relabelling import Relabelling
 from moped_jax.engine.scans import Kind, blocks_for, parents_of, scan, shortlist, starts_among
-from moped_jax.engine.stages import CLIMBS
+from moped_jax.engine.stages import CLIMBS, SCANS, SEARCH
 from moped_jax.engine.symmetry import agree, find_symmetry
 from moped_jax.engine.task import Task
 from moped_jax.engine.walkers import Walkers
 from moped_jax.priors.normal import normal_log_density
 
-_ROUNDS = {
-    "plain": "PRIOR LOCAL PRIOR TAILS PRIOR LOCAL PRIOR PRIOR",
-    "few parameters": "PRIOR LOCAL WALKERS PRIOR LEAPS TAILS WALKERS PRIOR",
-    "many parameters": "PRIOR LOCAL WALKERS LEAPS WALKERS TAILS LEAPS WALKERS",
-    "one period": "PRIOR LOCAL PRIOR LEAPS PRIOR LOCAL LEAPS TAILS",
-}
-"""The kinds of scan that a search goes round. A thorough one takes one of the last three."""
-_FEW_PARAMETERS = 5
-"""With up to so many, scans of the prior find the modes, each as often as it is wide."""
 _THICKET, _NARROWER = 48, 4
 """Among so many peaks, as with the aliases of a period, or where scans alone find them, a mode's
 rival may be so many times harder to find than the mode. It must be sighted that much more often."""
-_NEGLIGIBLE = 25.0
-"""A thorough search drops a peak this far below the best."""
 _PRIOR_DRAWS = 512
 """Every integrator makes at least so many draws from the prior itself."""
 
@@ -95,7 +84,7 @@ class Search(NamedTuple):
 
     def is_witnessed(self, task: Task) -> Any:
         """Whether a peak was found, and enough starts from the prior reached the heavy ones."""
-        is_scanned = task.model.dimension <= _FEW_PARAMETERS and task.comb is None
+        is_scanned = task.model.dimension <= SEARCH.few_parameters and task.comb is None
         modes, least = self.modes, task.stage.witnesses * (_NARROWER if is_scanned else 1)
         return (modes.count > 0) & ((modes.fresh * modes.is_heavy(modes.peaks)).sum() >= least)
 
@@ -164,15 +153,16 @@ def first_leads(model: Any) -> Any:
 
 def _has_one_period(task: Task) -> bool:
     """Whether the scans of a comb can be expected to meet every mode on their own."""
-    is_small = len(task.linear.others) <= _FEW_PARAMETERS
+    is_small = len(task.linear.others) <= SEARCH.few_parameters
     return is_small and task.comb is not None and len(task.comb.axes) == 1
 
 
 def _kind(task: Task, search: Search) -> Any:
     xp = task.model.xp
-    name = "few parameters" if task.model.dimension <= _FEW_PARAMETERS else "many parameters"
+    name = "few parameters" if task.model.dimension <= SEARCH.few_parameters else "many parameters"
     name = "one period" if _has_one_period(task) else name
-    kinds = xp.asarray([[int(Kind[k]) for k in _ROUNDS[own].split()] for own in ("plain", name)])
+    turns = (SCANS[own].split() for own in ("plain", name))
+    kinds = xp.asarray([[int(Kind[k]) for k in own] for own in turns])
     kind = kinds[1 * task.stage.is_thorough, search.rounds % kinds.shape[1]]
     needs_a_mode = (kind == Kind.LEAPS) | (kind == Kind.LOCAL)
     return xp.where(needs_a_mode & (search.modes.count == 0), int(Kind.PRIOR), kind)
@@ -220,7 +210,7 @@ def _extended(task: Task, search: Search, leads: Any, dice: Dice) -> Search:
         task.if_thorough(is_walk), lambda _: walkers.after(found, modes), counts
     )
     new = Modes.of(found, relabelling.log_copies(found.position), is_hit, is_fresh, search.rounds)
-    depth = xp.where(task.stage.is_thorough, _NEGLIGIBLE, np.inf)
+    depth = xp.where(task.stage.is_thorough, SEARCH.depth, np.inf)
     modes, spilled = modes.merged(new, inherited, task.stage.slots, depth)
     scans = search.scans + is_prior * xp.stack([1.0, invalid, 1.0 * blocks * task.tile])
     spilled = xp.logaddexp(search.spilled, spilled)

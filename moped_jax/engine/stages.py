@@ -20,6 +20,19 @@ MANY_ROWS = 32
 """So many rows in one stage are worth compiling it for. Fewer take its steps in NumPy."""
 
 
+class Batches(NamedTuple):
+    mostly: float = 0.9
+    """A shortcut that serves this share of the pilots needs no other after it."""
+    coarsest: float = 0.05
+    """Its tolerance at most, as replicates that differ by more rest on too few points."""
+    hurried: int = 1024
+    """With a deadline, it takes so many rows between two looks at the clock."""
+    held: int = 2**14
+    kept: int = 64
+    draws: int = 16
+    """The rows in the stages at once, the draws that each keeps, and those that show its loss."""
+
+
 class SharedGrid(NamedTuple):
     """Rows share an even grid over the parameters that are not linear."""
 
@@ -86,6 +99,60 @@ class OneGaussian(NamedTuple):
     """Of the tolerance. A batch is judged by its typical error too."""
     checked: int = 2
     """So many pilots must get the same ln Z from a search of their own."""
+    groups: int = 64
+    hops: int = 6
+    """Candidates for a start: the best point in each group, and redraws of each parameter."""
+    arrived: float = 0.1
+    """A climb that expects to gain under half of this in ln density is a third of a sigma away."""
+    plateau: float = 30.0
+    """Where ln L levels off by less than this below the peak, a bump of the noise may rival it."""
+    depth: float = 15.0
+    """A peak that is lighter by this in ln mass does not count."""
+    rows: int = 32
+    """On a CPU, larger chunks only wait longer for their slowest climb."""
+
+
+class RowCheck(NamedTuple):
+    """A row that a shortcut served without a search is checked for modes of its own."""
+
+    hops: int = 4096
+    """As many points as the search of one data set starts from. Other likelihoods have half."""
+    parents: int = 8
+    """The fits from which those start."""
+    not_noise: float = 5.0
+    """In sigma. A weaker match can rival only a weak fit, and the rules for those allow for it."""
+    climbs: int = 3
+    steps: int = 30
+
+
+class Searching(NamedTuple):
+    """What holds for the search in every stage."""
+
+    few_parameters: int = 5
+    """With up to so many, scans of the prior find the modes, each as often as it is wide."""
+    depth: float = 25.0
+    """A thorough search drops a peak this far below the best."""
+    many_cycles: int = 256
+    """The usual search copes with fewer cycles of a period."""
+    per_cycle: int = 16
+    per_cycle_in_a_hop: int = 2
+
+
+class Sampling(NamedTuple):
+    """What holds for the samples in every stage."""
+
+    cheap: int = 2048
+    """A model with no larger footprint costs about what the proposal does, so gets spare blocks."""
+    few_parameters: int = 12
+    """Up to this many, most posteriors give a tenth of the default tolerance at once. An error near
+    the limit then marks a hard shape, whose tails it understates."""
+    even: float = 0.2
+    uneven: float = 1 / 64
+    hopeless: float = 1 / 256
+    """Effective shares of the draws. Above the first, a proposal has learnt the shape. Below the
+    second, a large error is not believed. Below the third, Markov chains do better."""
+    chain_steps: int = 200
+    """Of the walk that looks for mass beyond the draws."""
 
 
 class Stage(NamedTuple):
@@ -122,7 +189,15 @@ class Chains(NamedTuple):
     """They are not tried on a model whose footprint times the square of its dimension is more."""
 
 
-GRID, BANKS, ONE_GAUSSIAN, CHAINS = SharedGrid(), Banks(), OneGaussian(), Chains()
+BATCHES, GRID, BANKS, ONE_GAUSSIAN = Batches(), SharedGrid(), Banks(), OneGaussian()
+ROW_CHECK, SEARCH, SAMPLING, CHAINS = RowCheck(), Searching(), Sampling(), Chains()
+SCANS = {
+    "plain": "PRIOR LOCAL PRIOR TAILS PRIOR LOCAL PRIOR PRIOR",
+    "few parameters": "PRIOR LOCAL WALKERS PRIOR LEAPS TAILS WALKERS PRIOR",
+    "many parameters": "PRIOR LOCAL WALKERS LEAPS WALKERS TAILS LEAPS WALKERS",
+    "one period": "PRIOR LOCAL PRIOR LEAPS PRIOR LOCAL LEAPS TAILS",
+}
+"""The kinds of scan that a search goes round. A thorough one takes one of the last three."""
 # fmt: off
 STAGES = {
     #                      thorough slots rounds  witnesses crowd components refits memory blocks

@@ -20,13 +20,9 @@ from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import Evaluator, HostEvaluator
 from moped_jax.engine.linear import LinearPart
 from moped_jax.engine.linearity import find_linear_part
-from moped_jax.engine.stages import FIRST, SAMPLES, Stage, stages_for
+from moped_jax.engine.stages import FIRST, SAMPLES, SAMPLING, Stage, stages_for
 from moped_jax.engine.target import Target, default_tolerance
 from moped_jax.engine.task import Task
-
-_FEW_PARAMETERS = 12
-"""Up to this many, most posteriors give a tenth of the default tolerance at once. An error near the
-limit then marks a hard shape, whose tails it understates."""
 
 
 class Step(NamedTuple):
@@ -71,7 +67,9 @@ class Itinerary:
     ):
         self.target, self.samples, self.comb = target, samples, comb
         self.tolerance = tolerance or default_tolerance(target.dimension)
-        self._is_wary = target.dimension <= _FEW_PARAMETERS and not tolerance and samples >= SAMPLES
+        self._is_wary = (
+            target.dimension <= SAMPLING.few_parameters and not tolerance and samples >= SAMPLES
+        )
 
     def steps(self, is_traced: bool = False) -> Iterator[tuple[str, Step]]:
         """The first stage is too short to gain by integrating the linear parameters. The last does

@@ -10,7 +10,7 @@ _MOST = 128
 """Each costs a little at every call, and a program with more was not written by hand."""
 
 
-def without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+def without_numbers(jaxpr: Jaxpr, arrays: list[Any]) -> tuple[Jaxpr, list[Any]]:
     """With its floats after the arrays that it holds. Those in a loop or a branch stay in it."""
     variables: list[Any] = []
     numbers: list[np.ndarray] = []
@@ -29,4 +29,4 @@ def without_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         return variables[-1]
 
     equations = [e.replace(invars=[taken_out(e, v) for v in e.invars]) for e in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), numbers
+    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), arrays + numbers

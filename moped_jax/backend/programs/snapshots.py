@@ -148,12 +148,12 @@ def _trace(function: Callable[..., Any], arguments: Any) -> tuple[Jaxpr, Sequenc
             hiding = closed
             closed = jax.make_jaxpr(lambda *a: _opened(hiding, *jax.tree.leaves(a)))(*arguments)
         jaxpr = with_nan_for_failures(pruned(closed.jaxpr))
-        arrays, numbers = renewed(closed.consts, wide), []
+        arrays = renewed(closed.consts, wide)
         with shortcut("reusing programs when a number changes"):
-            jaxpr, numbers = without_numbers(jaxpr)
+            jaxpr, arrays = without_numbers(jaxpr, arrays)
         if hasattr(jaxpr, "consts"):  # in JAX 0.12 a jaxpr holds its arrays, which must not be kept
-            jaxpr = jaxpr.replace(consts=[None] * (len(arrays) + len(numbers)))
-        return jaxpr, arrays + numbers, calls_user, jax.tree.structure(results)
+            jaxpr = jaxpr.replace(consts=[None] * len(arrays))
+        return jaxpr, arrays, calls_user, jax.tree.structure(results)
 
 
 def _may_be_users(equation: JaxprEqn, body: Any) -> bool:

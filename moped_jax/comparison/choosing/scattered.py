@@ -74,5 +74,5 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
 
 
 def _sample(problem: Problem) -> FullData:
-    values = np.asarray(problem.data.values)
-    return FullData(jax.device_put(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)]))
+    values = problem.data.values
+    return FullData(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)])

@@ -27,8 +27,6 @@ from moped_jax.integrators.smc import SMC
 from moped_jax.models.traced import TracedModel
 from moped_jax.status import Status
 
-_TRIFLE = 2**19
-"""A chunk that holds no more numbers is quicker to pad than to compile for fewer rows."""
 _BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | Status.OUT_OF_TIME
 """Chains look at far fewer points of the prior, so cannot settle the modes if the engine cannot."""
 
@@ -170,8 +168,9 @@ def _each_row(
 ) -> Estimate:
     """A whole run of an integrator for each, with as many on the device at once as fit."""
     one, name = rows.target(observed[0]), method_name(method, rows.pilots)
-    cost = method.footprint(one) if one.dimension else max(one.footprint, 512)
-    size, least = (max(1, room // cost) for room in (working_size(), _TRIFLE))
+    cost = method.footprint(one) if one.dimension else one.footprint
+    # A closed form is quicker to pad than to compile for fewer rows.
+    size, least = max(1, working_size() // cost), 1024 if name in ("Linear", "exact") else 1
     step = functools.partial(_integrate_rows, method, rows.pilots, rows.losses, rows.key)
     return rows.estimate(
         rows.until_late(step, (observed, indices), size, name, least), len(observed), name

@@ -25,13 +25,9 @@ from moped_jax.engine.batches import rivals
 from moped_jax.engine.estimate import Estimate, Unsearched
 from moped_jax.engine.missing_mass import expected_draws
 from moped_jax.engine.mixture import Mixture
-from moped_jax.engine.stages import PILOTS
+from moped_jax.engine.stages import PILOTS, ROW_CHECK
 from moped_jax.models.traced import TracedModel
 
-_HOPS = 4096
-"""As many points as the search of one data set starts from. Other likelihoods have half."""
-_NOT_NOISE = 5.0
-"""In sigma. A weaker match can rival only a weak fit, and the rules for those allow for it."""
 _SLAB = 2**24
 """The most numbers that the residuals, or the templates, hold at once."""
 _LUCK = 5.0
@@ -56,9 +52,9 @@ class Witness:
         rows = rows[np.linspace(0, len(rows) - 1, PILOTS).astype(int)]
         fits = sample.unsearched.fits[rows]
 
-        count = _HOPS if problem.has_means else _HOPS // 2
+        count = ROW_CHECK.hops if problem.has_means else ROW_CHECK.hops // 2
         room = 2 ** max(4, (_SLAB // problem.layout.size).bit_length() - 1)
-        size = min(count // rivals.PARENTS, room if problem.has_means else count)
+        size = min(count // ROW_CHECK.parents, room if problem.has_means else count)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(settings.key_for(name))))
         self._hops = rivals.Hops.of(fits, count, size, rng)
 
@@ -117,7 +113,7 @@ class Witness:
 
     def _matched(self, residuals: np.ndarray) -> tuple[np.ndarray, ...]:
         """The rows that are not noise, with the match and the number of each group's best hop."""
-        long = np.flatnonzero(np.sum(residuals**2, 1) > _NOT_NOISE**2)
+        long = np.flatnonzero(np.sum(residuals**2, 1) > ROW_CHECK.not_noise**2)
         if not len(long):
             return long, long, long
         size = min(256, room_for(residuals.shape[1]))
@@ -126,7 +122,7 @@ class Witness:
             for own in self._kept_templates or self._templates()
         ]
         scores, chosen = (np.concatenate(x, 1) for x in zip(*parts, strict=True))
-        odd = scores.max(1) > _NOT_NOISE
+        odd = scores.max(1) > ROW_CHECK.not_noise
         return long[odd], scores[odd], chosen[odd]
 
     def _templates(self) -> Iterator[jax.Array]:
@@ -135,19 +131,19 @@ class Witness:
 
     @functools.cached_property
     def _kept_templates(self) -> list[jax.Array]:
-        fits = _HOPS * len(self._target.observed) <= 2 * _SLAB
+        fits = ROW_CHECK.hops * len(self._target.observed) <= 2 * _SLAB
         return [jax.device_put(np.concatenate(list(self._templates())))] if fits else []
 
     def _scanned(self, observed: np.ndarray, fits: np.ndarray) -> tuple[np.ndarray, ...]:
         """As ``_matched``: the rows that have any hop which leaves their mode."""
         step = functools.partial(rivals.best_heights, self._target, self._hops)
-        size = min(128, self._target.likelihood.table_rows(_HOPS // 2))
+        size = min(128, self._target.likelihood.table_rows(ROW_CHECK.hops // 2))
         scores, chosen = map_chunks(step, (observed, fits), size)
         odd = np.flatnonzero(scores.max(1) > -np.inf)
         return odd, scores[odd], chosen[odd]
 
     def _starts(self, scores: np.ndarray, chosen: np.ndarray, fits: np.ndarray) -> np.ndarray:
-        groups = np.argsort(-scores, 1)[:, : rivals.CLIMBS]
+        groups = np.argsort(-scores, 1)[:, : ROW_CHECK.climbs]
         return self._hops.take((groups, np.take_along_axis(chosen, groups, 1))).ends(fits[:, None])
 
     def _lacking(
@@ -159,7 +155,7 @@ class Witness:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Climb, and pick the rows with a peak whose mass their samples probably missed."""
         dimension = self._target.dimension
-        size = min(16, room_for(rivals.CLIMBS * (dimension + 1) * self._target.footprint))
+        size = min(16, room_for(ROW_CHECK.climbs * (dimension + 1) * self._target.footprint))
         step = functools.partial(rivals.climb_rows, self._target)
         peaks = map_chunks(step, (observed, unsearched.fits, starts), size)
         served = functools.partial(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from moped_jax.engine.attempt import LUCK_OF_A_LEAD
 from moped_jax.engine.batches.banks import BankProposal
 from moped_jax.engine.batches.by_banks import ByBanks
 from moped_jax.engine.batches.by_gaussians import ByGaussians
@@ -13,12 +14,8 @@ from moped_jax.engine.batches.by_grid import ByGrid
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
-from moped_jax.engine.stages import BANKS, PILOTS
+from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.status import Status
-
-_MOSTLY = 0.9
-_HURRIED_ROWS = 1024
-"""With a deadline, a shortcut takes so many rows between two looks at the clock."""
 
 
 class Batch:
@@ -41,11 +38,11 @@ class Batch:
             return [grid]
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
             gaussians = ByGaussians(rows)
-            if gaussians.share <= _MOSTLY:
+            if gaussians.share <= BATCHES.mostly:
                 return [gaussians, grid, self.banks]
             return [gaussians, *[grid] * grid.is_ready]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
-        if self.banks.serves and self.banks.serve_at_once(some).mean() > _MOSTLY:
+        if self.banks.serves and self.banks.serve_at_once(some).mean() > BATCHES.mostly:
             return [self.banks, *[grid] * grid.is_ready]
         return [self.banks, grid, ByGaussians(rows)]
 
@@ -53,7 +50,7 @@ class Batch:
         count, clock = len(observed), self.rows.clock
         whole = Unsearched.none(count, self.rows.pilots.dimension)
         rows, is_pending = dataclasses.replace(blank(count), unsearched=whole), np.ones(count, bool)
-        step = _HURRIED_ROWS if clock.has_deadline else count
+        step = BATCHES.hurried if clock.has_deadline else count
         for way in self._shortcuts:
             pending = np.flatnonzero(is_pending)
             for start in range(0, len(pending) if len(pending) and way.serves else 0, step):
@@ -63,8 +60,11 @@ class Batch:
                 own, is_pending[some] = way(
                     observed if len(some) == count else observed[some], indices[some]
                 )
-                # A rough figure stands, flagged, in case there is no time for a better one.
-                own, kept = own.flagged(Status.OUT_OF_TIME, is_pending[some]), own.error < np.inf
+                # A rough figure refutes a far lower one, and stands if there is no time for more.
+                is_refuted = rows.log_integral[some] > own.log_integral + LUCK_OF_A_LEAD
+                is_pending[some] |= is_refuted
+                own = own.flagged(Status.OUT_OF_TIME, is_pending[some])
+                kept = (own.error < np.inf) & ~is_refuted
                 rows = rows.filled(some[kept], own.take(kept))
         if len(some := np.flatnonzero(is_pending)):
             own = by_stages(self.rows, observed[some], indices[some])

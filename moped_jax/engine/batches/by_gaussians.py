@@ -22,8 +22,6 @@ from moped_jax.engine.stages import ONE_GAUSSIAN, PILOTS
 
 _IN_THE_TAILS = 0.2
 """This times the square of the bend is about what the ridges of an accepted row hold unseen."""
-_MOST_ROWS = 32
-"""On a CPU, larger chunks only wait longer for their slowest climb."""
 
 
 class ByGaussians:
@@ -103,7 +101,7 @@ class ByGaussians:
 
 
 def _chunk_size(footprint: int) -> int:
-    return min(room_for(footprint), _MOST_ROWS if on_cpu() else 2**14)
+    return min(room_for(footprint), ONE_GAUSSIAN.rows if on_cpu() else 2**14)
 
 
 @compiled

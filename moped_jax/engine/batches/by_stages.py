@@ -19,25 +19,20 @@ from moped_jax.engine.batches.rows import Losses, Rows, row_figures
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate, checked, packaged
 from moped_jax.engine.evaluator import Evaluator, in_working_precision
-from moped_jax.engine.stages import MANY_ROWS
+from moped_jax.engine.stages import BATCHES, MANY_ROWS
 from moped_jax.engine.target import Target
 from moped_jax.engine.walk import Step, rows_at_once
 from moped_jax.status import Status
-
-_KEPT = 64
-"""The posterior draws that a row keeps."""
-_SLAB = 2**14
-"""The rows whose progress is held at once."""
 
 
 def by_stages(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any = None) -> Estimate:
     """``leads`` has a position for each row that is known to be good."""
     parts = []
-    for start in range(0, len(observed), _SLAB):
-        own = slice(start, start + _SLAB)
+    for start in range(0, len(observed), BATCHES.held):
+        own = slice(start, start + BATCHES.held)
         best = _walked(rows, observed[own], indices[own], None if leads is None else leads[own])
         finish = functools.partial(_finished, rows.pilots, rows.losses, rows.key)
-        size = min(16, room_for(_KEPT * rows.pilots.footprint))
+        size = min(16, room_for(BATCHES.kept * rows.pilots.footprint))
         parts.append(map_chunks(finish, (best, observed[own]), size))
     return rows.estimate(joined(*parts), len(observed), "Importance")
 
@@ -45,7 +40,9 @@ def by_stages(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any 
 @on_host()
 def _walked(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any) -> Attempt:
     count, pending = len(observed), np.arange(len(observed))
-    one = jax.tree.map(in_working_precision, Progress.none(rows.evaluator(observed[0]), _KEPT))
+    one = jax.tree.map(
+        in_working_precision, Progress.none(rows.evaluator(observed[0]), BATCHES.kept)
+    )
     progress = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], count, 0), one)
     if leads is not None:
         progress.leads[:, 1] = leads

@@ -27,16 +27,8 @@ from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density, normal_quantile
 
 _DRAWS = 4
-_ARRIVED = 0.1
-"""A climb that expects to gain less than half of this in ln density is a third of a sigma away."""
 _INNER = 2.0
 """A bounded parameter starts no further out than this, in sigma of the prior."""
-_GROUPS = 64
-"""The best point of each of so many groups is a candidate for a start."""
-_HOPS = 6
-"""How often each parameter alone is drawn anew from its prior."""
-_PLATEAU = 30.0
-"""Where ln L levels off by less than this below the peak, a bump of the noise may rival it."""
 _SURPRISE = 4.0
 """It levels off where it has dropped this many times less than the peak's parabola."""
 _FEW_PARAMETERS, _NEAR_THE_TOP = 4, 5.0
@@ -46,8 +38,6 @@ _SAME = 0.5
 """Climbs whose ends lie within this squared distance, for each parameter, met the same peak."""
 _MANY_RIVALS = 8
 """Of so many climbs, a few may end on peaks that are negligible."""
-_NEGLIGIBLE = 15.0
-"""In ln mass, below the main mode."""
 
 
 class Starts(NamedTuple):
@@ -88,16 +78,21 @@ def fit_peaks(
     table = pilots.likelihood.table(
         starts.predictions, observed, pilots.observed[0], starts.log_weights
     )
-    quantiles = (jnp.arange(_HOPS) + 0.5) / _HOPS
+    quantiles = (jnp.arange(ONE_GAUSSIAN.hops) + 0.5) / ONE_GAUSSIAN.hops
     places = jnp.where(box.has_edge, quantiles[:, None], normal_quantile(quantiles)[:, None])
 
     def one(row: Array, values: Array) -> tuple[CutGaussian, Array]:
-        target, groups = dataclasses.replace(pilots, observed=row), values.reshape(_GROUPS, -1)
-        near = starts.x.reshape(_GROUPS, -1, dimension)[jnp.arange(_GROUPS), groups.argmax(1)]
+        target, groups = (
+            dataclasses.replace(pilots, observed=row),
+            values.reshape(ONE_GAUSSIAN.groups, -1),
+        )
+        near = starts.x.reshape(ONE_GAUSSIAN.groups, -1, dimension)[
+            jnp.arange(ONE_GAUSSIAN.groups), groups.argmax(1)
+        ]
 
         def climbed(x: Array) -> Expansion:
             z = jnp.where(box.has_edge, jnp.clip(box.z(x), -_INNER, _INNER), x)
-            return climb(Evaluator(target), z, steps=steps, arrived=_ARRIVED)
+            return climb(Evaluator(target), z, steps=steps, arrived=ONE_GAUSSIAN.arrived)
 
         own = climbed(near[jnp.argmax(groups.max(1))][None])
         first = box.in_x(take(own, 0), is_least_squares(pilots))
@@ -108,7 +103,7 @@ def fit_peaks(
         candidates = jnp.concatenate([near, hops])
         drops = jnp.maximum(first.value - jnp.concatenate([groups.max(1), heights]), 0)
         surprise = jnp.nan_to_num(drop(first, candidates) / (drops + 2.5))
-        levels_off = jnp.any((surprise > _SURPRISE) & (drops < _PLATEAU + dimension))
+        levels_off = jnp.any((surprise > _SURPRISE) & (drops < ONE_GAUSSIAN.plateau + dimension))
         if dimension <= _FEW_PARAMETERS:  # where some of the starts fall on any ridge that matters
             actual = first.value - values
             levels_off |= jnp.any(
@@ -122,7 +117,7 @@ def fit_peaks(
         agree = same.all()
         if rivals >= _MANY_RIVALS:
             log_mass = ends.peaks().log_mass
-            light = log_mass < log_mass[top] - _NEGLIGIBLE
+            light = log_mass < log_mass[top] - ONE_GAUSSIAN.depth
             agree = (same | light).all() & (2 * same.sum() > rivals) & same[0]
         gaussian = CutGaussian.of(box, box.in_x(take(ends, top), is_least_squares(pilots)))
         return gaussian, agree & ~levels_off & jnp.isfinite(first.value)

@@ -44,7 +44,7 @@ class Lattice(eqx.Module):
 
     linear: LinearPart
     is_bounded: Any
-    """For each of the other axes. One that is not is even in z, and not in the prior's quantile."""
+    """For each of the other axes. The points are then even over the prior, and otherwise in z."""
     dice: Dice
 
     def cube(self, places: Any) -> Any:
@@ -61,9 +61,13 @@ class Lattice(eqx.Module):
     def positions(self, cube: Any) -> tuple[Any, Any]:
         """With their linear coordinates at zero, and ln(prior / density) of the others."""
         xp, own = namespace(cube), cube[:, : len(self.is_bounded)]
-        z = xp.where(self.is_bounded, ndtri(own), GRID.reach * (2 * own - 1))
-        log_ratio = normal_log_density(z[..., None]) + math.log(2 * GRID.reach)
-        return self.linear.embedded(z), xp.where(self.is_bounded, 0, log_ratio).sum(1)
+        # Under a prior that is far too wide, the whole posterior may lie next to a bound.
+        normal = ndtri(own)
+        z = xp.where(self.is_bounded, normal + normal**5 / 25, GRID.reach * (2 * own - 1))
+        log_slope = xp.log1p(normal**4 / 5) - normal_log_density(normal[..., None])
+        log_slope = xp.where(self.is_bounded, log_slope, math.log(2 * GRID.reach))
+        log_ratio = log_slope.sum(1) + normal_log_density(z)
+        return self.linear.embedded(xp.clip(z, -GRID.reach, GRID.reach)), log_ratio
 
     def luck(self, places: Array) -> Array:
         """Gumbel noise. The point with the most ln weight plus this is a draw by weight."""
@@ -128,13 +132,14 @@ def sum_lattice(
     ``later`` counts the rows that follow each one, by which a slab's padding is passed over.
     """
     linear, centre, tiles = lattice.linear, pilots.observed[0], slab_size(pilots) // _ROWS
-    points = np.clip(room_for(pilots.footprint * (len(linear.axes) + 1)), COPIES, _POINTS)
+    points = int(np.clip(room_for(pilots.footprint * (len(linear.axes) + 1)), COPIES, _POINTS))
     # The first axis is that of the devices, so it stays whole.
     observed = (observed - centre).reshape(-1, tiles, _ROWS, len(centre))
     each = np.uint32(points // COPIES)
+    within = np.tile(np.arange(each, dtype=np.uint32), (COPIES, 1))
 
     def add_block(block: Array, sums: Sums) -> Sums:
-        indices = block.astype(np.uint32) * each + np.indices((COPIES, each), np.uint32)[1]
+        indices = block.astype(np.uint32) * each + within
         places = indices * (np.uint32(2**31) // size * 2) + offset
         positions, log_ratio = lattice.positions(cube := lattice.cube(places))
         templates = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=1)(positions)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.engine.arrays import ndtr
 from moped_jax.engine.batches.lattice import Lattice
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import HostEvaluator
@@ -31,15 +32,21 @@ def is_rugged(model: HostEvaluator, dice: Dice) -> bool:
 
 
 def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
-    """One for each cell, where the cells are as small as almost anywhere in the prior."""
+    """One for each cell, where the cells are as small as almost anywhere in the prior.
+
+    Half of the probes lean towards the bounds.
+    """
     probes, axes = _probes(lattice, _PROBES)
+    leans = lattice.is_bounded & (np.arange(len(axes)) % _PROBES < _PROBES // 2)[:, None]
+    probes = np.where(leans, ndtr(5 * probes - 2.5), probes)
+    room = 0.5 - abs(probes[np.arange(len(axes)), axes] - 0.5)
     cells, quiet, pending = np.ones(len(axes)), np.zeros(len(axes)), np.arange(len(axes))
     is_valid, step = np.zeros(len(axes), bool), 0.25
     while len(pending) and step * GRID.most_points >= 1:
         is_bent, bend = _bends(model, lattice, probes[pending], axes[pending], step)
         cells[pending[is_bent]], is_valid[pending] = 2 / step, np.isfinite(bend)
         # Finer structure would bend a longer step too, unless that one kept time with it.
-        quiet[pending] = np.where(bend > 1, 0, quiet[pending] + 1)
+        quiet[pending] = np.where((bend > 1) | (room[pending] < step), 0, quiet[pending] + 1)
         pending, step = pending[quiet[pending] < 3], step / 2
     if is_valid.mean() < 0.25:
         return np.inf
@@ -49,7 +56,8 @@ def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
 def _probes(lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points of the unit cube, once for each axis of the lattice."""
     axes = len(lattice.is_bounded)
-    cube = lattice.dice.cube(count, axes)
+    cube = lattice.dice.cube(count, axes + 1)
+    cube = cube[cube[:, 0].argsort(), 1:]  # so that each half is spread evenly too
     return np.tile(cube, (axes, 1)), np.repeat(np.arange(axes), count)
 
 

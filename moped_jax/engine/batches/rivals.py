@@ -18,13 +18,10 @@ from moped_jax.backend.deferred import after
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.climbing import Peaks, climb
 from moped_jax.engine.evaluator import Evaluator, expansion
+from moped_jax.engine.stages import ROW_CHECK
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_log_density
 
-PARENTS = 8
-"""The fits from which the shared hops start."""
-CLIMBS = 3
-_STEPS = 30
 _NUDGE = 0.05
 """The step, in sigma of the prior, that shows along which directions a fit can already move."""
 _SURPRISE, _CLEAR = 4.0, 12.0
@@ -48,7 +45,7 @@ class Hops(NamedTuple):
         values = np.zeros((count, dimension))
         for column, own in zip(values.T, is_drawn.T, strict=True):  # evenly over each prior
             column[own] = ndtri((rng.permutation(own.sum()) + 0.5) / own.sum())
-        parents = fits[index * PARENTS // count * len(fits) // PARENTS]
+        parents = fits[index * ROW_CHECK.parents // count * len(fits) // ROW_CHECK.parents]
         arrays = parents, is_drawn, values.astype(fits.dtype)
         return Hops(*(x.reshape(-1, size, dimension) for x in arrays))
 
@@ -125,6 +122,6 @@ def climb_rows(target: Target, observed: Array, fits: Array, starts: Array) -> P
 
     def of_row(row: Array, fit: Array, origins: Array) -> Peaks:
         own = dataclasses.replace(target, observed=row)
-        return climb(Evaluator(own), origins, own.log_posterior(fit), _STEPS).peaks()
+        return climb(Evaluator(own), origins, own.log_posterior(fit), ROW_CHECK.steps).peaks()
 
     return jax.vmap(of_row)(observed, fits, starts)

@@ -13,7 +13,7 @@ from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
 from moped_jax.engine.estimate import Estimate, Unsearched, blank, mean_log_likelihood
 from moped_jax.engine.evaluator import HostEvaluator
-from moped_jax.engine.stages import BANKS, PILOTS
+from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.engine.walk import Itinerary
 from moped_jax.posterior import thin
@@ -21,10 +21,6 @@ from moped_jax.posterior import thin
 Losses = Callable[[Array], Array]
 """A pytree that gives, at each position, the chi-squared that the summaries lose and that which
 emulators get wrong."""
-_DRAWS = 16
-"""At how many posterior draws a row's losses are measured."""
-_COARSEST = 0.05
-"""Replicates that differ by more than this rest on too few points to give an error."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Rows:
     @property
     def tolerance(self) -> float:
         """That of the shortcuts."""
-        return min(self.itinerary.tolerance, _COARSEST)
+        return min(self.itinerary.tolerance, BATCHES.coarsest)
 
     def target(self, observed: Any) -> Target:
         return dataclasses.replace(self.pilots, observed=observed)
@@ -83,7 +79,7 @@ class Rows:
 
 
 def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
-    draws = result.posterior.positions[thin(result.posterior.log_weights, _DRAWS)]
+    draws = result.posterior.positions[thin(result.posterior.log_weights, BATCHES.draws)]
     figures = result.log_evidence, result.error, result.status, mean_log_likelihood(target, draws)
     return (*figures, jnp.asarray(result.invalid_share), losses(draws).mean(0), draws[0])
 

@@ -8,7 +8,12 @@ import pytest
 from scipy import special, stats
 
 import moped_jax as mj
+from moped_jax.comparison.integration.all_models import Integration
+from moped_jax.comparison.settings import as_settings
+from moped_jax.comparison.summaries import Summaries
+from moped_jax.core.problem import as_problem
 from moped_jax.engine.batches import batch
+from moped_jax.engine.batches.rows import choose_pilots
 
 KEY = jax.random.key(0)
 CHANNELS = np.arange(100.0)
@@ -211,3 +216,35 @@ def test_a_study_of_pure_noise_has_a_mean_bayes_factor_of_one_in_any_chunks(sear
     factors = np.exp(whole.log_bayes_factor("line", "noise"))
     assert abs(factors.mean() - 1) < 4 * factors.std() / 600**0.5
     np.testing.assert_allclose(whole.log_evidence["line"], parts.log_evidence["line"], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("top", [1e5, 1e8])
+def test_a_posterior_next_to_the_bound_of_a_far_too_wide_prior_is_not_passed_over(top):
+    data = noisy(drawn(2, 5) * np.exp(-drawn(1, 4) * TIMES))
+    prior = {"a": dist.Uniform(0, 6), "rate": dist.Uniform(0, top)}
+    model = mj.Model(lambda p: p["a"] * jnp.exp(-p["rate"] * TIMES), prior)
+    rates = np.exp(midpoints(-12, 7, 4000))
+    gains = flat_gains(data, np.exp(-rates * TIMES), 6)
+    gains = np.c_[gains, np.zeros(ROWS)]  # beyond those rates, nothing is left of the decay
+    truth = averaged(gains, data, np.append(rates * 19 / 4000, top - np.exp(7)) / top)
+
+    problem = as_problem(model, data, NOISE)
+    observed = np.asarray(problem.data.observe(view := problem.full_view()))
+    integration = Integration(Summaries.full(problem), as_settings(KEY))
+    grid = integration.adapted_to(observed[choose_pilots(observed)])["model"].grid
+    assert grid.serves
+    found, is_left = grid(observed, np.arange(ROWS))
+    misses = found.log_integral + problem.data.constant(view) - truth
+    assert not is_left.all() and np.abs(misses[~is_left]).max() < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_rows_that_run_out_of_time_keep_their_rough_figures_and_are_flagged():
+    model, data, truth = weak_line(noisy(6 * line(drawn(0, 99))))
+    with pytest.warns(mj.ReliabilityWarning, match="max_seconds"):
+        result = mj.compare(model, data, NOISE, key=KEY, tolerance=5e-4, max_seconds=1e-6)
+    is_late = result.status["model"] & mj.Status.OUT_OF_TIME > 0
+    assert is_late.sum() > 2 and np.all(abs(result.log_evidence["model"] - truth)[1:] < 0.2)
