@@ -34,11 +34,13 @@ def is_rugged(model: HostEvaluator, dice: Dice) -> bool:
 def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
     """One for each cell, where the cells are as small as almost anywhere in the prior.
 
-    Half of the probes lean towards the bounds.
+    Half of the probes lean towards the bounds, and the last is the guess, if there is one.
     """
     probes, axes = _probes(lattice, _PROBES)
     leans = lattice.is_bounded & (np.arange(len(axes)) % _PROBES < _PROBES // 2)[:, None]
     probes = np.where(leans, ndtr(5 * probes - 2.5), probes)
+    if has_guess := np.isfinite(model.guess).all():
+        probes[_PROBES - 1 :: _PROBES] = _cube_at(lattice, model.guess)
     room = 0.5 - abs(probes[np.arange(len(axes)), axes] - 0.5)
     cells, quiet, pending = np.ones(len(axes)), np.zeros(len(axes)), np.arange(len(axes))
     is_valid, step = np.zeros(len(axes), bool), 0.25
@@ -50,7 +52,14 @@ def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
         pending, step = pending[quiet[pending] < 3], step / 2
     if is_valid.mean() < 0.25:
         return np.inf
-    return np.sort(cells.reshape(-1, _PROBES).prod(0))[-1 - _UNRESOLVED]
+    cells = cells.reshape(-1, _PROBES).prod(0)
+    return max(np.sort(cells)[-1 - _UNRESOLVED], has_guess * cells[-1])
+
+
+def _cube_at(lattice: Lattice, position: np.ndarray) -> np.ndarray:
+    knots, others = (np.arange(2**14) + 0.5) / 2**14, lattice.linear.others
+    table = lattice.positions(np.tile(knots[:, None], len(others)))[0]
+    return np.array([np.interp(position[axis], table[:, axis], knots) for axis in others])
 
 
 def _probes(lattice: Lattice, count: int) -> tuple[np.ndarray, np.ndarray]:

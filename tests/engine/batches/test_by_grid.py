@@ -248,3 +248,17 @@ def test_rows_that_run_out_of_time_keep_their_rough_figures_and_are_flagged():
         result = mj.compare(model, data, NOISE, key=KEY, tolerance=5e-4, max_seconds=1e-6)
     is_late = result.status["model"] & mj.Status.OUT_OF_TIME > 0
     assert is_late.sum() > 2 and np.all(abs(result.log_evidence["model"] - truth)[1:] < 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_a_narrow_resonance_at_the_fiducial_is_resolved():
+    def shape(c, xp):
+        return line(c, xp) + xp.exp(-0.5 * ((c - 61.234) / 0.003) ** 2) * np.sin(CHANNELS)
+
+    data = noisy(drawn(0, 5) * line(drawn(0, 99)))
+    data[::6] = noisy(1.5 * shape(61.234, np))[::6]
+    prior = {"a": dist.Uniform(0, 6), "c": dist.Uniform(0, 99)}
+    model = mj.Model(lambda p: p["a"] * shape(p["c"], jnp), prior, {"a": 1.0, "c": 61.234})
+    truth = averaged(flat_gains(data, shape(midpoints(0, 99, 200_000), np), 6), data)
+    assert_right(mj.compare(model, data, NOISE, key=KEY), truth)
