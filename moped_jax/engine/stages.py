@@ -55,10 +55,13 @@ class SharedGrid(NamedTuple):
     faint: float = 35.0
     """A row whose best fit gains less in ln L over a usual one has rivals in its noise."""
     filled: float = 0.1
-    """Faint rows that keep to a smaller share of each axis may be quicker by a bank."""
+    short: int = 32
+    """Rows of so few numbers, which fill less of each axis, are quicker by a bank."""
     overhead: int = 250
     cheap: tuple[int, int] = 2**21, 2**25
-    """Multiplications: a point's own, and a row's where the posteriors overlap and lie apart."""
+    dear: int = 2**27
+    """Multiplications: a point's own, and the most for a row where the posteriors overlap, where
+    they lie apart, and where only a few do."""
 
 
 class Banks(NamedTuple):

@@ -113,7 +113,8 @@ from tests.engine.batches import test_by_gaussians as apart, test_by_grid as fai
 places = []
 def watched(program):
     return lambda *own: places.append(len(own[-1].sharding.device_set)) or program(*own)
-by_grid.sum_lattice, by_gaussians._sample = map(watched, (by_grid.sum_lattice, by_gaussians._sample))
+by_grid.sum_lattice = watched(by_grid.sum_lattice)
+by_gaussians._sample = watched(by_gaussians._sample)
 
 model, data, truth = faint.weak_line()
 data = jax.device_put(np.tile(data, (30, 1)), jax.devices()[1])

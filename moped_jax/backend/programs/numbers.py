@@ -29,4 +29,7 @@ def without_numbers(jaxpr: Jaxpr, arrays: list[Any]) -> tuple[Jaxpr, list[Any]]:
         return variables[-1]
 
     equations = [e.replace(invars=[taken_out(e, v) for v in e.invars]) for e in jaxpr.eqns]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations), arrays + numbers
+    held = {"constvars": [*jaxpr.constvars, *variables]}
+    if hasattr(jaxpr, "consts"):  # in JAX 0.12, each needs a value
+        held["consts"] = arrays + numbers
+    return jaxpr.replace(**held, eqns=equations), arrays + numbers

@@ -11,7 +11,6 @@ from scipy import special
 
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.outcome import Outcome
-from moped_jax.compression.views import View
 from moped_jax.engine.estimate import Estimate
 from moped_jax.status import Status
 
@@ -132,7 +131,9 @@ class _Misfit:
         if step > 1:
             data, inside = jax.lax.slice_in_dim(data, 0, None, step), inside[::step]
 
-        def discarded(view: View) -> np.ndarray:
+        def discarded(view: Any) -> np.ndarray:
+            if data.ndim == 1:  # by the program that the choice of summaries has compiled
+                return np.sum(np.asarray(over_rows(view.residual, data), float) ** 2)
             return np.asarray(over_rows(view.discarded, data), float)
 
         self.summaries, self.total = 0, np.asarray(inside)

@@ -3,7 +3,7 @@
 import dataclasses
 
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
-from moped_jax.comparison.choosing.scattered import for_faint_rows, for_scattered_rows
+from moped_jax.comparison.choosing.scattered import for_a_grid, for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
 from moped_jax.comparison.fiducials import with_compression
 from moped_jax.comparison.settings import Settings
@@ -33,7 +33,7 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
 
-    for whole in (for_faint_rows, for_scattered_rows) * (problem.is_batch and problem.has_means):
+    for whole in (for_a_grid, for_scattered_rows) * (problem.is_batch and problem.has_means):
         if found := whole(problem, settings):
             return found
     problem = with_compression(problem, settings)

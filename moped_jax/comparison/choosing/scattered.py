@@ -1,7 +1,5 @@
 """Summaries for a batch whose rows lie all over the prior, where no one fiducial serves."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
@@ -15,28 +13,32 @@ from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
-from moped_jax.engine.batches.rows import lie_apart
+from moped_jax.engine.batches.by_grid import ByGrid
+from moped_jax.engine.batches.rows import choose_pilots, lie_apart
 from moped_jax.engine.stages import PILOTS
 
-_DRAWS = 512
+_DRAWS, _SAMPLED_ROWS = 512, 4096
 _DEAR_NOISE = 32
 """Noise with fewer numbers than this for each point costs no more than summaries would. Nor does
 a mean that has more features than one for so many points gain by folding."""
 _MOST_SUMMARIES = 127
 
 
-def for_faint_rows(problem: Problem, settings: Settings) -> Summaries | None:
-    """The full data, if the noise of each row could pass for a signal anywhere. Else None."""
+def for_a_grid(problem: Problem, settings: Settings) -> Summaries | None:
+    """The full data, if the rows may each hold a signal anywhere and a grid serves. Else None."""
     bending = [k for k, m in problem.models.items() if m.prior.dimension and not m.is_linear]
     if not bending or (settings.method is not None and not settings.method.bank_size):
         return None
-    full = Summaries.full(problem, "no small set of summaries holds a faint signal's rivals", True)
-    batches = Integration(full, settings).adapted_to(
-        np.asarray(_sample(problem).observe(full.view))
-    )
-    if any(batches[name].grid.is_best for name in bending):
-        return dataclasses.replace(full, batches=batches)
-    return None
+    full = Summaries.full(problem, "no small set of summaries holds a signal at any place", True)
+
+    def grids(count: int) -> list[ByGrid]:
+        observed = np.asarray(_sample(problem, count).observe(full.view))
+        batches = Integration(full, settings).adapted_to(observed[choose_pilots(observed)])
+        return [batches[name].grid for name in bending]
+
+    count = np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS)
+    is_rugged = any(grid.is_rugged for grid in grids(PILOTS))
+    return full if is_rugged and any(grid.is_best for grid in grids(count)) else None
 
 
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:
@@ -44,7 +46,7 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
     bending = [m for m in problem.models.values() if m.prior.dimension and not m.is_linear]
     if not bending or settings.method is not None:
         return None
-    sample, points = _sample(problem), problem.data.points
+    sample, points = _sample(problem, PILOTS), problem.data.points
     dimension = max(model.prior.dimension for model in bending)
     if not lie_apart(sample.observe(problem.full_view()), dimension):
         return None
@@ -73,6 +75,6 @@ def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None
     return with_residual(problem, compression, sample.values.mean(0))
 
 
-def _sample(problem: Problem) -> FullData:
+def _sample(problem: Problem, count: int) -> FullData:
     values = problem.data.values
-    return FullData(values[np.linspace(0, len(values) - 1, PILOTS).astype(int)])
+    return FullData(values[np.linspace(0, len(values) - 1, count).astype(int)])

@@ -26,19 +26,21 @@ from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
-from moped_jax.engine.stages import GRID, PILOTS
+from moped_jax.engine.stages import GRID
 from moped_jax.engine.tally import FEWEST_EFFECTIVE, Tally
 
 
 class _Trial(NamedTuple):
     """What the coarsest grid makes of the pilots."""
 
-    faint: float
-    """Their share whose noise may rival their signal."""
+    is_faint: bool
+    """Whether the noise of many may rival their signal."""
     filled: float
     """The largest share of an axis that their posteriors fill together."""
-    points: float
-    """Those that a usual one needs."""
+    has_odd: bool
+    """Whether one has much of its posterior where most have none."""
+    cost: float
+    """The multiplications that a usual one needs."""
 
 
 class ByGrid:
@@ -54,24 +56,26 @@ class ByGrid:
     @property
     def is_ready(self) -> bool:
         """Whether it serves a model for which it has been tried on the pilots in any case."""
-        return self._is_rugged and self.serves
+        return self.is_rugged and self.serves
 
     @property
     def is_best(self) -> bool:
-        """Whether the rows have peaks of like height all over, which no other shortcut takes."""
+        """Whether the rows have rival peaks, or a few lie far from the rest. The other shortcuts
+        would then search the pilots for long, and may still not serve."""
         if not self.is_ready:
             return False
-        return self._trial.faint > 0.25 and (self._trial.filled > GRID.filled or self.is_cheap)
+        trial, is_short = self._trial, self._pilots.observed.shape[1] <= GRID.short
+        if trial.filled > GRID.filled:
+            return trial.is_faint
+        return not is_short and (trial.is_faint or (trial.has_odd and trial.cost <= GRID.dear))
 
     @property
     def is_cheap(self) -> bool:
-        """Whether it costs a row less than the other shortcuts would, with their searches."""
+        """Whether it costs a row less than the other shortcuts would at their best."""
         if not self.is_ready:
             return False
-        size, linear = self._pilots.observed.shape[1], self._lattice.linear
         is_apart = lie_apart(self._pilots.observed, self._pilots.dimension, 2.0)
-        cost = self._trial.points * (size * (len(linear.axes) + 1) + GRID.overhead)
-        return cost <= GRID.cheap[is_apart]
+        return self._trial.cost <= GRID.cheap[is_apart]
 
     @on_host()
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
@@ -126,14 +130,19 @@ class ByGrid:
     @functools.cached_property
     @on_host()
     def _trial(self) -> _Trial:
-        size = self._least_points // COPIES
-        sums = self._sums(np.asarray(self._pilots.observed)[PILOTS // 2 :], size, 0)
+        size, observed = self._least_points // COPIES, np.asarray(self._pilots.observed)
+        sums, linear = self._sums(observed, size, 0), self._lattice.linear
         is_faint = sums.log_largest.max(1) - sums.mean.mean(1) < GRID.faint
-        cube = self._lattice.cube(sums.place.T)[:, : len(self._lattice.is_bounded)]
-        shares = normalised(sums.log_sum).T.ravel() / len(sums.place)
-        parts = [np.histogram(own, 64, (0, 1), weights=shares)[0] for own in cube.T]
-        filled = max(1 / (64 * own @ own) for own in parts)
-        return _Trial(is_faint.mean(), filled, np.median(self._figures(sums, size)[2]))
+        cube = self._lattice.cube(sums.place.T).reshape(COPIES, len(observed), -1)
+        bins = (64 * cube[..., : len(linear.others), None]).astype(int) == np.arange(64)
+        shares = np.einsum("rc,crab->rab", normalised(sums.log_sum), bins)
+        usual = shares.mean(0)
+        filled = np.max(1 / (64 * np.sum(usual**2, 1)))
+        nearby = usual @ (abs(np.arange(64) - np.arange(64)[:, None]) <= 2)
+        has_odd = np.sum(shares, 2, where=nearby < 0.02).max() > 0.3
+        each = observed.shape[1] * (len(linear.axes) + 1) + GRID.overhead
+        cost = each * np.median(self._figures(sums, size)[2])
+        return _Trial(is_faint.mean() > 0.25, filled, has_odd, cost)
 
     @functools.cached_property
     def _model(self) -> HostEvaluator:
@@ -151,7 +160,8 @@ class ByGrid:
 
     @functools.cached_property
     @on_host()
-    def _is_rugged(self) -> bool:
+    def is_rugged(self) -> bool:
+        """Whether the model is of a kind for which a grid may be the best."""
         return self._applies and resolution.is_rugged(self._model, self._dice[0])
 
     @functools.cached_property

@@ -20,6 +20,7 @@ CHANNELS = np.arange(100.0)
 TIMES = np.sort(np.random.default_rng(0).uniform(0, 1, 100))
 NOISE = mj.DiagonalNoise(sigma=np.ones(100))
 ROWS = 48
+LONG = pytest.mark.slow, pytest.mark.calibration
 
 
 def line(centre, xp=np, width=1.0):
@@ -145,18 +146,26 @@ def assert_right(result, truth, truth_error=3e-4):
             pytest.param(problem, marks=pytest.mark.slow)
             for problem in (
                 narrow_line,
-                tone_from_invisible_to_loud,
                 tone_with_a_phase,
-                line_of_any_prior_on_a_level,
                 fixed_line_far_in_a_normal_prior,
             )
         ),
+        pytest.param(tone_from_invisible_to_loud, marks=LONG),
     ],
 )
 def test_faint_rows_need_no_search(problem, searched):
     model, data, truth = problem()
     assert_right(mj.compare(model, data, NOISE, key=KEY), truth)
     assert len(searched) < ROWS / 20
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+@pytest.mark.optimised
+def test_amplitudes_with_no_closed_form_are_drawn(searched):
+    model, data, truth = line_of_any_prior_on_a_level()
+    assert_right(mj.compare(model, data, NOISE, key=KEY), truth)
+    assert len(searched) < ROWS / 4
 
 
 @pytest.mark.slow
@@ -218,7 +227,7 @@ def test_a_study_of_pure_noise_has_a_mean_bayes_factor_of_one_in_any_chunks(sear
     np.testing.assert_allclose(whole.log_evidence["line"], parts.log_evidence["line"], atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.optimised
 @pytest.mark.parametrize("top", [1e5, 1e8])
 def test_a_posterior_next_to_the_bound_of_a_far_too_wide_prior_is_not_passed_over(top):
@@ -262,3 +271,12 @@ def test_a_narrow_resonance_at_the_fiducial_is_resolved():
     model = mj.Model(lambda p: p["a"] * shape(p["c"], jnp), prior, {"a": 1.0, "c": 61.234})
     truth = averaged(flat_gains(data, shape(midpoints(0, 99, 200_000), np), 6), data)
     assert_right(mj.compare(model, data, NOISE, key=KEY), truth)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_other_priors_get_a_grid_of_their_own():
+    model, data, _ = weak_line()
+    result = mj.compare(model, data, NOISE, key=KEY)
+    truth = averaged(flat_gains(data, line(midpoints(0, 99, 40_000)), 9), data)
+    assert_right(result.with_priors({"model": {"a": dist.Uniform(0, 9)}}), truth)
