@@ -89,12 +89,12 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
     return call
 
 
-def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> None:
-    """Start to compile ``prepared(function, *fixed)`` for such arrays, on another core."""
+def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> bool:
+    """Start to compile ``prepared(function, *fixed)`` on another core. Says whether it was new."""
     arguments, device = together((fixed, {}))
     given = _Parted.of(arguments)
     if device is not None or (program := _program(function, given.rest, _options())) in _compiling:
-        return
+        return False
     lowered, settings = program.lower(given.arrays, *arrays), present_settings()
 
     def work() -> None:
@@ -103,6 +103,7 @@ def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> N
 
     _compiling[program] = threading.Thread(target=work)
     _compiling[program].start()
+    return True
 
 
 def forget_programs() -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.base.qmc import unit_points
-from moped_jax.engine.arrays import namespace, normalised, normals_from, search_sorted
+from moped_jax.engine.arrays import evenly_by_weight, namespace, normals_from
 
 
 class Dice(NamedTuple):
@@ -52,10 +52,7 @@ class Dice(NamedTuple):
         return unit_points(self.bits(dimension), size, block, blocks)
 
     def by_weight(self, log_weights: Any, count: int) -> Any:
-        """Indices at even steps in cumulative weight."""
-        xp, totals = namespace(self.seed), normalised(log_weights).cumsum()
-        steps = (xp.arange(count) + self.uniform()) / count * totals[-1]
-        return xp.minimum(search_sorted(totals, steps), len(totals) - 1)
+        return evenly_by_weight(log_weights, count, self.uniform())
 
 
 def _scrambled(x: Any) -> Any:

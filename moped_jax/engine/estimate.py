@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.floats import float_type
-from moped_jax.engine.arrays import normalised, on_host
+from moped_jax.engine.arrays import evenly_by_weight, normalised, on_host
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.mixture import Mixture
@@ -149,11 +149,11 @@ def mean_log_likelihood(target: Target, draws: Array) -> Array:
 @on_host()
 def from_the_centre_out(posterior: Posterior, count: int) -> np.ndarray:
     """Draws at even steps in distance, so that a light mode far away gets just its share."""
-    positions = np.asarray(posterior.positions)
-    weights = normalised(np.asarray(posterior.log_weights, float))
+    positions, log_weights = (
+        np.asarray(posterior.positions),
+        np.asarray(posterior.log_weights, float),
+    )
+    weights = normalised(log_weights)
     squares = (positions - weights @ positions) ** 2
     order = np.argsort(squares @ (1 / (weights @ squares + 1e-30)))
-    steps = np.searchsorted(
-        weights[order].cumsum(), (np.arange(count) + 0.5) / count * weights.sum()
-    )
-    return positions[order[steps]]
+    return positions[order[evenly_by_weight(log_weights[order], count)]]

@@ -134,9 +134,10 @@ _quick = functools.cache(with_quick_sines)
 
 def compile_for_search(target: Target, tile: int) -> None:
     """Begin to compile what every search needs, while the host goes on to other work."""
-    compile_ahead(_description, (target.prior, _guess(target)))
-    for program, count in (_log_likelihoods, min(tile, SAMPLES // 4)), (_expansions, CLIMBS):
-        compile_ahead(_quick(program), (target,), np.zeros((count, target.dimension), float_type()))
+    positions = np.zeros((min(tile, SAMPLES // 4), target.dimension), float_type())
+    if compile_ahead(_quick(_log_likelihoods), (target,), positions):
+        compile_ahead(_description, (target.prior, _guess(target)))
+        compile_ahead(_quick(_expansions), (target,), positions[:CLIMBS])
 
 
 def in_working_precision(x: Any) -> Any:
