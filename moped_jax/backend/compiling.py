@@ -77,7 +77,8 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
     arguments, device = together((fixed, {}))
     given = _Parted.of(arguments)
     with _near(device):
-        held = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in given.arrays]
+        placed = iter(jax.device_put([x for x in given.arrays if not isinstance(x, jax.Array)]))
+        held = [x if isinstance(x, jax.Array) else next(placed) for x in given.arrays]
         program = _program(function, given.rest, _options())
     if (thread := _compiling.get(program)) is not None:
         thread.join()

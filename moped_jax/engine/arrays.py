@@ -38,7 +38,10 @@ def _numpy_threads() -> ThreadpoolController:
 
 def namespace(*arrays: Any) -> Any:
     """``jax.numpy`` if any of these is a JAX array, and otherwise ``numpy``."""
-    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
+    for x in arrays:  # the first test is far the quicker, and this is called thousands of times
+        if type(x) is not np.ndarray and isinstance(x, jax.Array):
+            return jnp
+    return np
 
 
 def repeat(count: Any, step: Callable[[Any, _State], _State], state: _State) -> _State:

@@ -47,7 +47,13 @@ class Evaluator:
 
     def tiled(self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0) -> Any:
         """``program(*fixed, rows)``, which treats each row on its own."""
-        return program(*fixed, rows)
+        return self.begun(program, fixed, rows, tile)()
+
+    def begun(
+        self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0
+    ) -> Callable[[], Any]:
+        """The same, to be called for. The host can do other work while the device does this."""
+        return lambda: program(*fixed, rows)
 
     def loop(
         self,
@@ -60,7 +66,10 @@ class Evaluator:
         return jax.lax.while_loop(going, step, state)
 
     def log_likelihood(self, positions: Any) -> Any:
-        return self.tiled(_log_likelihoods, (self.target,), positions)
+        return self.coming_log_likelihood(positions)()
+
+    def coming_log_likelihood(self, positions: Any) -> Callable[[], Any]:
+        return self.begun(_log_likelihoods, (self.target,), positions)
 
     def expansion(self, positions: Any) -> tuple[Any, Any, Any]:
         """ln L, its gradient, and a curvature that is positive once the prior's is added."""
@@ -99,18 +108,20 @@ class HostEvaluator(Evaluator):
             _fetched, prepared(program, *jax.tree.map(in_working_precision, arguments))()
         )
 
-    def tiled(self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0) -> Any:
+    def begun(
+        self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0
+    ) -> Callable[[], Any]:
         if (name := (program, *fixed[1:])) not in self._programs:
             self._programs[name] = prepared(_quick(program), *fixed)
         count, tile, parts = len(jax.tree.leaves(rows)[0]), tile or self._tile, []
         rows = jax.tree.map(in_working_precision, rows)
         if count == tile:
-            return jax.tree.map(_fetched, self._programs[name](rows))
+            return functools.partial(jax.tree.map, _fetched, self._programs[name](rows))
         for start in range(0, count, tile):
             own: Any = slice(start, start + tile)
             own = own if own.stop <= count else np.minimum(np.r_[own], count - 1)
             parts.append(self._programs[name](jax.tree.map(lambda x, own=own: x[own], rows)))
-        return jax.tree.map(lambda x: x[:count], joined(*jax.tree.map(_fetched, parts)))
+        return lambda: jax.tree.map(lambda x: x[:count], joined(*jax.tree.map(_fetched, parts)))
 
     def loop(
         self,

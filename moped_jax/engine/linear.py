@@ -66,14 +66,15 @@ class LinearPart(eqx.Module):
         """Whether their integral has a closed form."""
         return all(own.is_exact for own in self.priors)
 
-    def fitted(self, model: Evaluator, positions: Any) -> tuple[Any, Any]:
-        """With their linear parameters at the best fit, and ln L there."""
+    def fitted(self, model: Evaluator, positions: Any) -> Callable[[], tuple[Any, Any]]:
+        """To be called for: these with their linear parameters at the best fit, and ln L there."""
         if not self.axes:
-            return positions, model.log_likelihood(positions)
+            coming = model.coming_log_likelihood(positions)
+            return lambda: (positions, coming())
         z, _, values = self._chosen(
             self._parabola(model, positions), lambda i, mean, _: (*self.priors[i].nearest(mean), 0)
         )
-        return self.embedded(positions[:, self.others], z), finite_or(values, -np.inf)
+        return lambda: (self.embedded(positions[:, self.others], z), finite_or(values, -np.inf))
 
     def drawn(self, model: Evaluator, positions: Any, cube: Any) -> tuple[Any, Any, Any]:
         """With their linear parameters drawn, ln(prior / density) of those, and the ln L due."""

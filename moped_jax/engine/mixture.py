@@ -86,8 +86,9 @@ class Mixture(NamedTuple):
             ), chosen
 
         def colour(slots: Any, moves: Any) -> Any:
-            own = (offsets @ self.factor[slots].mT)[chosen % _PIECE, np.arange(len(chosen))]
-            return select(chosen >= slots[0], own, moves)
+            places = chosen - slots[0]
+            own = (offsets @ self.factor[slots].mT)[places % len(slots), np.arange(len(chosen))]
+            return select(places >= 0, own, moves)
 
         return self.centre[chosen] + self._by_piece(colour, offsets), chosen
 
@@ -187,8 +188,13 @@ class Mixture(NamedTuple):
         return namespace(self.weight).log(self.shares())
 
     def _by_piece(self, step: Callable[[Any, _State], _State], state: _State) -> _State:
-        pieces = (self.size + _PIECE - 1) // _PIECE
-        return repeat(pieces, lambda i, own: step(i * _PIECE + np.arange(_PIECE), own), state)
+        size = self.size
+
+        def slots(piece: Any) -> Any:
+            own = piece * _PIECE + np.arange(_PIECE)
+            return own[own < size] if namespace(size, piece) is np else own
+
+        return repeat((size + _PIECE - 1) // _PIECE, lambda i, own: step(slots(i), own), state)
 
 
 def tempering(dimension: int) -> float:

@@ -57,11 +57,12 @@ def weighed(
         task.model, positions, cube[:, len(others) + 1 :]
     )
     copies = relabelling.scattered(positions, dice.child(1))
-    values, log_proposal = task.model.log_likelihood(copies), proposal.log_density(task, positions)
+    coming = task.model.coming_log_likelihood(copies)
+    log_proposal = proposal.log_density(task, positions)
     log_ratio = (
         normal_log_density(positions[:, others]) + relabelling.log_copies(positions) - log_proposal
     )
-    is_misfit = np.False_
+    values, is_misfit = coming(), np.False_
     if due is not None:
         log_weights = values + log_factor + log_ratio
         matters = log_weights > log_weights.max() - 10

@@ -1,6 +1,8 @@
 """The points that one round of a search tries, and those of them from which it climbs."""
 
 import enum
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,10 +117,18 @@ def scan(
         own = when(task.if_thorough(kind == Kind.WALKERS), hops, (points, xp.zeros(shape[:2])))
         return when(task.if_thorough(kind == Kind.LEAPS), leaps, own)
 
+    def begun(block: Any) -> tuple[Any, Callable[[], tuple[Any, Any]]]:
+        points, handicaps = points_of(block)
+        return handicaps, task.linear.fitted(model, points.reshape(-1, dimension))
+
+    ahead: list[tuple] = []
+
     def add_block(state: tuple) -> tuple:
         block, best, invalid, heights = state
-        points, handicaps = points_of(block)
-        points, values = task.linear.fitted(model, points.reshape(-1, dimension))
+        handicaps, coming = ahead.pop() if ahead else begun(block)
+        if xp is np and block + 1 < blocks:  # the device works on the next, as the host scores this
+            ahead.append(begun(block + 1))
+        points, values = coming()
         height = (values + normal_log_density(points)).reshape(shape[:2])
         squares = around.squared_distances(points.reshape(shape))
         left = xp.where(squares > 25 + 4 * dimension, height, -np.inf)
@@ -147,15 +157,18 @@ def shortlist(scores: Any) -> Any:
 def starts_among(points: Any, is_open: Any) -> Any:
     """Of each half of a shortlist: its best points, and those that are far from any better one."""
     xp, cube = namespace(points), normal_cdf(points).astype(np.float32)
-    rank, norms = np.arange(is_open.shape[1]), (cube**2).sum(-1)
-    distances = (
-        norms[:, None]
-        - 2 * cube @ cube.mT
-        + np.where(rank < rank[:, None], 0, np.inf).astype(np.float32)
-    )
+    norms, distances = (cube**2).sum(-1), -2 * cube @ cube.mT
+    distances += norms[:, None]
+    distances += _ahead_alone(is_open.shape[1])
     priority = xp.where(is_open.cumsum(1) <= CLIMBS // 4, np.inf, distances.min(2) + norms)
     # Reversed, so that a lead replaces the least promising start.
     return largest(xp.where(is_open, priority, -1), CLIMBS // 2)[:, ::-1]
+
+
+@functools.cache
+def _ahead_alone(count: int) -> np.ndarray:
+    """Zero towards the points of a better rank, and otherwise infinite."""
+    return np.where(np.tri(count, k=-1, dtype=bool), 0, np.inf).astype(np.float32)
 
 
 def _leaps(task: Task, modes: Modes, dice: Dice) -> tuple[Any, Any]:

@@ -25,4 +25,6 @@ def normal_quantile(u: Array) -> Array:
 
 
 def normal_log_density(z: Any) -> Any:
-    return -0.5 * (z**2).sum(-1) - 0.5 * z.shape[-1] * math.log(2 * math.pi)
+    # NumPy is slow to sum along a short axis.
+    squares = np.einsum("...i,...i", z, z) if isinstance(z, np.ndarray) else (z**2).sum(-1)
+    return -0.5 * squares - 0.5 * z.shape[-1] * math.log(2 * math.pi)
