@@ -58,10 +58,10 @@ class SharedGrid(NamedTuple):
     short: int = 32
     """Rows of so few numbers, which fill less of each axis, are quicker by a bank."""
     overhead: int = 250
-    cheap: tuple[int, int] = 2**21, 2**25
+    cheap: int = 2**25
     dear: int = 2**27
-    """Multiplications: a point's own, and the most for a row where the posteriors overlap, where
-    they lie apart, and where only a few do."""
+    """Multiplications: a point's own, and the most for a row where all posteriors lie apart, and
+    where only a few do."""
 
 
 class Banks(NamedTuple):

@@ -34,9 +34,11 @@ class Batch:
         rows, pilots, grid = self.rows, self.rows.pilots, self.grid
         if (comb := rows.itinerary.comb) is not None:
             return [grid] if grid.serves else [self.banks] * (comb.cycles <= BANKS.cycles)
-        if grid.is_best or grid.is_cheap:
+        if grid.is_best:
             return [grid]
         if pilots.likelihood.is_whitened and lie_apart(pilots.observed, pilots.dimension, 2.0):
+            if grid.is_cheap:
+                return [grid]
             gaussians = ByGaussians(rows)
             if gaussians.share <= BATCHES.mostly:
                 return [gaussians, grid, self.banks]

@@ -22,7 +22,7 @@ from moped_jax.engine.batches.lattice import (
     slab_size,
     sum_lattice,
 )
-from moped_jax.engine.batches.rows import Rows, lie_apart
+from moped_jax.engine.batches.rows import Rows
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
@@ -71,11 +71,8 @@ class ByGrid:
 
     @property
     def is_cheap(self) -> bool:
-        """Whether it costs a row less than the other shortcuts would at their best."""
-        if not self.is_ready:
-            return False
-        is_apart = lie_apart(self._pilots.observed, self._pilots.dimension, 2.0)
-        return self._trial.cost <= GRID.cheap[is_apart]
+        """Whether it costs a row less than a Gaussian of its own would."""
+        return self.is_ready and self._trial.cost <= GRID.cheap
 
     @on_host()
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
