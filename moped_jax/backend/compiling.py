@@ -54,10 +54,8 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         # Only the outermost jit may have options. Inside another, even a constant is traced.
         if is_traced(probed := (args, kwargs, jax.device_put(np.False_))):
-            given, options = (
-                _Parted.of((args, kwargs)),
-                _options() if is_only_mapped(probed) else None,
-            )
+            given = _Parted.of((args, kwargs))
+            options = _options() if is_only_mapped(probed) else None
             return _program(function, given.rest, options)(given.arrays).whole()
         arguments, device = together((args, kwargs))
         given = _Parted.of(arguments)

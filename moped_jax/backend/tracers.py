@@ -26,11 +26,8 @@ def is_only_mapped(tree: Any) -> bool:
     """Whether ``vmap`` made all its stand-ins from values, with no ``jit`` or ``grad`` around."""
 
     def inner(leaf: Any) -> Any:
-        return (
-            inner(leaf.val)
-            if type(leaf).__name__ == "BatchTracer" and hasattr(leaf, "val")
-            else leaf
-        )
+        is_mapped = type(leaf).__name__ == "BatchTracer" and hasattr(leaf, "val")
+        return inner(leaf.val) if is_mapped else leaf
 
     return not is_traced(jax.tree.map(inner, tree))
 

@@ -33,9 +33,10 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     if problem.noise is not None and problem.noise.simulations is not None:
         return Summaries.full(problem, "the Sellentin-Heavens likelihood does not compress")
 
-    for whole in (for_a_grid, for_scattered_rows) * (problem.is_batch and problem.has_means):
-        if found := whole(problem, settings):
-            return found
+    if problem.is_batch and problem.has_means:
+        wide = for_a_grid(problem, settings) or for_scattered_rows(problem, settings)
+        if wide is not None:
+            return wide
     problem = with_compression(problem, settings)
     start = problem.compression
     if not isinstance(start, Compression):  # only MOPED can be enlarged

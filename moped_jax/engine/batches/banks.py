@@ -169,12 +169,8 @@ def sum_bank(
     likelihood, centre, predictions = pilots.likelihood, pilots.observed[0], bank.predictions
     log_weights = bank.log_weights
     if is_compact:
-        near = (
-            observed - centre,
-            jnp.clip(predictions - centre, -1e15, 1e15),
-            0 * centre,
-            log_weights,
-        )
+        offsets = jnp.clip(predictions - centre, -1e15, 1e15)  # whose squares float32 must hold
+        near = observed - centre, offsets, 0 * centre, log_weights
         observed, predictions, centre, log_weights = (x.astype(jnp.float32) for x in near)
     bank = bank._replace(predictions=predictions, log_weights=log_weights)
 

@@ -185,6 +185,7 @@ def confirm_rows(
 
     Any miss of the grid's own weights there is added to the error.
     """
+    others = lattice.linear.others
 
     def one(own: Sums, figures: Array, row: Array) -> tuple[Array, ...]:
         target, cube = dataclasses.replace(pilots, observed=row), lattice.cube(own.place[:, None])
@@ -198,5 +199,4 @@ def confirm_rows(
         result = target.evidence(figures[0], error, positions, own.log_sum, 0, jnp.zeros(()))
         return row_figures(target, losses, rounding_checked(target, result))
 
-    others = lattice.linear.others
     return jax.vmap(one)(sums, figures, observed)
