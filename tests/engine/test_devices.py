@@ -126,6 +126,7 @@ assert set(places) == {2}
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_two_devices_share_the_rows_of_a_shortcut():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
     settings = {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}

@@ -18,7 +18,7 @@ from moped_jax.engine.linear import LinearPart
 from moped_jax.engine.stages import GRID
 from moped_jax.engine.target import Target
 
-_PROBES, _TILE = 128, 32
+_PROBES, _FEW_PROBES = 128, 32
 _UNRESOLVED = 2
 """So many probes may lie on a kink, which no step resolves."""
 
@@ -26,7 +26,7 @@ _UNRESOLVED = 2
 def is_rugged(model: HostEvaluator, dice: Dice) -> bool:
     """Whether the prediction turns many times along some axis, as for a line or a period."""
     lattice = Lattice(LinearPart(model.dimension), model.is_bounded, dice)
-    probes, axes = _probes(lattice, _TILE)
+    probes, axes = _probes(lattice, _FEW_PROBES)
     is_bent = _bends(model, lattice, probes, axes, 1 / GRID.turns)[0]
     return bool(is_bent.reshape(model.dimension, -1).mean(1).max() > 0.2)
 
@@ -80,7 +80,7 @@ def _bends(
     positions = lattice.positions(triples.reshape(-1, probes.shape[1]))[0]
     linear = LinearPart(model.dimension, lattice.linear.axes, lattice.linear.names)
     first, second = model.tiled(
-        _differences, (model.target, linear), positions.reshape(len(probes), 3, -1), _TILE
+        _differences, (model.target, linear), positions.reshape(len(probes), 3, -1), _PROBES
     )
     bend = second * np.array([1, *(own.span / 2 for own in lattice.linear.priors)])
     return ((bend > 1) & (second > first / 2)).any(1), bend.max(1)

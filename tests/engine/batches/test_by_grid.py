@@ -260,6 +260,7 @@ def test_rows_that_run_out_of_time_keep_their_rough_figures_and_are_flagged():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.optimised
 def test_a_narrow_resonance_at_the_fiducial_is_resolved():
     def shape(c, xp):
