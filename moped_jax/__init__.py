@@ -13,6 +13,7 @@ from moped_jax.comparison.result import Comparison, load
 from moped_jax.compression.linear import Compression
 from moped_jax.compression.moped import moped
 from moped_jax.compression.score import ScoreCompression, score
+from moped_jax.core.catalogues.catalogue import Catalogue
 from moped_jax.core.evidence import evidence
 from moped_jax.emulation.codes.external import external_mean
 from moped_jax.emulation.emulate import emulate
@@ -51,6 +52,7 @@ __version__ = "0.3.0"
 __all__ = [
     "SMC",
     "BlockNoise",
+    "Catalogue",
     "Comparison",
     "CompressedNormal",
     "Compression",

@@ -31,6 +31,7 @@ class Status(enum.IntFlag):
     PLATEAU = 512
     EMULATION = 1024
     OUT_OF_TIME = 2048
+    UNUSABLE = 2**15
 
     @property
     def message(self) -> str:
@@ -68,6 +69,7 @@ _MESSAGES = {
         "or `tolerance`, make the code less noisy, or emulate it anew for these data and priors"
     ),
     Status.OUT_OF_TIME: "the run was stopped before this figure was finished: raise `max_seconds`",
+    Status.UNUSABLE: "the object's data, noise, covariates or prior cannot be used: correct them",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "
         "the data, the means and the parameters"

@@ -145,6 +145,15 @@ def with_error(value: Any, error: Any) -> str:
     return f"{value:.3f} ± {max(error, 0.001) if error > 1e-6 else error:.3f}"
 
 
+def some_of(labels: Any, most: int = 5) -> str:
+    """Such as "objects 'a' and 'b'", with only the first few of many."""
+    shown = [repr(label) for label in labels[:most].tolist()]
+    shown += [f"{len(labels) - most:,} more"] * (len(labels) > most)
+    if len(shown) == 1:
+        return f"object {shown[0]}"
+    return f"objects {', '.join(shown[:-1])} and {shown[-1]}"
+
+
 def as_summaries(count: int) -> str:
     return f"{count} {'summary' if count == 1 else 'summaries'}"
 

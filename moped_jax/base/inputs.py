@@ -1,5 +1,6 @@
 """Turn what users pass into float arrays, or say what is wrong with it."""
 
+import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -129,6 +130,16 @@ def named(entries: Mapping[str, Any], name: str) -> Any:
     if name not in entries:
         raise KeyError(f"No model {name!r}; the models are {list(entries)}.")
     return entries[name]
+
+
+def takes_covariates(function: Any, usual: int = 1) -> bool:
+    """Whether it needs one more argument than usual. One with a default is the user's own."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    needed = [a for a in arguments if a.default is a.empty and a.kind <= a.POSITIONAL_OR_KEYWORD]
+    return len(needed) == usual + 1
 
 
 def as_pytree(function: Callable[..., Array], argument: str) -> Callable[..., Array]:

@@ -41,6 +41,11 @@ def explaining(subject: str, names: Iterable[str]) -> Iterator[None]:
 def _explained(error: Exception, subject: str, names: list[str]) -> Exception | None:
     files = [Path(frame.filename).parts for frame in traceback.extract_tb(error.__traceback__)]
     in_pandas = any("pandas" in parts for parts in files)
+    if isinstance(error, TypeError) and "missing 1 required positional" in str(error):
+        return TypeError(
+            f"{subject} lacks an argument ({error}). A last argument for covariates is given only "
+            "if the data are a Catalogue that has some."
+        )
     if isinstance(error, KeyError) and not in_pandas:
         return ValueError(
             f"{subject} looks up {error}, but its `prior` names only {names}. Give both the same "

@@ -1,6 +1,7 @@
 """``compare``, in its steps: check, emulate, choose the summaries, integrate, verify, report."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,16 +9,19 @@ from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.tracers import is_traced
-from moped_jax.base.inputs import warn
+from moped_jax.base.inputs import as_count, warn
+from moped_jax.comparison.catalogues.run import catalogue_findings
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.doubts import fit_remarks, status_doubts
 from moped_jax.comparison.findings import Findings
+from moped_jax.comparison.object_report import misfit_remarks
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.result import Comparison
 from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import Settings, as_settings
 from moped_jax.compression.base import BaseCompression
+from moped_jax.core.catalogues.catalogue import as_catalogue, may_compress
 from moped_jax.core.problem import Problem, as_problem
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.named import Models
@@ -35,14 +39,16 @@ def compare(
     tolerance: float | None = None,
     max_seconds: float | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    chunk_size: int | None = None,
 ) -> Comparison:
-    """Evidences and Bayes factors of several models, for one data set or a batch.
+    """Evidences and Bayes factors of several models, for one data set, a batch or a catalogue.
 
     Args:
         models: A dict from names to ``Model`` or ``LikelihoodModel``. One model alone is
             named ``"model"``.
         data: One data set in the form of the models' mean, or a batch with further axes in front.
-            Leave it out if ``compression`` carries its own.
+            Or a ``Catalogue``, which holds its own noise. Leave it out if ``compression`` carries its own.
         noise: The noise of any ``Model``, or a dict of them for a dict of data sets.
         key: A JAX random key. The same key gives the same result.
         compression: ``"auto"`` checks the summaries against the full data and enlarges them
@@ -57,6 +63,8 @@ def compare(
             that falls short. The step in hand is finished first, be it a compilation or a call of
             a slow code. The result then depends on the machine's speed, and not on the key alone.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
+        checkpoint: For a catalogue, a folder for finished chunks. The same call resumes from it.
+        chunk_size: The objects in each chunk. The default is from 16 to 8,192, by their cost.
 
     Examples:
         >>> x, key = np.linspace(0, 1, 20), jax.random.key(0)
@@ -68,6 +76,16 @@ def compare(
         6.22 True
     """
     settings = as_settings(key, method, tolerance, progress, max_seconds)
+    if (catalogue := as_catalogue(models, data, noise)) is not None:
+        size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+        with settings.clock, own_arithmetic():
+            own = catalogue, settings, may_compress(compression), checkpoint, size
+            result = Comparison(found := catalogue_findings(models, *own))
+        assert found.objects is not None
+        warn([" ".join(said)] if (said := result.doubts + misfit_remarks(found.objects)) else [])
+        return result
+    if checkpoint is not None or chunk_size is not None:
+        raise ValueError("`checkpoint` and `chunk_size` need a Catalogue(data, noise) as `data`.")
     with settings.clock, own_arithmetic():
         problem = as_problem(models, data, noise, compression)
         _refuse_if_traced(problem, settings)

@@ -13,6 +13,7 @@ from moped_jax.base.inputs import Shape
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict, goodness_of_fit, judge_fit
 from moped_jax.comparison.information import Information, measure_information
+from moped_jax.comparison.objects import Objects
 from moped_jax.comparison.outcome import Outcome, is_checked
 from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
@@ -60,13 +61,14 @@ class Findings:
     """Those of a file: by the number of the row, which is empty for one data set, and by model."""
     lacking: dict[str, str] = dataclasses.field(default_factory=dict)
     """Why a figure is not in a file."""
+    objects: Objects | None = None
+    """For a catalogue, which has no run."""
     run: Run | None = None
 
     @staticmethod
     def of(run: Run) -> "Findings":
         outcome = run.outcome
         summaries, data = outcome.summaries, outcome.problem.data
-        loaded = [name for name in _LIBRARIES if name in sys.modules]
         models = [
             (k, own, run.asked.models[k].prior.template) for k, own in run.asked.given.items()
         ]
@@ -85,8 +87,7 @@ class Findings:
             stride=outcome.stride,
             emulation=run.emulation.reports,
             calls=run.emulation.calls,
-            versions={name: sys.modules[name].__version__ for name in loaded}
-            | {"python": platform.python_version()},
+            versions=versions(),
             prior_changes=run.notes,
             priors={
                 name: described(own.entries, template, own.constraint is not None)
@@ -97,6 +98,8 @@ class Findings:
         )
 
     def run_for(self, purpose: str, advice: str) -> Run:
+        if self.objects is not None:
+            raise ValueError(f"{purpose} is not for a Catalogue. {advice}")
         if self.run is None:
             raise ValueError(f"{purpose} needs the models, but {_NO_MODELS}. {advice}")
         return self.run
@@ -157,6 +160,8 @@ class Findings:
 
     def without_bounds(self, name: str, row: int | None) -> Posterior:
         """A posterior as a file holds it: the bounds are kept once, for all the rows."""
+        if self.objects is not None and row is not None:
+            return self.objects.posterior(name, row)
         if (kept := self.posteriors.get("" if row is None else str(row))) is not None:
             return kept[name]
         advice = f"Pass `rows=[{row}]` to `save`, to keep it."
@@ -164,10 +169,20 @@ class Findings:
         return (outcome if row is None else outcome.row(row)).posterior(name)
 
     def row_number(self, index: Any) -> int:
-        """The place of a row among all those of the batch, from a number or a tuple of them."""
+        """The place of a row among all those of the batch, from a number or a tuple of them.
+
+        In a catalogue, a label comes first.
+        """
+        if self.objects is not None and (row := self.objects.row_of(index)) is not None:
+            return row
         count = int(np.prod(self.shape))
         if isinstance(index, tuple):
             index = int(np.arange(count).reshape(self.shape)[index])
         if not -count <= operator.index(index) < count:
             raise IndexError(f"`index` is {index}, but the batch has {count} rows.")
         return operator.index(index) % count
+
+
+def versions() -> dict[str, str]:
+    loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return loaded | {"python": platform.python_version()}

@@ -23,6 +23,12 @@ from moped_jax.comparison.doubts import (
 )
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.information import Information
+from moped_jax.comparison.object_report import (
+    misfit_remarks,
+    object_doubts,
+    object_frame,
+    object_table,
+)
 from moped_jax.comparison.other_priors.rerun import under_priors
 from moped_jax.comparison.report import Figures, fit_notes
 from moped_jax.compression import storage as compressions
@@ -145,13 +151,17 @@ class Comparison(ShownAsTable):
     @property
     def doubts(self) -> list[str]:
         """Why it is not ``reliable``: a status, a bad fit, or a saved compression in doubt."""
+        if (objects := self._findings.objects) is not None:
+            return object_doubts(objects, self.status)
         shared = fit_doubts(self._findings.verdict) + self._findings.data_doubts
         return status_doubts(self.status) + shared
 
     @property
     def remarks(self) -> list[str]:
         """What deserves a look, though the figures are right for the problem as it was given."""
-        return invalid_share_remarks(self.invalid_share) + fit_remarks(self._findings.verdict)
+        found = self._findings
+        misfits = misfit_remarks(found.objects) if found.objects else fit_remarks(found.verdict)
+        return invalid_share_remarks(self.invalid_share) + misfits
 
     @property
     def checked(self) -> bool:
@@ -189,8 +199,12 @@ class Comparison(ShownAsTable):
         """Each evidence as fit less Occam penalty, and the effective number of parameters."""
         return self._findings.information
 
-    def posterior(self, name: str, index: int | tuple[int, ...] | None = None) -> Posterior:
-        """A model's weighted samples. For a batch, give the ``index`` of a row."""
+    def posterior(self, name: str, index: Any = None) -> Posterior:
+        """A model's weighted samples. For a batch, give the ``index`` of a row.
+
+        For a catalogue, give an object's label. Its place will do too, unless the labels are
+        themselves whole numbers.
+        """
         found = self._findings
         named(found.status, name)
         if bool(found.shape) != (index is not None):
@@ -219,7 +233,8 @@ class Comparison(ShownAsTable):
 
         Args:
             rows: For a batch, the indices of the rows whose posteriors to keep. The default is all
-                of them if there are no more than 16, and otherwise none.
+                of them if there are no more than 16, and otherwise none. A catalogue keeps all
+                if they take no more than a quarter of a gigabyte.
         """
         write_archive(path, storage.KIND, storage.VERSION, *storage.packed(self._findings, rows))
 
@@ -229,7 +244,9 @@ class Comparison(ShownAsTable):
         return self._table().latex([warning] if self.doubts else [])
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """One row for each model; for a batch, for each realisation and model."""
+        """A line for each model; for a batch, each realisation and model; or for each object."""
+        if (objects := self._findings.objects) is not None:
+            return object_frame(objects, self._figures(self._findings.log_evidence))
         return self._figures(self._findings.log_evidence).frame(
             np.ravel(self._sound) if np.ndim(self._sound) else self._sound
         )
@@ -273,6 +290,8 @@ class Comparison(ShownAsTable):
             + self.remarks
             + [f"WARNING: {d}" for d in self.doubts]
         )
+        if found.objects is not None:
+            return object_table(found.objects, self._figures(found.log_evidence), notes)
         if found.sampled_constant is None:
             return self._figures(found.log_evidence).table(notes)
         # The scale of the full data costs n^2 for each row, and no Bayes factor needs it.

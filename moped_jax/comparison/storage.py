@@ -12,6 +12,7 @@ from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.information import Information
+from moped_jax.comparison.objects import ForModel, Objects
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.linear import Compression
@@ -26,7 +27,7 @@ _COSTLY = ("log_evidence_compressed", "check", "information")
 _RECORDS = {
     kind.__name__: kind
     for kind in (CompressionCheck, EmulationReport, GoodnessOfFit, Information, Posterior, Verdict)
-}
+} | {kind.__name__: kind for kind in (ForModel, Objects)}
 """The only classes that a file can name."""
 
 
@@ -36,7 +37,11 @@ def packed(findings: Findings, rows: Iterable[Any] | None = None) -> tuple[dict,
     del plain["run"]
     outcome = findings.run.outcome if findings.run else None
     slow = bool(outcome and any(is_slow(m.function) for m in outcome.problem.models.values()))
-    plain["posteriors"] = _posteriors(findings, outcome, _chosen(findings, rows, slow))
+    chosen: Any = _chosen(findings, rows, slow)
+    if findings.objects is None:
+        plain["posteriors"] = _posteriors(findings, outcome, chosen)
+    else:
+        plain["objects"] = findings.objects.keeping(None if rows is None else chosen)
     lacking = plain["lacking"] = dict(findings.lacking)
     figures = {name: getattr(findings, name) for name in _CHEAP}
     for name in [name for name in _COSTLY if name not in lacking]:

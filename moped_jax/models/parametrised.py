@@ -9,7 +9,7 @@ import numpy as np
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.backend.tracers import known
-from moped_jax.base.inputs import Parameters, as_pytree
+from moped_jax.base.inputs import Parameters, as_array, as_pytree, takes_covariates
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.traced import TracedModel
 from moped_jax.priors.checks import check_inside
@@ -20,6 +20,7 @@ from moped_jax.priors.entries import (
     distributions_at,
     fixed_among,
     free_among,
+    is_conditional,
 )
 from moped_jax.priors.joint import Prior, as_verdict
 
@@ -46,7 +47,9 @@ class Parametrised(eqx.Module):
         self.derived = {name: as_pytree(f, f"derived[{name!r}]") for name, f in derived.items()}
         self.order = (*prior, *derived)
         self.fiducial = None
-        if fiducial is not None or not self.names:
+        if isinstance(fiducial, Mapping) and self.prior_takes_covariates:  # checked for an object
+            self.fiducial = {k: as_array(x, f"fiducial[{k!r}]") for k, x in fiducial.items()}
+        elif fiducial is not None or not self.names:
             values = as_parameters({} if fiducial is None else fiducial, self.entries, "fiducial")
             self.fiducial = values | self.fixed
             check_inside(values, distributions_at(self.entries, values))
@@ -62,6 +65,11 @@ class Parametrised(eqx.Module):
     def entries(self) -> Entries:
         """The prior, in the order given."""
         return {name: self.prior[name] for name in self.order if name in self.prior}
+
+    @property
+    def prior_takes_covariates(self) -> bool:
+        functions = [*filter(is_conditional, self.prior.values()), self.constraint]
+        return any(takes_covariates(function) for function in functions)
 
     @property
     def fixed(self) -> Parameters:

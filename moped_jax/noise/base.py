@@ -63,6 +63,10 @@ class Noise(eqx.Module):
         """N - n for a covariance from N simulations, and infinity for one that is known."""
         return math.inf
 
+    def for_one_data_set(self) -> "Noise":
+        """With the checks that were put off, in case it was meant for a catalogue's objects."""
+        return self
+
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
         """Draw Gaussian realisations, of shape ``(*shape, n)``."""
         check_room(2 * math.prod(map(int, shape)) * self.size, f"`shape` is {shape}")
@@ -87,4 +91,4 @@ def as_noise(noise: Any) -> Noise:
             "A Model needs `noise`, such as DenseNoise(covariance) or DiagonalNoise(sigma=...); "
             f"{got}."
         )
-    return noise
+    return noise.for_one_data_set()

@@ -17,7 +17,8 @@ class DenseNoise(Noise):
     """Gaussian noise with any positive definite ``covariance``, C, of shape ``(n, n)``.
 
     Asymmetry from rounding is averaged out. Nothing is ever added to make C positive definite:
-    one that is not raises an error, or gives NaN under ``jit``, ``vmap`` and ``grad``.
+    one that is not raises an error, or gives NaN under ``jit``, ``vmap`` and ``grad``. With the
+    axes of a batch or a ``Catalogue`` in front, it holds a covariance for each row.
 
     Examples:
         >>> noise = mj.DenseNoise([[2.0, 1.0], [1.0, 3.0]])
@@ -30,7 +31,17 @@ class DenseNoise(Noise):
     upper: Array
 
     def __init__(self, covariance: Any) -> None:
-        self.upper = upper_cholesky(keep_unit(self, covariance, "covariance"), "covariance")
+        matrix = keep_unit(self, covariance, "covariance")
+        factor = _each_factor if np.ndim(matrix) > 2 else upper_cholesky
+        self.upper = factor(matrix, "covariance")
+
+    def for_one_data_set(self) -> "DenseNoise":
+        if self.upper.ndim > 2:
+            raise ValueError(
+                f"`covariance` has shape {self.upper.shape}, which is a matrix for each row of a "
+                "batch or a Catalogue. For one data set it must be a square matrix."
+            )
+        return self
 
     @property
     def size(self) -> int:
@@ -49,6 +60,22 @@ class DenseNoise(Noise):
         """The noise of ``data[rows]``, for a boolean mask, indices or a slice."""
         columns = as_reals(self.upper, "covariance")[:, as_indices(rows, self.size)]
         return with_units(DenseNoise(gram(columns)), units_of(self))
+
+
+def _each_factor(matrices: Any, argument: str) -> Any:
+    """NaN for a matrix that has none, unless none has."""
+    if is_traced(matrices):
+        return jnp.linalg.cholesky(as_reals(matrices, argument)).mT
+    matrices, faults = np.asarray(matrices), []
+    factors = np.full(matrices.shape, np.nan)
+    for index in np.ndindex(matrices.shape[:-2]):
+        try:
+            factors[index] = upper_cholesky(matrices[index], argument)
+        except ValueError as fault:
+            faults.append(fault)
+    if faults and np.isnan(factors).all():
+        raise faults[0]
+    return factors
 
 
 def gram(columns: Any) -> Any:

@@ -34,12 +34,12 @@ def bounds_of(entries: Entries, template: Template) -> Bounds:
     """In each free parameter's shape. One is infinite if it is absent, or moves with others."""
 
     def staying(distribution: dist.Distribution) -> Ends:
-        low, high = _ends(distribution)
+        low, high = ends_of(distribution)
         return -np.inf if is_traced(low) else low, np.inf if is_traced(high) else high
 
     found = {}
     for name, like in template.items():
-        look = staying if is_conditional(entries[name]) else _ends
+        look = staying if is_conditional(entries[name]) else ends_of
         low, high = looked_at(look, entries, name, template)
         found[name] = _filled(low, like.shape), _filled(high, like.shape)
     return found
@@ -51,19 +51,19 @@ def _filled(end: Any, shape: Shape) -> Any:
     return np.full(shape, np.asarray(end), float_type())
 
 
-def _ends(d: Any) -> Ends:
+def ends_of(d: Any) -> Ends:
     if isinstance(d, WRAPPERS):
-        return _ends(d.base_dist)
+        return ends_of(d.base_dist)
     if isinstance(d, dist.GaussianCopula):
-        return _ends(d.marginal_dist)
+        return ends_of(d.marginal_dist)
     if isinstance(d, dist.MixtureGeneral):  # whose `support` is that of its first component
-        return _spanning([_ends(own) for own in d.component_distributions])
+        return _spanning([ends_of(own) for own in d.component_distributions])
     # A user's class may hold tracers that it does not declare.
     declared = at_once(_declared, d) if is_all_numpyros(d) else _declared(d)
     if type(d) is not dist.TransformedDistribution or not is_monotone(d.transforms):
         return declared
     # Its `support` is that of its last transform, whatever that is given.
-    moved = [at_once(apply, d.transforms, end) for end in _ends(d.base_dist)]
+    moved = [at_once(apply, d.transforms, end) for end in ends_of(d.base_dist)]
     ends = _spanning([(end, end) for end in moved])
     # If that is traced, the declared end may still be known.
     pairs = zip(ends, declared, _OPEN, strict=True)

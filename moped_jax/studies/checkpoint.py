@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from moped_jax.base.archive import read_archive, write_archive
+from moped_jax.base.shared_work import ChunkFolder, Results
 from moped_jax.studies.identity import (
     differences,
     other_settings,
@@ -15,7 +16,7 @@ from moped_jax.studies.identity import (
     signature,
 )
 from moped_jax.studies.migration import migrate
-from moped_jax.studies.plan import Plan, Results
+from moped_jax.studies.plan import Plan
 
 _VERSION, _CHUNK_VERSION = 2, 2
 
@@ -28,9 +29,10 @@ class Checkpoint:
         """Open the folder of this very study, or start it, to get ``count`` realisations."""
         self.folder = Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
+        self._chunks = ChunkFolder(self.folder, "study chunk", _CHUNK_VERSION)
         path, self._unmigrated = self.folder / "study.npz", None
         self._header: dict[str, Any] = {"settings": settings_of(plan), "unconfirmed": 0}
-        if not path.exists() and not any(self.folder.glob("chunk-*.npz")):
+        if not path.exists() and self._chunks.is_empty:
             self.fiducials = plan.fitted()  # first, so that a study that fails claims no folder
             self._describe(path, plan)
             return
@@ -52,19 +54,16 @@ class Checkpoint:
 
     def read(self) -> list[Results]:
         """The finished chunks, from the first realisation up to any gap."""
-        chunks, done = [], 0
-        while self._path(done).exists():
-            chunks.append(read_archive(self._path(done), "study chunk", _CHUNK_VERSION)[1])
-            count = len(chunks[-1]["full/0"])
-            chunks[-1].setdefault("chi_squared", np.full(count, np.nan))  # which version 1 lacks
-            done += count
-        return chunks
+        # Version 1 lacks the chi-squared.
+        return [
+            {"chi_squared": np.full(len(own["full/0"]), np.nan)} | own for _, own in self._chunks
+        ]
 
     def write(self, start: int, columns: Results) -> None:
         if self._unmigrated:  # only now, so that a finished study can be read where it lies
             self._describe(*self._unmigrated)
             self._unmigrated = None
-        write_archive(self._path(start), "study chunk", _CHUNK_VERSION, {}, columns)
+        self._chunks.write(start, columns)
 
     def doubts(self) -> list[str]:
         if not (count := self._header["unconfirmed"]):
@@ -88,9 +87,6 @@ class Checkpoint:
                 f"{self.folder} holds a different study: it has other {', '.join(changed)}. "
                 "Nothing in it was changed. Give another `checkpoint` folder."
             )
-
-    def _path(self, start: int) -> Path:
-        return self.folder / f"chunk-{start:012d}.npz"
 
 
 def is_unemulated(folder: str | os.PathLike | None) -> bool:

@@ -17,12 +17,13 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
+from moped_jax.base.shared_work import Results, match
 from moped_jax.emulation.codes.confirming import most_unlike
 from moped_jax.engine.target import Target
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import bound, evaluated, floats
 from moped_jax.studies.method_names import describe, is_described
-from moped_jax.studies.plan import Plan, Results
+from moped_jax.studies.plan import Plan
 from moped_jax.studies.truth import Truth, is_dependent_prior, joint_sampler, own_sampler
 
 _SLOW_POINTS = 4
@@ -124,14 +125,6 @@ def differences(plan: Plan, kept: Results) -> list[str]:
     changed = [k for k in own if k in kept and k not in labels and not match(kept[k], own[k])]
     changed += [label for label in own.keys() ^ kept.keys() if label.startswith("joint/")]
     return list(dict.fromkeys(map(meaning, changed)))
-
-
-def match(kept: np.ndarray, own: Any) -> bool:
-    """Whether these differ by no more than the rounding of another machine could explain."""
-    closeness = 1e-9 if float_type() == np.float64 else 1e-4
-    sizes = np.abs(kept[np.isfinite(kept)])
-    floor = closeness * np.median(sizes) if sizes.size else 0
-    return kept.shape == np.shape(own) and np.allclose(kept, own, closeness, floor, equal_nan=True)
 
 
 def log_likelihoods(plan: Plan, name: str, points: dict[str, Any]) -> np.ndarray:

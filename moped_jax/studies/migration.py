@@ -13,10 +13,11 @@ import numpy as np
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.base.shared_work import Results, match
 from moped_jax.comparison.fiducials import with_fitted_fiducials
 from moped_jax.studies.first_maps import first_points
-from moped_jax.studies.identity import log_likelihoods, match
-from moped_jax.studies.plan import Plan, Results
+from moped_jax.studies.identity import log_likelihoods
+from moped_jax.studies.plan import Plan
 
 
 @dataclasses.dataclass(frozen=True)

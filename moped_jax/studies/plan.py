@@ -13,6 +13,7 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
+from moped_jax.base.shared_work import Results
 from moped_jax.comparison.checking.fit import best_chi_squared
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.fiducials import with_compression, with_fitted_fiducials
@@ -33,7 +34,6 @@ from moped_jax.studies.realisations import Realisations, check_simulated
 from moped_jax.studies.slow_truth import quick_truth
 from moped_jax.studies.truth import Truth, simulate_data
 
-Results = dict[str, np.ndarray]
 """Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""

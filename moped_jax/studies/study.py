@@ -11,6 +11,7 @@ from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.inputs import as_count, named, warn
+from moped_jax.base.shared_work import Results, concatenated, in_all_processes, new_chunks
 from moped_jax.comparison.checking.fit import judge_totals
 from moped_jax.comparison.run import emulation_for
 from moped_jax.comparison.settings import as_settings
@@ -18,8 +19,7 @@ from moped_jax.integrators.base import Integrator
 from moped_jax.models.named import AnyModel, Models, as_named, check_simulates_all
 from moped_jax.noise import Noise
 from moped_jax.studies.checkpoint import Checkpoint, is_unemulated
-from moped_jax.studies.plan import Plan, Results, make_plan
-from moped_jax.studies.processes import concatenated, in_all_processes
+from moped_jax.studies.plan import Plan, make_plan
 from moped_jax.studies.result import Study
 from moped_jax.studies.truth import as_truth
 
@@ -117,18 +117,10 @@ def study(
 
 def _columns(plan: Plan, kept: Checkpoint | None, count: int, size: int) -> Results:
     """The results of so many realisations: those that are kept, and then new chunks."""
-
-    def run_share(start: int) -> list[Results]:
-        chunk = np.arange(start, min(start + size, count))
-        indices = np.array_split(chunk, jax.process_count())[jax.process_index()]
-        return [plan.run(indices)] if len(indices) else []
-
     chunks = in_all_processes(lambda: kept.read() if kept else [])
-    done = sum(len(chunk["full/0"]) for chunk in chunks)
-    clock = plan.settings.clock
-    for start in clock.track(range(done, count, size), "study"):
-        clock.stage = f"realisations {start + 1:,} to {min(start + size, count):,} of {count:,}"
-        chunks.append(concatenated(in_all_processes(functools.partial(run_share, start))))
+    starts = range(sum(len(chunk["full/0"]) for chunk in chunks), count, size)
+    for start, chunk in new_chunks(plan.run, starts, plan.settings.clock, "realisations"):
+        chunks.append(chunk)
         if kept:
-            kept.write(start, chunks[-1])
+            kept.write(start, chunk)
     return {label: values[:count] for label, values in concatenated(chunks).items()}

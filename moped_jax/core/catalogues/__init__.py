@@ -1,0 +1,1 @@
+"""From a ``Catalogue`` and a model to the targets of its objects."""
