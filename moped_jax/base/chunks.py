@@ -1,7 +1,7 @@
 """Apply a function to many rows in pieces, so that memory stays bounded."""
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -49,7 +49,23 @@ def map_chunks(
     track: Callable[[Sequence[int]], Iterable[int]] = iter,
     least: int = 1024,
 ) -> Any:
-    """Apply ``function`` to ``size`` rows for each device at a time, and join its results.
+    """Apply ``function`` to the ``chunks_of`` these arrays, and join its results."""
+    results: list[Any] = []
+    for chunk in chunks_of(arrays, size, track, least):
+        results.append(function(*chunk))
+        if len(results) > 1:  # fetching the one before keeps the device busy and its memory free
+            results[-2] = jax.tree.map(np.asarray, results[-2])
+    count = len(jax.tree.leaves(arrays)[0])
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def chunks_of(
+    arrays: tuple[Any, ...],
+    size: int,
+    track: Callable[[Sequence[int]], Iterable[int]] = iter,
+    least: int = 1024,
+) -> Iterator[tuple[Any, ...]]:
+    """``size`` rows for each device at a time, spread over them.
 
     The last chunk is filled up with copies of its last row, so one compilation serves any count.
     For few rows it shrinks to the next power of two, but not below ``least``.
@@ -58,11 +74,7 @@ def map_chunks(
     enough = 2 ** ((count - 1) // len(devices)).bit_length()
     size = min(size, max(least, enough)) * len(devices)
     sharding = NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
-    results: list[Any] = []
     for start in track(range(0, count, size)):
         rows = np.minimum(np.arange(start, start + size), count - 1)
         chunk = jax.tree.map(operator.itemgetter(rows), arrays)
-        results.append(function(*(chunk if len(devices) == 1 else jax.device_put(chunk, sharding))))
-        if len(results) > 1:  # fetching the one before keeps the device busy and its memory free
-            results[-2] = jax.tree.map(np.asarray, results[-2])
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+        yield chunk if len(devices) == 1 else jax.device_put(chunk, sharding)

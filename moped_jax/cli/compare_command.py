@@ -2,13 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 import moped_jax as mj
+from moped_jax.cli import catalogue_command
 from moped_jax.cli.json_record import has_samples, write_record
-from moped_jax.cli.loading import CommandInputs, check_output, load_inputs
+from moped_jax.cli.loading import CommandInputs, check_output, load_inputs, refuse
 from moped_jax.cli.saving import file_stems, save_chain, save_figure
 
 if TYPE_CHECKING:
@@ -27,6 +28,9 @@ _MOST_PLOTTED = 8  # parameters in a corner plot, and weight vectors, that fit o
 
 def run(options: Namespace) -> None:
     mj.set_memory_budget(options.memory)
+    if options.by is not None:
+        return catalogue_command.run(options, _settings(options))
+    refuse(options, ["output", "checkpoint"], "without --by")
     inputs = load_inputs(options)
     for path in filter(None, (options.json, options.save)):
         check_output(path, options)
@@ -58,16 +62,17 @@ def run(options: Namespace) -> None:
 def _compare(
     inputs: CommandInputs, options: Namespace, compression: mj.Compression | str
 ) -> mj.Comparison:
-    return mj.compare(
-        inputs.models,
-        inputs.data,
-        inputs.noise,
-        key=jax.random.key(options.seed),
-        compression=compression,
-        method=METHODS[options.method](),
-        tolerance=options.tolerance,
-        max_seconds=options.max_seconds,
-    )
+    given = inputs.models, inputs.data, inputs.noise
+    return mj.compare(*given, compression=compression, **_settings(options))
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    return {
+        "key": jax.random.key(options.seed),
+        "method": METHODS[options.method](),
+        "tolerance": options.tolerance,
+        "max_seconds": options.max_seconds,
+    }
 
 
 def _figures(

@@ -68,12 +68,12 @@ def _is_archive(path: Path) -> bool:
 
 
 def _from_tables(options: Namespace, file: ModelsFile) -> CommandInputs:
-    whole = {name: _read_table(name, own) for name, own in options.sets.items()}
+    whole = {name: read_columns(name, own) for name, own in options.sets.items()}
     rows = file.rows(whole)
     data, noise, notes = {}, {}, []
     for name, own in options.sets.items():
         with _naming(name):
-            data[name] = _column_values(whole[name], own.column, rows[name])
+            data[name] = column_values(whole[name], own.column, rows[name])
             noise[name] = _read_noise(own, whole[name], rows[name])
         notes.append(f"Using {len(rows[name]):,} of the {len(whole[name]):,} rows of {own.data}.")
     tables = {name: table.select(rows[name]) for name, table in whole.items()}
@@ -97,7 +97,7 @@ def _naming(data_set: str | None) -> Iterator[None]:
         raise ValueError(f"In the data set {data_set!r}: {error}") from error
 
 
-def _read_table(name: str | None, options: Namespace) -> Columns:
+def read_columns(name: str | None, options: Namespace) -> Columns:
     with _naming(name):
         reading = {flag: getattr(options, flag) for flag in TABLE_FLAGS if flag != "column"}
         frame = mj.read_table(options.data, **reading)
@@ -109,10 +109,10 @@ def _read_table(name: str | None, options: Namespace) -> Columns:
 
 def _read_noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Noise | None:
     if options.covariance is None:
-        _refuse(options, _COVARIANCE_FLAGS, "without --covariance")
+        refuse(options, _COVARIANCE_FLAGS, "without --covariance")
         if options.error_column is None:
             return None
-        sigma = _column_values(table, options.error_column, rows)
+        sigma = column_values(table, options.error_column, rows)
         if len(bad := rows[sigma <= 0]):
             raise ValueError(
                 f"The errors in column {options.error_column!r} must be positive, but that of "
@@ -133,7 +133,7 @@ def _read_noise(options: Namespace, table: Columns, rows: np.ndarray) -> mj.Nois
     return mj.DenseNoise(covariance[np.ix_(rows, rows)])
 
 
-def _column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
+def column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
     values = table[name][rows]
     if values.dtype.kind not in "iuf":
         raise ValueError(f"Column {name!r} holds text, such as {str(values[0])!r}, not numbers.")
@@ -148,7 +148,7 @@ def _column_values(table: Columns, name: str, rows: np.ndarray) -> np.ndarray:
 def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> CommandInputs:
     if not isinstance(saved := mj.load(path), mj.Compression):
         raise ValueError(f"{path} is a saved result, not data. Read it in Python, with mj.load.")
-    _refuse(options, [*FLAGS, "compression"], "with a saved compression")
+    refuse(options, [*FLAGS, "compression"], "with a saved compression")
     if saved.observed is None:
         raise ValueError(f"{path} carries no data. Call `with_data` before `save`.")
     tables = {}
@@ -168,7 +168,7 @@ def _from_saved(path: Path, options: Namespace, file: ModelsFile) -> CommandInpu
     return CommandInputs(models, tables, credit, notes, saved=saved)
 
 
-def _refuse(options: Namespace, names: Iterable[str], when: str) -> None:
+def refuse(options: Namespace, names: Iterable[str], when: str) -> None:
     for name in names:
         if getattr(options, name, None) is not None:
             raise ValueError(f"{as_flag(name)} would be ignored {when}. Leave it out.")

@@ -31,6 +31,15 @@ class Columns:
         return len(self._matches(name)) == 1
 
     def __getitem__(self, name: str) -> np.ndarray:
+        name = self.spelling_of(name)
+        self.used[name] = self._arrays[name]
+        return self._arrays[name].copy()
+
+    def as_dict(self) -> dict[str, np.ndarray]:
+        return dict(self._arrays)
+
+    def spelling_of(self, name: str) -> str:
+        """That in the table, which may differ in case."""
         if not isinstance(name, str):
             raise TypeError("`table[...]` takes a column's name. To cut rows, define keep(table).")
         if len(matches := self._matches(name)) != 1:
@@ -40,8 +49,7 @@ class Columns:
             raise ValueError(
                 f"{self._source} has no column {name!r}.{hint} It has {list(self._arrays)}."
             )
-        self.used[matches[0]] = self._arrays[matches[0]]
-        return self._arrays[matches[0]].copy()
+        return matches[0]
 
     def _matches(self, name: str) -> list[str]:
         if name in self._arrays:

@@ -125,6 +125,12 @@ def _compare_options(command: argparse.ArgumentParser) -> None:
     add("--save", type=Path, metavar="FILE", help="the whole result, as an .npz file for mj.load")
     add("--chains", type=Path, metavar="DIR", help="each model's weighted samples, as CSV")
     _figure_options(add, None)
+    add = command.add_argument_group("a catalogue of many objects").add_argument
+    add("--by", metavar="NAME", help="the column that names each line's object")
+    add("-o", "--output", type=Path, metavar="FILE", help="a line for each object, as CSV")
+    add(
+        "--checkpoint", type=Path, metavar="DIR", help="keep finished objects, and resume from them"
+    )
 
 
 def _compress_options(command: argparse.ArgumentParser) -> None:

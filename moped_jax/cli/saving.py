@@ -9,6 +9,7 @@ from moped_jax.base.display import one_line
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
 
 
@@ -27,12 +28,17 @@ def save_chain(posterior: Posterior, path: Path) -> None:
     heading = "weight"
     while heading in columns:
         heading = f"sample_{heading}"
-    frame = pandas.DataFrame({heading: weights, **columns})
-    frame.to_csv(path, index=False, header=[_as_heading(name) for name in frame])
+    save_frame(pandas.DataFrame({heading: weights, **columns}), path)
+
+
+def save_frame(frame: "pandas.DataFrame", path: Path) -> None:
+    for place in [i for i, kind in enumerate(frame.dtypes) if kind.kind not in "biuf"]:
+        frame.isetitem(place, frame.iloc[:, place].map(_as_cell, na_action="ignore"))
+    frame.to_csv(path, index=False, header=[_as_cell(name) for name in frame])
     print(f"Saved {path}")
 
 
-def _as_heading(name: str) -> str:
+def _as_cell(name: str) -> str:
     """On one line, and after an apostrophe if a spreadsheet would run it as a formula."""
     return ("'" if re.match(r"[\t\r]|'*\s*[-=+@]", name) else "") + one_line(name)
 

@@ -7,8 +7,9 @@ from scipy.special import bdtrc
 
 from moped_jax.base.display import JEFFREYS_STEPS, DisplayTable, some_of
 from moped_jax.base.over_rows import quantiles
-from moped_jax.comparison.objects import RARE, Objects
+from moped_jax.comparison.objects import Objects
 from moped_jax.comparison.report import Figures, with_invalid_shares
+from moped_jax.core.catalogues.engine import RARE
 from moped_jax.priors.joint import labels
 from moped_jax.status import Status
 
@@ -110,7 +111,7 @@ def object_frame(objects: Objects, figures: Figures) -> "pandas.DataFrame":
 
 
 def _best_p_value(objects: Objects) -> Any:
-    tested = [objects.p_value(name) for name in objects.models]
+    tested: Any = [objects.p_value(name) for name in objects.models]
     return None if any(own is None for own in tested) else np.max(tested, 0)
 
 

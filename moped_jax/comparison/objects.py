@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from moped_jax.base.inputs import Parameters, Shape
+from moped_jax.base.inputs import Shape
 from moped_jax.base.shared_work import ChunkFolder, Results, concatenated
 from moped_jax.posterior import Posterior
 
 SAMPLED = "values", "positions", "priors", "log_weights"
 """What is kept of each sample: its parameters, its z, their ln prior densities, and its weight."""
-RARE = 1e-3
-"""A right model fits so badly with this chance."""
 _MOST_SAVED = 2**28
 """The bytes of samples that are saved unasked."""
 
@@ -34,7 +32,7 @@ class ForModel:
     ends: np.ndarray
     """The bounds of each object's prior, for each number among the free parameters."""
 
-    def named(self, columns: Any) -> Parameters:
+    def named(self, columns: Any) -> dict[str, Any]:
         """From one column for each number, along the last axis."""
         found, start = {}, 0
         for name, shape in self.shapes.items():
@@ -105,8 +103,8 @@ class Objects:
             raise ValueError(f"{name!r} has no posterior for this object{reason}.")
         model, log_weights = self.models[name], own["log_weights"]
         log_weights = log_weights - np.logaddexp.reduce(log_weights)
-        values: Any = model.named(own["values"]), log_weights, own["positions"]
-        return Posterior(*values, tuple(model.shapes))
+        values: Any = model.named(own["values"]), log_weights, own["positions"], tuple(model.shapes)
+        return Posterior(*values)
 
     def keeping(self, rows: list[int] | None) -> "Objects":
         """With the samples of these objects in memory. The default is all, if they are not many."""

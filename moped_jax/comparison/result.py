@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from moped_jax.base.archive import check_version, read_any, write_archive
 from moped_jax.base.display import DisplayTable, ShownAsTable
 from moped_jax.base.inputs import named, warn
 from moped_jax.comparison import storage
+from moped_jax.comparison.catalogues.run import as_objects
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit
 from moped_jax.comparison.doubts import (
@@ -30,11 +31,13 @@ from moped_jax.comparison.object_report import (
     object_table,
 )
 from moped_jax.comparison.other_priors.rerun import under_priors
+from moped_jax.comparison.population import population_of
 from moped_jax.comparison.report import Figures, fit_notes
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.linear import Compression
 from moped_jax.emulation.report import emulation_notes
+from moped_jax.engine.target import Evidence
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -210,6 +213,30 @@ class Comparison(ShownAsTable):
         if bool(found.shape) != (index is not None):
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
         return found.posterior(name, None if index is None else found.row_number(index))
+
+    def population(self, name: str) -> Callable[[Mapping[str, Any]], Evidence]:
+        """A pure JAX function from new priors for some parameters to each object's ``Evidence``.
+
+        It reweights stored samples, so NUTS or an optimiser can fit the priors' arguments. Its
+        ``error`` and ``status`` say where an object's samples no longer serve. Unless the data were
+        a catalogue, the model is first integrated again, for those samples.
+
+        Examples:
+            >>> data = np.random.default_rng(0).normal(size=(30, 1))
+            >>> level = mj.Model(lambda p: p["a"] * np.ones(1), {"a": dist.Normal(0, 3)})
+            >>> catalogue = mj.Catalogue(data, mj.DiagonalNoise(sigma=[0.5]))
+            >>> population = mj.compare(level, catalogue, key=jax.random.key(0)).population("model")
+            >>> print(f"{population({'a': dist.Normal(0, 1)}).log_evidence.sum():.0f}")
+            -39
+        """
+        named((found := self._findings).status, name)
+        if found.objects is None:
+            run = found.run_for("`population`", "Pass the data to `compare` as a Catalogue.")
+            found = as_objects(run, name)
+        assert found.objects is not None
+        figures = found.log_evidence, found.error, found.status
+        own: Any = (np.reshape(x[name], self._findings.shape) for x in figures)
+        return population_of(found.objects, name, tuple(own))
 
     def with_priors(self, priors: Mapping[str, Mapping[str, Any]]) -> "Comparison":
         """The comparison under other priors, given as ``{model: {parameter: prior}}``.

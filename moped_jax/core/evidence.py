@@ -9,25 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
-from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.backend.tracers import at_once, is_traced, values_of
 from moped_jax.base.inputs import ReliabilityWarning, as_key
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.score import ScoreCompression
 from moped_jax.compression.views import View
+from moped_jax.core.catalogues.catalogue import as_catalogue
+from moped_jax.core.catalogues.evidence import catalogue_evidence
+from moped_jax.core.integral import cheapest_integrator, guarded, on_full_scale
 from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem, as_method, as_problem
-from moped_jax.core.rounding import Rounding, rounding_of
+from moped_jax.core.rounding import rounding_of
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.integrators.base import Integrator
-from moped_jax.integrators.closed_form import Linear
 from moped_jax.integrators.gradients import integrate_with_gradient
-from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.integrators.importance import run_ahead
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
-from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.posterior import thin, with_bounds
 from moped_jax.priors.bounds import bounds_of
@@ -43,9 +44,9 @@ def evidence(
     compression: BaseCompression | str | None = None,
     method: Integrator | str = "auto",
 ) -> Evidence:
-    """One model's evidence for one data set, on the scale of the full data.
+    """One model's evidence for one data set, or for each object of a ``Catalogue``.
 
-    Unlike ``compare``, it works under ``jit``, ``vmap`` and ``grad``. ln Z is differentiable in
+    It is on the scale of the full data. Unlike ``compare``, it works under ``jit``, ``vmap`` and ``grad``. ln Z is differentiable in
     the data, the noise, the prior's parameters and the arrays that the model holds. In return, it
     neither checks the compression nor goes on to Markov chains, so read its ``reliable``.
 
@@ -61,6 +62,11 @@ def evidence(
         >>> print(f"{mj.evidence(slope, 0.5 * x, noise, key=key).log_evidence:.2f}")
         2.42
     """
+    if isinstance(model, AnyModel) and (catalogue := as_catalogue(model, data, noise)) is not None:
+        if compression not in (None, "none"):
+            raise ValueError("`evidence` takes a Catalogue's full data: leave out `compression`.")
+        with own_arithmetic():
+            return catalogue_evidence(model, catalogue, as_method(method), as_key(key))
     problem, view, target = one_target(model, data, noise, compression)
     ((name, traced),) = problem.models.items()
     integrator = as_method(method) or cheapest_integrator(traced, target)
@@ -74,7 +80,7 @@ def evidence(
     allowed = integrator.allowed_error(target.dimension)
     if (inaccuracy := problem.inaccuracy(name)) is not None:
         result = _with_emulation_error(result, inaccuracy, tolerance)
-    result = _on_full_scale(result, problem.data.constant(view), rounding, tolerance, allowed)
+    result = on_full_scale(result, problem.data.constant(view), rounding, tolerance, allowed)
     posterior = with_bounds(result.posterior, bounds_of(model.entries, traced.prior.template))
     result = dataclasses.replace(result, posterior=posterior)
     if not is_traced(result) and (flags := Status(int(result.status))):
@@ -83,12 +89,7 @@ def evidence(
 
 
 def _integrate(method: Integrator, target: Target, key: Array, comb: Comb | None) -> Evidence:
-    if is_traced(target):  # perhaps for a gradient
-        target = jax.tree.map(
-            lambda node: node.guarded() if isinstance(node, Snapshot) else node,
-            target,
-            is_leaf=lambda node: isinstance(node, Snapshot),
-        )
+    target = guarded(target) if is_traced(target) else target  # perhaps for a gradient
     values = values_of((method, target, key))
     ahead = method if values is None else at_once(run_ahead, *values, None, comb)
     result = integrate_with_gradient(ahead, target, key)
@@ -108,10 +109,6 @@ def _with_emulation_error(result: Evidence, inaccuracy: Inaccuracy, tolerance: f
     error = jnp.sqrt(inaccuracy(draws).mean())
     status = result.status | Status.EMULATION.where(error > tolerance)
     return dataclasses.replace(result, error=jnp.hypot(result.error, error), status=status)
-
-
-def cheapest_integrator(model: TracedModel, target: Target) -> Integrator:
-    return Linear() if model.is_linear and Linear.applies(target) else Importance()
 
 
 def one_target(
@@ -145,23 +142,3 @@ def one_target(
     problem = problem.compressed() if problem.mode in ("moped", "score") else problem
     view = problem.full_view() if problem.compression is None else problem.compression.view
     return problem, view, problem.target(name, view, problem.data.observe(view))
-
-
-@compiled
-def _on_full_scale(
-    result: Evidence,
-    constant: Array | None,
-    rounding: Rounding,
-    tolerance: float,
-    allowed: float,
-) -> Evidence:
-    log_evidence = result.log_evidence + (0 if constant is None else constant)
-    size = jnp.maximum(jnp.abs(log_evidence), jnp.abs(result.log_evidence))
-    status = result.status | Status.NOT_FINITE.where(~jnp.isfinite(log_evidence))
-    status |= Status.IMPRECISE.where(result.error > allowed)
-    return dataclasses.replace(
-        result,
-        log_evidence=log_evidence,
-        status=status | Status.ROUNDING.where(rounding.exceeds(size, tolerance)),
-        scale="summaries" if constant is None else "full data",
-    )

@@ -20,7 +20,7 @@ from moped_jax.noise.base import Noise
 class Rounding(NamedTuple):
     in_data: Any
     """How far the rounding of the data moves ln Z."""
-    points: int
+    points: Any
     in_model: Any
     """Whether the model's own rounding is too large, where its integration could not tell."""
 

@@ -40,8 +40,8 @@ class Surroundings(NamedTuple):
     """Those among them that are a column of a table, and never change within an object."""
     is_bare: bool
     """Whether the user gave one array, and not a dict."""
-    mask: Array | None
-    """True at the points that count."""
+    mask: Any
+    """True at the points that count, or None if all do."""
     form: Shape
 
     def given_to(self, function: Any, usual: int = 1, is_of_prior: bool = False) -> Any:

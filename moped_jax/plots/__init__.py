@@ -3,10 +3,12 @@
 from moped_jax.plots.compression import compression_check, weights
 from moped_jax.plots.contours import posteriors
 from moped_jax.plots.histograms import sampling_distributions
+from moped_jax.plots.maps import model_map
 from moped_jax.plots.sensitivity import prior_sensitivity
 
 __all__ = [
     "compression_check",
+    "model_map",
     "posteriors",
     "prior_sensitivity",
     "sampling_distributions",

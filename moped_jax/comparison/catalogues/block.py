@@ -6,33 +6,24 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import chdtri
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.integration.methods import _falls_short, improved, method_name
-from moped_jax.comparison.objects import RARE
 from moped_jax.comparison.settings import Settings
+from moped_jax.core.catalogues.engine import by_the_engine
 from moped_jax.core.catalogues.objects import Object
-from moped_jax.engine.arrays import on_host, take
+from moped_jax.engine.arrays import take
 from moped_jax.engine.attempt import Attempt, Figures
-from moped_jax.engine.comb import Comb
-from moped_jax.engine.cycles import count_cycles, may_have_cycles
-from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate
-from moped_jax.engine.objects.side_by_side import is_confirmed, side_by_side, suits, untried
+from moped_jax.engine.objects.many_rows import overwrite, untried
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
 from moped_jax.engine.objects.thinning import thinned
 from moped_jax.engine.sampling import Samples
-from moped_jax.engine.stages import BATCHES, SAMPLES
 from moped_jax.engine.target import Target
-from moped_jax.engine.walk import Itinerary, walk_on_host
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.integrate import integrate
-
-_PILOTS = 16
-"""The short stage is given up if it serves under a quarter of so many objects."""
 
 
 class Block:
@@ -53,13 +44,15 @@ class Block:
     def integrate(self, points: np.ndarray) -> None:
         """``points`` is how many each object has."""
         if self.method.bank_size and self.model.dimension:
-            self._by_the_engine(points)
+            self.settings.clock.stage = self._name
+            given = self.objects, self.model, self.indices, points, self.method, self.key, self.kept
+            self.found = by_the_engine(*given)
         else:
             self._by_the_integrator()
         log_evidence, error, status = self.found.figures
         whole = Estimate(log_evidence, error, status, self.methods, None, None)
         is_open = _falls_short(whole, self.settings, self.tolerance) & (self.methods != "exact")
-        for row in np.flatnonzero(is_open):
+        for row in np.flatnonzero(is_open).tolist():
             own, figures = self.objects[row], take(self.found.figures, row)
             first = Estimate(*figures, self.methods[row], np.nan, np.nan, target=own.target)
             best = improved(first, own.model, self._key_of(row), self.settings)
@@ -69,57 +62,6 @@ class Block:
                 self._set_samples(
                     row, Samples(best.posterior.positions, best.posterior.log_weights)
                 )
-
-    @on_host()
-    def _by_the_engine(self, points: np.ndarray) -> None:
-        count, clock = len(self.indices), self.settings.clock
-        self.model.compile_ahead()
-        staged = functools.cache(self._staged)
-        pilots = np.unique(np.linspace(0, count - 1, _PILOTS).astype(int))
-        if suits(self.first.target) and not any(map(self._comb, pilots)):
-            clock.stage = f"{self._name}: objects side by side"
-            self._side_by_side(pilots, points)
-            if count > len(pilots) and np.mean(self.found.figures.status[pilots] == 0) >= 0.25:
-                self._side_by_side(np.setdiff1d(np.arange(count), pilots), points)
-            quick = self.found.figures
-            if not (
-                clock.is_late or is_confirmed(quick, lambda r: staged(r).figures, self.tolerance)
-            ):
-                self.found = untried(count, self.kept, self.model.dimension)
-        pending = np.flatnonzero(self.found.figures.status)
-        for row in clock.track(pending, f"{self._name}: objects one by one"):
-            if clock.is_late:
-                break
-            own = staged(row)
-            for whole, part in zip(self.found.figures, own.figures, strict=True):
-                whole[row] = part
-            self.found.invalid_share[row] = own.invalid_share
-            self._set_samples(row, own.samples)
-
-    def _side_by_side(self, rows: np.ndarray, points: np.ndarray) -> None:
-        poor = np.full(len(rows), np.nan)
-        if self.first.target.likelihood.is_gaussian:
-            discarded = self.objects.part(lambda own: own.discarded)[rows]
-            poor = -0.5 * (chdtri(points[rows], RARE) - discarded)
-        dice, tolerance = Dice.of(self.key, np), min(self.tolerance, BATCHES.coarsest)
-        new = side_by_side(self.model, rows, self.indices[rows], dice, tolerance, self.kept, poor)
-        for whole, part in zip(*map(jax.tree.leaves, (self.found, new)), strict=True):
-            whole[rows] = part
-
-    def _staged(self, row: int) -> Attempt:
-        samples = self.method.bank_size or SAMPLES
-        model = self.model.of_row(row, samples // 4)
-        self.settings.clock.stage = self._name
-        itinerary = Itinerary(model.target, samples, self.method.own_tolerance, self._comb(row))
-        found = walk_on_host(model, self._key_of(row), itinerary)[0]
-        return found._replace(samples=take(thinned(take(found.samples, None), self.kept), 0))
-
-    def _comb(self, row: int) -> Comb | None:
-        own = self.objects[row]
-        data = () if own.target.likelihood.is_whitened else (own.target.observed,)
-        if not may_have_cycles(own.model, *data):
-            return None
-        return count_cycles(self.model.of_row(row, SAMPLES))
 
     def _key_of(self, row: int) -> Array:
         return jax.random.fold_in(self.key, np.uint32(self.indices[row]))
@@ -140,9 +82,7 @@ class Block:
                 break
             rows = np.arange(start, min(start + size, len(self.indices)))
             new = map_chunks(step, (rows, self.indices[rows].astype(np.uint32)), size, least=size)
-            new = new._replace(samples=thinned(new.samples, self.kept))
-            for whole, part in zip(*map(jax.tree.leaves, (self.found, new)), strict=True):
-                whole[rows] = part
+            overwrite(self.found, rows, new._replace(samples=thinned(new.samples, self.kept)))
 
 
 @compiled

@@ -56,7 +56,8 @@ def confirm(folder: ChunkFolder, chunk: Results, runner: ChunkRunner) -> None:
 
 
 def digests(runner: ChunkRunner, rows: np.ndarray) -> np.ndarray:
-    contents, found = runner.contents, []
+    found: list[int] = []
+    contents = runner.contents
     is_used = [name in runner.used for name in contents.own_covariates]
     treatment = Treatment(None if contents.lengths is None else contents.form[0], True)
     for some in np.array_split(rows, -(-len(rows) // 64)):

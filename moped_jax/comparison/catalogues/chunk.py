@@ -12,7 +12,7 @@ from moped_jax.comparison.catalogues.block import Block
 from moped_jax.comparison.catalogues.lines import LEVELS, lines_of
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.catalogues.groups import Groups
-from moped_jax.core.catalogues.objects import Treatment
+from moped_jax.core.catalogues.objects import Treatment, arrays_of, on_the_host
 from moped_jax.emulation.pipeline import is_slow
 from moped_jax.status import Status
 
@@ -74,7 +74,8 @@ class ChunkRunner:
                 if self.settings.clock.is_late:
                     return
                 some = members[start : start + held]
-                objects = groups.stack(rows[some], treatment, held, may_compress)
+                arrays = arrays_of(self.contents, rows[some], treatment)
+                objects = on_the_host(groups.builder(treatment, may_compress), arrays, held)
                 points, kept = self.contents.points[rows[some]], max(self.stored, _SUMMARISED)
                 block = Block(objects, rows[some], groups.name, self.settings, kept)
                 block.integrate(points)

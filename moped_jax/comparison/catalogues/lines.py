@@ -9,7 +9,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
-from moped_jax.base.chunks import bounded_map, map_chunks
+from moped_jax.base.chunks import map_chunks
 from moped_jax.base.shared_work import Results
 from moped_jax.comparison.catalogues.block import Block
 from moped_jax.core.catalogues.objects import Object
@@ -95,9 +95,8 @@ def _finished(objects: Stack[Object], key: Array, rows: Array, found: Attempt) -
         values = [samples[name].reshape(count, -1) for name in result.posterior.names]
         free = {name: samples[name] for name in prior.names}
         densities, _, ends = jax.vmap(own.priors, axis_size=count)(free)
-        anywhere = np.random.default_rng(0).normal(size=(64, prior.dimension)).astype(float_type())
-        is_valid = bounded_map(lambda z: own.priors(prior(z))[1], anywhere, prior.footprint).all()
-        some = jnp.concatenate([positions[thin(attempt.samples.log_weights, 6)], anywhere[:2]])
+        anywhere = np.random.default_rng(0).normal(size=(2, prior.dimension)).astype(float_type())
+        some = jnp.concatenate([positions[thin(attempt.samples.log_weights, 6)], anywhere])
         return {
             "error": result.error,
             "status": result.status,
@@ -108,7 +107,7 @@ def _finished(objects: Stack[Object], key: Array, rows: Array, found: Attempt) -
             "constant": own.constant,
             "discarded": own.discarded,
             "rounding": own.rounding,
-            "is_valid": is_valid,
+            "is_valid": own.has_valid_prior(),
             "gap": _gap(own, some),
             # A scan would count what a constraint cuts, which is no part of the prior.
             "invalid_share": invalid_share(target, key)

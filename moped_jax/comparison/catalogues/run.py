@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.over_rows import mean_and_spread
 from moped_jax.base.shared_work import (
     ChunkFolder,
@@ -20,11 +21,14 @@ from moped_jax.comparison.catalogues.chunk import ChunkRunner, shapes_of
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
 from moped_jax.comparison.findings import Findings, versions
 from moped_jax.comparison.information import Information
-from moped_jax.comparison.objects import RARE, SAMPLED, ForModel, Objects
+from moped_jax.comparison.objects import SAMPLED, ForModel, Objects
+from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.catalogues.catalogue import Catalogue
+from moped_jax.core.catalogues.engine import RARE
 from moped_jax.core.catalogues.groups import grouped
 from moped_jax.engine.objects.stack import TILE
+from moped_jax.models.layout import Layout
 from moped_jax.models.named import Models, as_named
 from moped_jax.status import Status
 
@@ -47,6 +51,16 @@ def catalogue_findings(
     ):
         kept.add(start, chunk)
     return _findings(runner, concatenated(kept.figures), kept)
+
+
+def as_objects(run: Run, name: str) -> Findings:
+    """One model of a data set or a batch, integrated again with its rows as a catalogue's."""
+    problem, settings = run.asked, run.outcome.settings
+    model, rows = problem.given[name], problem.data.values.reshape(-1, problem.data.points)
+    if problem.has_means:
+        model = model.with_function(problem.models[name].written, Layout.vector(rows.shape[1]))
+    with settings.clock, own_arithmetic():
+        return catalogue_findings({name: model}, Catalogue(rows, problem.noise), settings)
 
 
 class _Kept:
@@ -113,7 +127,9 @@ def _findings(runner: ChunkRunner, columns: Results, kept: _Kept) -> Findings:
 
     def for_model(number: int, own: Any) -> ForModel:
         prior, is_tested = own.target.prior, own.target.likelihood.is_gaussian
-        arrays = [columns[f"{label}/{number}"] for label in ("chi_squared", "quantiles", "ends")]
+        arrays: Any = [
+            columns[f"{label}/{number}"] for label in ("chi_squared", "quantiles", "ends")
+        ]
         arrays[0] = arrays[0] if is_tested else None
         return ForModel(shapes_of(prior), len(prior.names), prior.constraint is not None, *arrays)
 
@@ -179,10 +195,11 @@ def _compression_note(runner: ChunkRunner) -> str:
 
 
 def _fit(objects: Objects, shape: tuple[int, ...]) -> GoodnessOfFit | None:
-    tested = [own.chi_squared for own in objects.models.values()]
+    tested: Any = [own.chi_squared for own in objects.models.values()]
     if any(own is None for own in tested):
         return None
-    best, points = np.min(tested, 0).reshape(shape), objects.points.reshape(shape)
+    points: Any = objects.points.reshape(shape)
+    best = np.min(tested, 0).reshape(shape)
     p_value = chdtrc(points, best)
     return GoodnessOfFit(best, points, p_value, p_value < RARE)
 

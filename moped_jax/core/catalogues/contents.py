@@ -156,7 +156,7 @@ class Contents:
 
     def has_gaps(self, used: list[Any]) -> bool:
         """Whether any of these covariates is missing at a masked point."""
-        columns = [x for x in map(self.covariates.get, used) if getattr(x, "is_by_point", False)]
+        columns = [self.covariates[name] for name in used if self.covariates[name].is_by_point]
         for rows in self.few_at_a_time() if columns else ():
             places, usable = self.all_places(rows), self.is_usable(rows)
             if any(column.is_missing(rows, places)[~usable].any() for column in columns):
@@ -242,7 +242,7 @@ class Contents:
         """A ``Column``, or the array itself if all the objects share it."""
         given = in_pieces(given, argument)
         is_in_pieces = isinstance(given, Pieces)
-        if is_in_pieces and not np.array_equal(given.lengths, self.lengths):
+        if is_in_pieces and not np.array_equal(given.lengths, self.sizes):
             raise ValueError(
                 f"`{argument}` must have as many points for each object as `data` has."
             )

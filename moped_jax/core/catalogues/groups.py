@@ -23,17 +23,14 @@ from moped_jax.base.memory import room_for
 from moped_jax.core.catalogues.catalogue import Catalogue
 from moped_jax.core.catalogues.contents import Contents
 from moped_jax.core.catalogues.objects import (
-    Object,
     Treatment,
     arrays_of,
     builder_for,
-    built,
     posed,
 )
-from moped_jax.engine.objects.stack import Stack
 from moped_jax.models.covariates import can_mask
 from moped_jax.models.named import AnyModel
-from moped_jax.priors.bounds import Bounds, bounds_of
+from moped_jax.priors.bounds import bounds_of
 from moped_jax.priors.record import described
 
 _WORTH_A_GROUP = 50_000
@@ -87,16 +84,6 @@ class Groups:
         room = room_for(max(numbers // 4, 1))
         return min(2 ** math.ceil(math.log2(max(share * at_once, _HELD[0]))), _HELD[1], room)
 
-    def stack(
-        self, rows: np.ndarray, treatment: Treatment, held: int, may_compress: bool = True
-    ) -> Stack[Object]:
-        """Filled up with copies of the last, and in NumPy, where a row is quick to take."""
-        arrays = arrays_of(
-            self.contents, rows[np.minimum(np.arange(held), len(rows) - 1)], treatment
-        )
-        made = built(self.builder(treatment, may_compress), arrays)
-        return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Array) else x, made)
-
     def probed(self) -> np.ndarray:
         """Numbers that change with the likelihood, the prior, and what the objects share."""
         treatment, members = next(self(self._rows))
@@ -105,7 +92,7 @@ class Groups:
         return np.asarray(_probed(self.builder(treatment), arrays, self._draws()))
 
     @functools.cached_property
-    def described(self) -> tuple[dict[str, str], Bounds | None]:
+    def described(self) -> tuple[dict[str, str], Any]:
         """The priors as text, and those of their bounds that all the objects share."""
         seen = []
 
@@ -200,7 +187,7 @@ class Groups:
 
 
 @compiled
-def _probed(builder: Recording, arrays: Any, draws: Array) -> Array:
+def _probed(builder: Recording, arrays: Any, draws: Any) -> Array:
     """ln L and the parameters, for each object at each draw."""
 
     def figures(own: Any) -> Array:
@@ -217,7 +204,7 @@ def _probed(builder: Recording, arrays: Any, draws: Array) -> Array:
 
 
 @compiled
-def _agree(builders: tuple[Recording, ...], arrays: list[Any], draws: Array) -> Array:
+def _agree(builders: tuple[Recording, ...], arrays: list[Any], draws: Any) -> Array:
     exact, padded = (_probed(*pair, draws) for pair in zip(builders, arrays, strict=True))
     if exact.shape != padded.shape:
         return jnp.asarray(False)
@@ -250,9 +237,9 @@ def grouped(
             raise TypeError(
                 f"{means[0]!r} is a Model, so the Catalogue needs a `noise` or a `sigma`."
             )
-        declared = [m.declared.shape for m in models.values() if getattr(m, "declared", None)]
+        declared = [own.layout(k) for k, own in models.items() if not own.has_mean]
         if (
-            any(shape != contents.form for shape in declared)
+            any(own and own.shape != contents.form for own in declared)
             and contents is not catalogue._readings()[-1]
         ):
             continue

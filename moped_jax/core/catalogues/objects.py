@@ -12,10 +12,12 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.backend.internals import shortcut
 from moped_jax.backend.programs.affine import AffineSplit
 from moped_jax.backend.programs.recordings import Recording
 from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.base.inputs import Parameters
 from moped_jax.compression.views import Projection, View
@@ -68,6 +70,12 @@ class Object(NamedTuple):
     """From the parameters to their ln prior densities, whether those are valid, and their bounds."""
     whole: tuple[Target, Array] | None
     """The target and the constant of the full data, if those above are of a compression."""
+
+    def has_valid_prior(self) -> Array:
+        """Whether the arguments of its conditional priors are valid, at some draws."""
+        prior = self.target.prior
+        draws = np.random.default_rng(0).normal(size=(64, prior.dimension)).astype(float_type())
+        return bounded_map(lambda z: self.priors(prior(z))[1], draws, prior.footprint).all()
 
 
 class _Whitening(Noise):
@@ -174,8 +182,15 @@ def builder_for(pose: Any, name: str, arrays: dict[str, Any], may_compress: bool
     return Recording(build, jax.tree.map(lambda x: x[0], arrays))
 
 
+def on_the_host(builder: Recording, arrays: dict[str, Any], held: int) -> Stack[Object]:
+    """Filled up to ``held`` with copies of the last, and in NumPy, where a row is quick to take."""
+    rows = np.minimum(np.arange(held), len(arrays["data"]) - 1)
+    made = _stacked(builder, jax.tree.map(lambda x: x[rows], arrays))
+    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, Array) else x, made)
+
+
 @compiled
-def built(builder: Recording, arrays: dict[str, Any]) -> Stack[Object]:
+def _stacked(builder: Recording, arrays: dict[str, Any]) -> Stack[Object]:
     return Stack(builder.for_each(arrays), builder.varies)
 
 
@@ -192,7 +207,7 @@ def _object(problem: Problem, name: str, may_compress: bool) -> Object:
     )
     rounding = jnp.asarray(rounding_of(problem, name, short or full, None, None).in_data)
     own = *seen_in(short or full), (short or full).discarded(data), rounding, priors
-    return Object(model, *own, short and seen_in(full))
+    return Object(model, *own, None if short is None else seen_in(full))
 
 
 def _projection(model: TracedModel, noise: Noise, data: Array) -> Projection | None:
@@ -217,5 +232,5 @@ def _priors_at(entries: Entries, parameters: Parameters) -> tuple[Array, Array, 
             with warnings.catch_warnings(action="ignore"):  # of a transform that is not one to one
                 densities.append(jnp.sum(distribution.log_prob(value)))
         except (NotImplementedError, ImportError):
-            densities.append(jnp.nan)
+            densities.append(jnp.asarray(jnp.nan))
     return jnp.array(densities, float), jnp.stack(tests).all(), jnp.concatenate(ends, 1)

@@ -16,19 +16,24 @@ from moped_jax.engine.arrays import (
     select,
     take,
 )
+from moped_jax.engine.attempt import Figures
 from moped_jax.engine.climbing import Peaks, precision_root
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.mixture import PRIOR_SHARE, stretch, stretched_log_density, tempering
+from moped_jax.engine.objects.searching import Found
 from moped_jax.engine.objects.settings import SIDE_BY_SIDE
 from moped_jax.engine.objects.stack import StackEvaluator
 from moped_jax.engine.sampling import Samples
 from moped_jax.engine.tally import FEWEST_EFFECTIVE, REPLICATES, Tally
 from moped_jax.priors.normal import normal_log_density
+from moped_jax.status import Status
 
 _GUARDS = np.array([PRIOR_SHARE, 1 / 8])
 """The shares of a component as wide as the prior, and of a halo around the fitted ones."""
-_UNEVEN = 6.0
-"""A weight this many times the mean marks a place that needs a component."""
+_UNEVEN, _SPREAD = 6.0, 2.5
+"""The largest weight and the mean square of even draws, with up to four parameters."""
+_LEAST_CONTROL = 0.3
+"""A point in the far tail counts as one that is less far, or it alone would set the bend."""
 _IN_THE_TAILS = 0.004
 """About the share of a bent posterior that lies beyond even draws, which the error must hold."""
 
@@ -124,122 +129,141 @@ class Mixtures(NamedTuple):
         return select(is_sound, Mixtures(weight, old.floor, centre, factor, inverse), old)
 
 
-class Weighed(NamedTuple):
-    log_evidence: np.ndarray
-    error: np.ndarray
-    samples: Samples
-    is_done: np.ndarray
+class _State(NamedTuple):
+    """Of the rows that are still being sampled."""
+
+    places: np.ndarray
+    mixtures: Mixtures
+    tally: Tally
+    """Of the draws since the last round that was uneven."""
+    owed: np.ndarray
+    slope: np.ndarray
+    """How the weights went with their control in the last round."""
+
+
+class _Round(NamedTuple):
+    positions: np.ndarray
+    log_posterior: np.ndarray
+    log_proposal: np.ndarray
+    parts: np.ndarray
+    whitened: np.ndarray
+    control: np.ndarray
+    level: np.ndarray
+    """ln of the mean weight."""
+    weights: np.ndarray
+    """Over that mean."""
+
+    @staticmethod
+    def of(
+        model: StackEvaluator, rows: np.ndarray, mixtures: Mixtures, dice: Dice, size: int
+    ) -> "_Round":
+        columns = mixtures.draw(dice, size)
+        positions = np.ascontiguousarray(columns.mT)
+        coming = model.coming_log_likelihood(rows, positions)
+        log_proposal, *rest = mixtures.densities(columns)
+        log_posterior = normal_log_density(positions) + coming()
+        level = log_sum_exp(log_posterior - log_proposal) - math.log(size)
+        weights = finite_or(np.exp(log_posterior - log_proposal - level[:, None]), 0)
+        return _Round(positions, log_posterior, log_proposal, *rest, level, weights)  # type: ignore[call-arg]
+
+    def is_even(self, slack: float) -> np.ndarray:
+        is_spread = (self.weights**2).mean(1) < _SPREAD * slack**0.5
+        return is_spread & (self.weights.max(1) < _UNEVEN * slack) & np.isfinite(self.level)
+
+    def bend(self) -> np.ndarray:
+        """The scatter of the posterior's ratio to the narrow Gaussians."""
+        gaps = self.weights * self.control.mean(1)[:, None] - self.control
+        return np.sqrt((gaps**2 / np.maximum(self.control, _LEAST_CONTROL)).mean(1))
+
+    def slope(self) -> np.ndarray:
+        centred = self.control - self.control.mean(1)[:, None]
+        return finite_or((self.weights * centred).sum(1) / (centred**2).sum(1), 0).clip(0, 1)
+
+    def tally(self, slope: np.ndarray) -> Tally:
+        """The control has a mean of one, so taking it off leaves only the scatter about it."""
+        scaled = slope / (1 + slope * (self.control.mean(1) - 1))
+        steady = self.weights - scaled[:, None] * (self.control - 1)
+        sums = steady.reshape(len(steady), REPLICATES, -1).sum(2).clip(0)
+        return Tally(
+            np.full(len(sums), float(steady.shape[1])),
+            np.log(sums) + self.level[:, None],
+            np.log((self.weights**2).sum(1)) + 2 * self.level,
+            np.log(steady.max(1)) + self.level,
+        )
 
 
 def sample_rows(
-    model: StackEvaluator, rows: np.ndarray, peaks: Peaks, dice: Dice, tolerance: float, kept: int
-) -> Weighed:
+    model: StackEvaluator, rows: np.ndarray, modes: Found, dice: Dice, tolerance: float, kept: int
+) -> tuple[Figures, Samples]:
     """Each row refits until its weights are even, and then draws until its error is met."""
-    count, dimension = len(rows), model.dimension
-    share = normalised(peaks.log_mass)
-    share = (share * (share > 1e-4))[:, : (share > 1e-4).sum(1).max()]
-    mixtures = Mixtures.on(take(peaks, np.s_[:, : share.shape[1]]), share, share / 8).with_guards()
+    count, dimension, slack = len(rows), model.dimension, max(1, model.dimension / 4)
+    first = _packed(Mixtures.on(modes.peaks, modes.weights, modes.weights / 8)).with_guards()
+    status = np.full(count, Status.FEW_SAMPLES, np.int32)
+    figures = Figures(np.full(count, np.nan), np.full(count, np.nan), status)
     samples = Samples(np.zeros((count, kept, dimension)), np.full((count, kept), -np.inf))
-    found = Weighed(*np.full((2, count), np.nan), samples, np.zeros(count, bool))
     empty = Tally(*(np.stack([x] * count) for x in Tally.empty(np)))
-    active, tally, owed, slope = np.arange(count), empty, np.zeros(count), np.ones(count)
-    for number, size in enumerate(SIDE_BY_SIDE.draws):
-        columns = mixtures.draw(Dice(dice.seed[active]).child(number), size)
-        positions = np.ascontiguousarray(columns.mT)
-        values = model.log_likelihood(rows[active], positions)
-        log_density, parts, whitened, control = mixtures.densities(columns)
-        log_ratio = normal_log_density(positions) - log_density
-        level = log_sum_exp(values + log_ratio) - math.log(size)
-        weights = np.nan_to_num(np.exp(values + log_ratio - level[:, None]))
-        is_even = ((weights**2).mean(1) < 2.5) & (weights.max(1) < _UNEVEN) & np.isfinite(level)
-        # A tail shows only now and then, so an uneven round asks for more even draws after it.
-        owed = np.where(is_even, owed, owed + size)
-        new = _tally(weights, control, slope, level)
-        tally = select(is_even, tally.plus(new), take(empty, active))
-        centred = control - control.mean(1)[:, None]
-        slope = np.clip(np.nan_to_num((weights * centred).sum(1) / (centred**2).sum(1)), 0, 1)
-        _keep(samples, active, positions, np.log(weights), tally.points.astype(int))
-
-        bend = np.sqrt(
-            ((weights * control.mean(1)[:, None] - control) ** 2 / np.maximum(control, 0.3)).mean(1)
+    state = _State(np.arange(count), first, empty, np.zeros(count), np.ones(count))
+    for number, size in enumerate(SIDE_BY_SIDE.draws_for(dimension)):
+        places, mixtures = state.places, state.mixtures
+        drawn = _Round.of(
+            model, rows[places], mixtures, Dice(dice.seed[places]).child(number), size
         )
-        is_bent = ~(bend < SIDE_BY_SIDE.bend)
+        is_even, bend = drawn.is_even(slack), np.searchsorted(SIDE_BY_SIDE.bends, drawn.bend())
+        tally = select(is_even, state.tally.plus(drawn.tally(state.slope)), take(empty, places))
+        # A tail shows only now and then, so an uneven round asks for more even draws after it.
+        owed = np.minimum(state.owed + size * (number > 0) * ~is_even, SIDE_BY_SIDE.most_owed)
+        # The newest draws are written over the oldest.
+        slots = (
+            places[:, None],
+            (tally.points.astype(int)[:, None] - 1 - np.arange(min(size, kept))) % kept,
+        )
+        samples.positions[slots] = drawn.positions[:, :kept]
+        samples.log_weights[slots] = np.log(drawn.weights[:, :kept])
+
         log_evidence, error, effective = tally.figures()
-        error = np.hypot(error, _IN_THE_TAILS * is_bent)
-        least = np.where(is_bent, *SIDE_BY_SIDE.least[::-1]) + np.minimum(owed, 2048)
+        error = np.hypot(error, _IN_THE_TAILS * slack * (bend > 0))
+        least = np.take(SIDE_BY_SIDE.least, bend) * slack**bend + owed
         is_done = (error <= SIDE_BY_SIDE.aim * tolerance) & (effective >= FEWEST_EFFECTIVE)
         is_done &= tally.points >= np.maximum(least, kept)
-        found.log_evidence[active], found.error[active] = log_evidence, error
-        found.is_done[active] = is_done
+        figures.log_evidence[places], figures.error[places] = log_evidence, error
+        figures.status[places[is_done]] = 0
         if is_done.all() or model.clock.is_late:
             break
-        state = active, tally, owed, slope, mixtures, is_bent, is_even, positions, weights
-        active, tally, owed, slope, mixtures, is_bent, is_even, positions, weights = take(
-            state, ~is_done
-        )
-        values, log_ratio, parts, whitened = take((values, log_ratio, parts, whitened), ~is_done)
-        fitted = take(mixtures, np.s_[:, 2:])
-        if is_bent.any():
-            tempered = normalised(tempering(dimension) * values + log_ratio)
-            wanted = 0.75 * tempered + 0.25 * weights / size
-            fitted = select(is_bent, mixtures.refitted(parts * wanted[:, None], whitened), fitted)
-            new = _newcomers(model, rows[active], fitted, positions, wanted, parts, is_even)
-            mixtures = _packed(fitted.joined(new)).with_guards()
-    return found
+        state = _State(places, mixtures, tally, owed, drawn.slope())
+        state, drawn, is_bent, is_even = take((state, drawn, bend > 0, is_even), ~is_done)
+        new = _improved(model, rows[state.places], state.mixtures, drawn, is_bent, is_even)
+        state = state._replace(mixtures=_packed(new).with_guards())
+    return figures, samples
 
 
-def _tally(weights: np.ndarray, control: np.ndarray, slope: np.ndarray, level: np.ndarray) -> Tally:
-    """The control has a mean of one, so taking it off leaves only the scatter about it."""
-    scale = 1 / (1 + slope * (control.mean(1) - 1))
-    steady = (weights - (slope * scale)[:, None] * (control - 1)).clip(0)
-    sums = steady.reshape(len(steady), REPLICATES, -1).sum(2)
-    return Tally(
-        np.full(len(sums), float(steady.shape[1])),
-        np.log(sums) + level[:, None],
-        np.log((weights**2).sum(1)) + 2 * level,
-        np.log(steady.max(1)) + level,
-    )
-
-
-def _keep(
-    samples: Samples,
-    rows: np.ndarray,
-    positions: np.ndarray,
-    log_weights: np.ndarray,
-    seen: np.ndarray,
-) -> None:
-    """Write over the oldest. ``seen`` counts the draws since the last uneven round."""
-    kept, size = samples.log_weights.shape[1], positions.shape[1]
-    size = min(size, kept)
-    places = rows[:, None], (seen[:, None] - size + np.arange(size)) % kept
-    samples.positions[places], samples.log_weights[places] = (
-        positions[:, :size],
-        log_weights[:, :size],
-    )
-
-
-def _newcomers(
+def _improved(
     model: StackEvaluator,
     rows: np.ndarray,
-    fitted: Mixtures,
-    positions: np.ndarray,
-    wanted: np.ndarray,
-    parts: np.ndarray,
+    mixtures: Mixtures,
+    drawn: _Round,
+    is_bent: np.ndarray,
     is_even: np.ndarray,
 ) -> Mixtures:
-    """Components at the heaviest point of each half, shaped by the curvature there."""
-    (count, size, dimension), each = positions.shape, np.arange(len(rows))[:, None]
+    """Refitted, and with components at the heaviest point of each half of an uneven round."""
+    (count, size, dimension), each = drawn.positions.shape, np.arange(len(rows))[:, None]
+    # Tempering draws components along the tails, but on its own would starve a spike.
+    tempered = normalised(tempering(dimension) * drawn.log_posterior - drawn.log_proposal)
+    wanted = 0.75 * tempered + 0.25 * drawn.weights / size
+    refitted = mixtures.refitted(drawn.parts * wanted[:, None], drawn.whitened)
+    fitted = select(is_bent, refitted, take(mixtures, np.s_[:, 2:]))
+
     heaviest = wanted.reshape(count, 2, -1).argmax(2) + np.array([0, size // 2])
-    own, places = wanted[each, heaviest], positions[each, heaviest]
-    claims = np.minimum(10 * own, 0.15) * (size * own > np.where(is_even, _UNEVEN, 4)[:, None])
+    weights, places = wanted[each, heaviest], drawn.positions[each, heaviest]
+    claims = np.minimum(10 * weights, 0.15) * (size * weights > _UNEVEN) * ~is_even[:, None]
+    if not claims.any():
+        return fitted
     precision = np.zeros((count, 2, dimension, dimension)) + np.eye(dimension)
-    if claims.any():
-        precision[claims > 0] += model.expansion(rows[np.nonzero(claims)[0]], places[claims > 0])[2]
+    precision[claims > 0] += model.expansion(rows[np.nonzero(claims)[0]], places[claims > 0])[2]
     # The curvature at a point says nothing of a ridge that bends away from it.
-    parents = fitted.factor[each, parts[each, 2:, heaviest].argmax(2)]
+    parents = fitted.factor[each, drawn.parts[each, 2:, heaviest].argmax(2)]
     stiffness = 2 / (parents**2).sum((2, 3), keepdims=True) * np.eye(dimension)
-    peaks = Peaks(places, own, precision_root(precision + finite_or(stiffness, 0)))
-    return Mixtures.on(peaks, claims, 0 * claims)
+    peaks = Peaks(places, weights, precision_root(precision + finite_or(stiffness, 0)))
+    return fitted.joined(Mixtures.on(peaks, claims, 0 * claims))
 
 
 def _packed(mixtures: Mixtures) -> Mixtures:

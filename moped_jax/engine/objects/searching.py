@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moped_jax.backend.floats import float_type
-from moped_jax.engine.arrays import finite_or, log_sum_exp, ndtri, take
+from moped_jax.engine.arrays import finite_or, log_sum_exp, ndtri, normalised, take
 from moped_jax.engine.climbing import Expansion, Peaks, _moved
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import is_least_squares
@@ -17,8 +17,8 @@ from moped_jax.priors.normal import normal_log_density
 
 _SAME_MODE = 2.0
 """A climb has met a peak once it lies within so many sigma of it, for each parameter."""
-_NEGLIGIBLE = 12.0
-"""A mode that is lighter than the best by this in ln mass needs no slot."""
+_UNDRAWN, _SPILLED = 1e-4, 2e-3
+"""The share of a mode that needs no draws, and that of all the modes that may lack a slot."""
 
 
 class Found(NamedTuple):
@@ -30,13 +30,26 @@ class Found(NamedTuple):
     """Whether the modes that were never met are unlikely to matter."""
     invalid_share: np.ndarray
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Each mode's share, or zero if it is too light to need draws."""
+        shares = normalised(self.peaks.log_mass)
+        return shares * (shares > _UNDRAWN)
+
 
 class Searcher:
-    def __init__(self, model: StackEvaluator, has_edge: np.ndarray, dice: Dice, tolerance: float):
+    def __init__(
+        self,
+        model: StackEvaluator,
+        has_edge: np.ndarray,
+        guess: np.ndarray,
+        dice: Dice,
+        tolerance: float,
+    ):
         self._model, self._has_edge, self._dice = model, has_edge, dice
-        self._tolerance = tolerance
+        self._guess, self._tolerance = guess, tolerance
 
-    def __call__(self, rows: np.ndarray, guesses: np.ndarray, poor: np.ndarray) -> Found:
+    def __call__(self, rows: np.ndarray, poor: np.ndarray) -> Found:
         """A row has fitted poorly if its best ln L is below ``poor``. It is then searched for
         longer, as it is if it has shown a second peak, for a rival may be harder to find."""
         count, dimension = len(rows), self._model.dimension
@@ -46,7 +59,7 @@ class Searcher:
         active, is_rugged = np.arange(count), np.zeros(count, bool)
         for number in range(SIDE_BY_SIDE.rounds):
             old = take(peaks, active), found.sightings[active]
-            new, invalid = self._round(rows[active], old[0], number, guesses[active])
+            new, invalid = self._round(rows[active], old[0], number)
             own, sightings, spilled = _merged(*old, new)
             for whole, part in zip((*peaks, found.sightings), (*own, sightings), strict=True):
                 whole[active] = part
@@ -57,14 +70,17 @@ class Searcher:
             caution = (1 + is_rugged[active]) * (1 + ~(best >= poor[active]))
             total = log_sum_exp(own.log_mass)[:, None]
             missing = missing_mass(own, sightings / caution[:, None], total, -np.inf)
-            is_lost = (spilled > total[:, 0] - _NEGLIGIBLE / 2) | (total[:, 0] == -np.inf)
+            is_lost = (spilled > total[:, 0] + np.log(_SPILLED)) | (total[:, 0] == -np.inf)
             found.is_settled[active] = missing.is_within(self._tolerance) & ~is_lost
-            if not len(active := active[~found.is_settled[active] & ~is_lost]):
+            if (
+                not len(active := active[~found.is_settled[active] & ~is_lost])
+                or self._model.clock.is_late
+            ):
                 break
         return found
 
     def _round(
-        self, rows: np.ndarray, known: Peaks, number: int, guesses: np.ndarray
+        self, rows: np.ndarray, known: Peaks, number: int
     ) -> tuple[tuple[Peaks, np.ndarray], np.ndarray]:
         """The ends of its climbs with the sighting that each is, and the invalid share."""
         model, each = self._model, np.arange(len(rows))[:, None]
@@ -95,7 +111,7 @@ class Searcher:
         leaps = np.argpartition(-surprise, SIDE_BY_SIDE.leaps, 1)[:, : SIDE_BY_SIDE.leaps]
         starts = tried[each, np.concatenate([chosen[:, 1:], leaps], 1)]
         if not number:
-            starts[:, -1] = finite_or(guesses, starts[:, -1])
+            starts[:, -1] = finite_or(self._guess, starts[:, -1])
         rest = self._climbed(rows, starts, leaders)
         ends = Peaks(*(np.concatenate(pair, 1) for pair in zip(first, rest, strict=True)))
         is_sighting = np.arange(climbs + SIDE_BY_SIDE.leaps) < climbs
@@ -138,6 +154,8 @@ class Searcher:
             trial, active = _moved(z[goes_on], move[goes_on], self._has_edge), active[goes_on]
             if not len(active):
                 break
+        pressing = presses * np.maximum(held.position * (held.gradient + held.position), 0)
+        held = held._replace(precision=held.precision + pressing[..., None] * identity)
         ends = take(known, (owner, met))
         for whole, own in zip(ends, take(held, met < 0).peaks(), strict=True):
             whole[met < 0] = own
@@ -163,7 +181,8 @@ def _merged(
     """The heaviest distinct modes, their sightings, and ln of the mass that found no slot."""
     both = Peaks(*(np.concatenate(pair, 1) for pair in zip(old, new[0], strict=True)))
     hits, each = np.concatenate([sightings, new[1]], 1), np.arange(len(sightings))
-    log_mass, leaders, counts = both.log_mass, [], []
+    leaders: list[np.ndarray] = []
+    log_mass, counts = both.log_mass, []
     is_open = log_mass > -np.inf
     while len(leaders) < sightings.shape[1] or (is_open.any() and len(leaders) < len(hits.T)):
         leader = np.where(is_open, both.log_density, -np.inf).argmax(1)

@@ -16,16 +16,23 @@ class SideBySide(NamedTuple):
     modes: int = 8
     steps: int = 60
     arrived: float = 0.01
-    draws: tuple[int, ...] = (256, 256, 512, 512, 512, *[1024] * 5, *[2048] * 6)
+    draws: tuple[int, ...] = (*[256] * 4, *[512] * 4, *[1024] * 4, *[2048] * 6)
     """Of each refit."""
-    bend: float = 0.25
-    least: tuple[int, int] = 512, 1536
-    """The draws behind a figure: where the weights scatter about a Gaussian's by under ``bend``,
-    and elsewhere."""
-    aim: float = 0.6
+    bends: tuple[float, ...] = 0.25, 0.6
+    least: tuple[int, ...] = 512, 768, 1536
+    """The draws behind a figure, by which of the ``bends`` the scatter of the posterior's ratio to
+    the fitted Gaussians exceeds."""
+    aim: float = 0.8
     """Of the tolerance."""
-    checked: tuple[int, int] = 2, 256
-    """The stages integrate again so many of the rows that it serves, and one in so many."""
+    most_owed: int = 2048
+    pilots: int = 16
+    """It is given up if it serves under a quarter of so many rows."""
+    checked: int = 512
+    """The stages integrate again one in so many of the rows that it serves."""
+
+    def draws_for(self, dimension: int) -> tuple[int, ...]:
+        """A component in more dimensions needs more draws to learn from."""
+        return self.draws if dimension <= 4 else (256, *self.draws[4:], *[4096] * dimension)
 
 
 SIDE_BY_SIDE = SideBySide()

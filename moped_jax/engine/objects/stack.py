@@ -1,6 +1,5 @@
 """Many targets of one form, and the two programs that evaluate any of them."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -13,7 +12,7 @@ from jax import Array
 from moped_jax.backend.compiling import compile_ahead, prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
-from moped_jax.base.chunks import map_chunks
+from moped_jax.base.chunks import chunks_of
 from moped_jax.base.memory import room_for
 from moped_jax.base.progress import Clock
 from moped_jax.engine.evaluator import HostEvaluator, expansion
@@ -32,18 +31,13 @@ class Stack(eqx.Module, Generic[_Item]):
     varies: tuple[bool, ...] = eqx.field(static=True)
     """Which leaves of ``whole`` have an axis of rows in front."""
 
-    @staticmethod
-    def of_batch(pilots: Target, observed: Any) -> "Stack[Target]":
-        whole = dataclasses.replace(pilots, observed=observed)
-        return Stack(whole, tuple(leaf is observed for leaf in jax.tree.leaves(whole)))
-
     def __getitem__(self, row: Any) -> _Item:
         leaves, structure = jax.tree.flatten(self.whole)
         pairs = zip(leaves, self.varies, strict=True)
-        return structure.unflatten([x[row] if varies else x for x, varies in pairs])
+        return jax.tree.unflatten(structure, [x[row] if varies else x for x, varies in pairs])
 
     def part(self, pick: Callable[[_Item], Any]) -> "Stack[Any]":
-        flags = jax.tree.structure(self.whole).unflatten(self.varies)
+        flags = jax.tree.unflatten(jax.tree.structure(self.whole), self.varies)
         return Stack(pick(self.whole), tuple(jax.tree.leaves(pick(flags))))
 
 
@@ -65,26 +59,31 @@ class StackEvaluator:
 
     def log_likelihood(self, rows: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """At positions ``(rows, multiple of TILE, dimension)``."""
+        return self.coming_log_likelihood(rows, positions)()
+
+    def coming_log_likelihood(self, rows: np.ndarray, positions: np.ndarray) -> Callable[[], Any]:
+        """The same, to be called for. The host can do other work while the device does this."""
         tiles = positions.shape[1] // TILE
         tiled = positions.reshape(len(rows) * tiles, TILE, self.dimension)
         self.evaluations += len(tiled) * TILE
-        return self._call(_values, rows.repeat(tiles), tiled, _TILES).reshape(len(rows), -1)
+        coming = self._begun(_values, rows.repeat(tiles), tiled, _TILES)
+        return lambda: coming().reshape(len(rows), -1)
 
     def expansion(self, rows: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         """As that of an ``Evaluator``, with one position for each of the rows."""
         self.evaluations += len(rows) * (self.dimension + 1)
-        both = self._call(_expansions, rows, positions, self._climbs)
+        both = self._begun(_expansions, rows, positions, self._climbs)()
         return both[:, 0, 0], both[:, 0, 1:], both[:, 1:, 1:]
 
     def of_row(self, row: int, tile: int) -> HostEvaluator:
         return _OneRow(self, row, tile)
 
-    def _call(self, program: Any, rows: np.ndarray, positions: np.ndarray, size: int) -> np.ndarray:
+    def _begun(self, program: Any, rows: np.ndarray, positions: np.ndarray, size: int) -> Any:
         if program not in self._programs:
             self._programs[program] = prepared(program, self.targets)
         arrays = rows.astype(np.int32), positions.astype(float_type(), copy=False)
-        found = map_chunks(self._programs[program], arrays, size, least=size)
-        return np.asarray(found, float)
+        parts = [self._programs[program](*chunk) for chunk in chunks_of(arrays, size, least=size)]
+        return lambda: np.concatenate(parts, dtype=float)[: len(rows)]
 
 
 class _OneRow(HostEvaluator):
@@ -97,7 +96,8 @@ class _OneRow(HostEvaluator):
     def coming_log_likelihood(self, positions: Any) -> Callable[[], Any]:
         count = len(positions)
         padded = positions[np.minimum(np.arange(-(-count // TILE) * TILE), count - 1)]
-        return lambda: self._stack.log_likelihood(self._row, padded[None])[0, :count]
+        coming = self._stack.coming_log_likelihood(self._row, padded[None])
+        return lambda: coming()[0, :count]
 
     def expansion(self, positions: Any) -> Any:
         self.expansions += 1
