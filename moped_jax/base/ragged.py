@@ -48,7 +48,7 @@ def without_mask(value: Any) -> tuple[Any, np.ndarray | None]:
     mask = getattr(value, "mask", None)  # in pandas it is a method
     if not isinstance(mask, np.ndarray | np.bool_):
         return value, None
-    values = value.unmasked if hasattr(value, "unmasked") else value.data
+    values = value.unmasked if hasattr(value, "unmasked") else np.ma.getdata(value)
     return values, np.broadcast_to(mask, values.shape) if mask.any() else None
 
 

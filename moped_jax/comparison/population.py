@@ -15,7 +15,7 @@ from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.deferred import refusing_derivative
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.tracers import is_traced
-from moped_jax.base.inputs import Parameters, Shape
+from moped_jax.base.inputs import Parameters, Shape, warn
 from moped_jax.comparison.objects import Objects
 from moped_jax.engine.target import Evidence
 from moped_jax.posterior import Posterior
@@ -57,7 +57,8 @@ class Population(eqx.Module):
     """ln Z under the old priors, with its error and its status."""
     names: tuple[str, ...] = eqx.field(static=True)
 
-    @own_arithmetic()
+    __hash__, __eq__ = object.__hash__, object.__eq__  # so that `jit` can take it as a function
+
     def __call__(self, priors: Mapping[str, Any]) -> Evidence:
         """Each prior may have the objects' axes in front of those of its parameter. It may also be
         a function of the parameters, which it is given with the samples' and the objects' axes."""
@@ -66,6 +67,19 @@ class Population(eqx.Module):
                 "A population takes a dict of new priors for any of the free parameters "
                 f"{list(self.parameters)}; got {priors!r}."
             )
+        # Or XLA would work through the samples as constants, slowly, while it compiles.
+        with own_arithmetic():
+            result = jax.lax.optimization_barrier(self)._reweighted(priors)
+        if not is_traced(result) and (count := np.sum(result.status != self.figures[2])):
+            warn(
+                [
+                    f"The samples of {count:,} of {result.status.size:,} objects no longer serve under "
+                    "these priors: see `status`. Call `compare` again with priors nearer to them."
+                ]
+            )
+        return result
+
+    def _reweighted(self, priors: Mapping[str, Any]) -> Evidence:
         new = {name: self._distribution(name, entry) for name, entry in priors.items()}
         densities = {k: self._log_density(k, own, self.samples[k]) for k, own in new.items()}
         changed = self.log_weights + sum(

@@ -9,7 +9,7 @@ from jax import Array
 
 from moped_jax.backend.tracers import is_traced
 from moped_jax.base.inputs import Shape, as_array
-from moped_jax.base.ragged import Pieces, in_pieces, without_mask
+from moped_jax.base.ragged import Pieces, in_pieces, is_listed, without_mask
 from moped_jax.noise.base import Noise
 from moped_jax.noise.checks import as_indices, as_positive_vector, as_reals, check_range
 from moped_jax.noise.given_units import keep_unit, units_of, with_units
@@ -39,9 +39,10 @@ class DiagonalNoise(Noise):
         argument, given = ("sigma", sigma) if variance is None else ("variance", variance)
         if isinstance(given := in_pieces(given, argument), Pieces):
             self.lengths, given = tuple(given.lengths.tolist()), given.values
-        values, mask = without_mask(given)
-        is_deferred = self.lengths is not None or np.ndim(values) > 1
-        values = keep_unit(self, values if is_deferred else given, argument)
+        has_rows = is_listed(given) or getattr(given, "ndim", 0) > 1
+        is_deferred = self.lengths is not None or (has_rows and len(given) > 1)
+        values, mask = without_mask(given) if is_deferred else (given, None)
+        values = keep_unit(self, values, argument)
         if (
             is_deferred
             and not is_traced(values)

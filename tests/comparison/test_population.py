@@ -77,7 +77,7 @@ def test_an_object_without_a_figure_spoils_no_gradient():
     population = population_under(dist.Uniform(-6, 6), sigma=np.r_[0, SIGMA[1:]])
     assert population({"a": dist.Normal()}).status[0] == mj.Status.UNUSABLE
     slope = jax.grad(lambda x: jnp.nansum(population({"a": dist.Normal(x, 1)}).log_evidence))(1.0)
-    assert slope == pytest.approx(jax.grad(lambda x: truth(x, 1)[1:].sum())(1.0), rel=0.02)
+    np.testing.assert_allclose(slope, jax.grad(lambda x: truth(x, 1)[1:].sum())(1.0), rtol=0.02)
 
 
 @pytest.mark.parametrize("shape", [(), (2, 3)])

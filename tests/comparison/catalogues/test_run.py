@@ -98,7 +98,7 @@ def test_a_posterior_comes_by_label_or_place_with_nothing_run_again(result, comp
     assert not compiled and np.array_equal(own["a"], result.posterior("decay", 5)["a"])
     weights = np.exp(decay_grid(*(own[5] for own in CLEAN))).sum(1)
     assert own.mean()["a"] == pytest.approx(
-        np.average(3 * STEPS, weights=weights), abs=0.1 * own.std()["a"]
+        np.average(3 * STEPS, weights=weights), abs=0.1 * float(own.std()["a"])
     )
     assert own.bounds["k"] == (0, 5)
     with pytest.raises(ValueError, match="no posterior for this object: it has a zero"):
