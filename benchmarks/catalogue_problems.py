@@ -60,7 +60,7 @@ def ammonia():
 
     def spectrum(p):
         gaps = speed[:, None] - offsets - p["centre"][:, None, None]
-        profile = jnp.exp(-0.5 * (gaps / p["width"][:, None, None]) ** 2) @ weights
+        profile = jnp.sum(weights * jnp.exp(-0.5 * (gaps / p["width"][:, None, None]) ** 2), 2)
         return p["height"] @ -jnp.expm1(-p["depth"][:, None] * profile)
 
     prior = {

@@ -39,9 +39,10 @@ class DiagonalNoise(Noise):
         argument, given = ("sigma", sigma) if variance is None else ("variance", variance)
         if isinstance(given := in_pieces(given, argument), Pieces):
             self.lengths, given = tuple(given.lengths.tolist()), given.values
-        has_rows = is_listed(given) or getattr(given, "ndim", 0) > 1
+        has_rows = getattr(given, "ndim", 0) > 1 or is_listed(given)
         is_deferred = self.lengths is not None or (has_rows and len(given) > 1)
-        values, mask = without_mask(given) if is_deferred else (given, None)
+        may_be_masked = is_deferred and not isinstance(given, list)
+        values, mask = without_mask(given) if may_be_masked else (given, None)
         values = keep_unit(self, values, argument)
         if (
             is_deferred
