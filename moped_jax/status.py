@@ -31,7 +31,10 @@ class Status(enum.IntFlag):
     PLATEAU = 512
     EMULATION = 1024
     OUT_OF_TIME = 2048
-    UNUSABLE = 2**15
+    DIVERGENT = 4096
+    CHAINS_DISAGREE = 8192
+    POOR_OVERLAP = 16384
+    UNUSABLE = 32768
 
     @property
     def message(self) -> str:
@@ -69,6 +72,18 @@ _MESSAGES = {
         "or `tolerance`, make the code less noisy, or emulate it anew for these data and priors"
     ),
     Status.OUT_OF_TIME: "the run was stopped before this figure was finished: raise `max_seconds`",
+    Status.DIVERGENT: (
+        "the Markov chains diverged, so part of the posterior may be unseen: give the scales "
+        "priors with lighter tails, and smooth any step in the model"
+    ),
+    Status.CHAINS_DISAGREE: (
+        "Markov chains from separate starts disagree: if the model has components that can swap "
+        "or change sign, order them in the prior, and otherwise narrow the prior or pass `samples`"
+    ),
+    Status.POOR_OVERLAP: (
+        "the posterior overlaps too little with any Gaussian: choose parameters in which it is "
+        "straighter, or integrate some of them out"
+    ),
     Status.UNUSABLE: "the object's data, noise, covariates or prior cannot be used: correct them",
     Status.ROUNDING: (
         "rounding may exceed the error: turn on jax_enable_x64, or subtract large offsets from "

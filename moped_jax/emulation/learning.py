@@ -72,6 +72,12 @@ class Learner:
             self.call(self.draws.take(slice(self.scanned, self.scanned + count)))
             self.scanned += count
 
+    def call_among(self, given: np.ndarray) -> None:
+        """Call where the user's samples lie. They may be wrong, so the search still goes on."""
+        positions = self.target.allowed(self.target.positions(given))
+        count = min(self.dimension + 4, self.room() // 4, len(positions))
+        self.call(Draws.at(self.rng.permutation(positions)[:count]))
+
     def fit(self) -> None:
         """Refit the emulators to all calls, to be best where the present draws lie."""
         inputs = self.target.inputs(self.draws.positions)

@@ -154,8 +154,16 @@ class Emulation:
     def tolerance_for(self, target: SlowTarget) -> float:
         return self._tolerance or default_tolerance(target.model.prior.dimension)
 
-    def emulated(self, problem: Problem, fit: Callable[[Problem, Array], Problem]) -> Problem:
-        """With an emulator for each slow code. ``fit`` finds any fiducials that are lacking."""
+    def emulated(
+        self,
+        problem: Problem,
+        fit: Callable[[Problem, Array], Problem],
+        given: Mapping[str, np.ndarray | None] | None = None,
+    ) -> Problem:
+        """With an emulator for each slow code. ``fit`` finds any fiducials that are lacking.
+
+        ``given`` has the user's samples of each model, as rows of parameters.
+        """
         slow = [name for name, model in problem.models.items() if is_slow(model.function)]
         if not slow or not self.is_on:
             return problem
@@ -174,6 +182,7 @@ class Emulation:
         width = 1 if corrects else 2.0
         for index, target in enumerate(targets):
             aim = Aim(self.tolerance_for(target), corrects, width, wants_tangent)
+            aim = dataclasses.replace(aim, given=(given or {}).get(target.name))
             later = [other.pipeline for other in targets[index + 1 :]]
             self.models[target.name] = self.learn(target, aim, later)
         return self._applied(problem, fit)

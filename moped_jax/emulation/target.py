@@ -77,6 +77,9 @@ class SlowTarget:
     def parameters(self, position: np.ndarray) -> Parameters:
         return evaluated(self.model.prior, position)
 
+    def positions(self, parameters: np.ndarray) -> np.ndarray:
+        return np.asarray(_positions(self.model.prior, parameters.astype(float_type())))
+
     def prior_draws(self, key: Array) -> Draws:
         """In an order of which every start is evenly spread."""
         positions, log_weights = jax.device_get(_over_prior(self.model.prior, key))
@@ -173,6 +176,11 @@ def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
     cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
     positions = normal_quantile(cube)[:, : prior.dimension]
     return positions, _log_weights(prior, positions)
+
+
+@compiled
+def _positions(prior: Prior, parameters: Any) -> Array:
+    return bounded_map(lambda x: prior.position(prior.unflatten(x)), parameters, prior.footprint)
 
 
 @compiled

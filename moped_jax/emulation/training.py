@@ -36,6 +36,8 @@ class Aim:
     """Whether MOPED is to be made at any fiducial that the user gave."""
     is_handed_out: bool = False
     """Whether the user gets the emulator, to put under any prior."""
+    given: np.ndarray | None = None
+    """Rows of parameters that the user holds to be draws from the posterior."""
 
     @property
     def goal(self) -> float:
@@ -54,6 +56,8 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
     say("scanning the prior")
     with suppress(OutOfTimeError):
         learner.scan()
+        if aim.given is not None:
+            learner.call_among(aim.given)
     _refuse_if_too_few(learner, clock)
     allowance, dimension = learner.points + learner.room(), learner.dimension
     checks = min(_CHECKS + dimension, max(allowance // 4, 8))
