@@ -18,6 +18,7 @@ from moped_jax.priors.bounds import Bounds
 from moped_jax.priors.joint import labels
 
 _BATCH = "This holds a batch of posteriors. Take one with jax.tree.map."
+_MOST_LINES = 30
 
 
 class Posterior(eqx.Module):
@@ -106,13 +107,27 @@ class Posterior(eqx.Module):
         if is_traced(self) or np.ndim(self.log_weights) != 1 or not (self.weights > 0).any():
             return repr(self)
         (columns, weights), rows = self.columns(), []
-        for label, values in columns.items():
-            values = values.astype(float)
+        shown, notes = self._shown_labels(len(columns))
+        for label in shown:
+            values = columns[label].astype(float)
             mean = np.average(values, weights=weights)
             spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
             ends = np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf", weights=weights)
             rows.append([label, f"{mean:.6g}", f"{spread:.3g}", *(f"{x:.6g}" for x in ends)])
-        return DisplayTable(["parameter", "mean", "sd", "2.5%", "median", "97.5%"], rows).text()
+        header = ["parameter", "mean", "sd", "2.5%", "median", "97.5%"]
+        return DisplayTable(header, rows, notes).text()
+
+    def _shown_labels(self, count: int) -> tuple[list[str], list[str]]:
+        """Those to print, and a note of any others. Long arrays are the first to be cut."""
+        each = [labels(name, self[name].shape[1:]) for name in self.names]
+        if count <= _MOST_LINES:
+            return [label for own in each for label in own], []
+        shown = [label for own in each for label in (own if len(own) <= 8 else own[:3])]
+        shown = shown[:_MOST_LINES]
+        note = (
+            f"{count - len(shown):,} more are not shown. `mean()` and `quantiles()` have them all."
+        )
+        return shown, [note]
 
     def _single_weights(self) -> np.ndarray:
         if np.ndim(self.log_weights) != 1:

@@ -7,6 +7,7 @@ from benchmarks.gauntlet import (
     derivatives,
     everyday,
     geometry,
+    hierarchies,
     likelihoods,
     modes,
     numpyro_styles,
@@ -20,9 +21,11 @@ _ONLY_IN = {
     slow: ("compare",),
     numpyro_styles: ("numpyro", "batch"),
     derivatives: ("derivatives",),
+    hierarchies: ("compare", "evidence", "with-priors", "float32"),
 }
 PROGRAMS = [program for subject in (*_GENERAL, *_ONLY_IN) for program in subject.PROGRAMS]
-PROGRAMS += slow.UNANSWERED
+UNANSWERED = slow.UNANSWERED + hierarchies.UNANSWERED
+PROGRAMS += UNANSWERED
 FAMILIES = list(dict.fromkeys(program.family for program in PROGRAMS))
 
 
@@ -30,5 +33,5 @@ def programs_of(form):
     """Those to which a form may apply."""
     subjects = [*_GENERAL, *(subject for subject, forms in _ONLY_IN.items() if form in forms)]
     if form == "refused":
-        return slow.UNANSWERED
+        return UNANSWERED
     return [p for own in subjects for p in own.PROGRAMS if p.batch or form != "batch"]

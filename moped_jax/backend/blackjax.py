@@ -1,16 +1,64 @@
-"""BlackJAX's tempering and nested slice sampling, behind states of our own.
+"""BlackJAX's NUTS, tempering and nested slice sampling, behind states of our own.
 
 BlackJAX takes a second to import, which most comparisons can do without, so it is imported on use.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import prepared
+from moped_jax.backend.floats import float_type
+
 LogDensity = Callable[[Array], Array]
+
+
+def nuts_step(
+    with_gradient: Callable[[Array], tuple[Array, Array]],
+    depth: int,
+    state: tuple[Array, Array, Array],
+    step_size: Array,
+    seed: Array,
+) -> tuple[tuple[Array, ...], Array]:
+    """One draw, from a position with its ln density and gradient. The mass matrix is the identity.
+
+    It also gives the rate of acceptance, whether the path diverged, and its number of steps. A path
+    that ends where the density is zero has met an edge, which is no fault.
+    """
+    from blackjax.mcmc import hmc, nuts
+
+    @jax.custom_vjp
+    def log_density(position: Array) -> Array:
+        return with_gradient(position)[0]
+
+    log_density.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))
+    key, mass = jax.random.wrap_key_data(seed, impl="threefry2x32"), jnp.ones_like(state[0])
+    new, info = nuts.build_kernel()(key, hmc.HMCState(*state), log_density, step_size, mass, depth)
+    ends = info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity
+    at_edge, steps, rate = ends == -jnp.inf, info.num_integration_steps, info.acceptance_rate
+    # Were its last step to count, an edge would shrink the step size without end.
+    rate = jnp.where(at_edge, jnp.where(steps > 1, rate * steps / (steps - 1), 0.5), rate)
+    figures = rate, info.is_divergent & ~at_edge, steps
+    return tuple(new), jnp.nan_to_num(jnp.array(figures, step_size.dtype))
+
+
+def tuned(step_sizes: np.ndarray, wanted: float) -> Generator[np.ndarray, Any, None]:
+    """Dual averaging. Send it rates of acceptance, for the next step sizes and the best so far."""
+    logs, update = np.log(step_sizes).astype(float_type()), prepared(_averaged)
+    state = np.stack([logs, logs, 0 * logs + 1, 0 * logs, logs])
+    while True:
+        acceptance = yield np.exp(state[:2])
+        state = np.asarray(update(state, (wanted - acceptance + 0 * logs).astype(logs.dtype)))
+
+
+def _averaged(state: Array, shortfall: Array) -> Array:
+    from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
+
+    return jnp.stack(dual_averaging(gamma=0.1)[1](DualAveragingState(*state), shortfall))
 
 
 class Particles(NamedTuple):

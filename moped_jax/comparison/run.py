@@ -31,7 +31,8 @@ class Run:
         written = {k: (model, problem.models[k].written) for k, model in problem.given.items()}
         asked = problem.frozen()
         with emulation_for(settings, asked, "compare") as emulation:
-            problem = emulation.emulated(asked, with_fitted_fiducials)
+            given = {k: settings.draws_for(k, own.prior) for k, own in asked.models.items()}
+            problem = emulation.emulated(asked, with_fitted_fiducials, given)
         with emulation.watching(problem):
             settings.clock.stage = "choosing the summaries"
             summaries = choose_summaries(problem, settings)

@@ -11,6 +11,7 @@ from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.compression.views import Projection
+from moped_jax.engine.estimate import BRIDGED
 from moped_jax.engine.tally import REPLICATES
 from moped_jax.engine.target import Target
 from moped_jax.models.traced import TracedModel
@@ -46,11 +47,13 @@ class PosteriorSamples:
         mean = self.weights @ values
         terms = self.weights * (values - mean)
         error = np.linalg.norm(terms)
-        if self._estimate.method != "Importance":
+        if self._estimate.method not in ("Importance", BRIDGED):
             return mean, _CORRELATED * error
-        # Its points are quasi-random, and lie by replicate. Those scatter less than chance would.
+        # Its points lie by replicate or by chain. Quasi-random ones scatter less than chance would.
         sums = [part.sum() for part in np.array_split(terms, REPLICATES)]
         scatter = np.hypot(np.std(sums, ddof=3) * REPLICATES**0.5, np.abs(terms).max())
+        if self._estimate.method == BRIDGED:
+            return mean, max(scatter, error)
         # So few replicates can agree by luck, so only a clear gain is believed.
         return mean, scatter if scatter < error / 2 else error
 

@@ -1,8 +1,10 @@
 """The choices that hold throughout one comparison."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from moped_jax.base.inputs import as_key, as_seconds, as_tolerance
@@ -13,6 +15,7 @@ from moped_jax.core.problem import as_method
 from moped_jax.engine.target import Target, default_tolerance
 from moped_jax.integrators.base import Integrator, strictest
 from moped_jax.models.traced import TracedModel
+from moped_jax.priors.joint import Prior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +28,15 @@ class Settings:
     clock: Clock
     tolerance_argument: float | None = None
     """That of the call alone, by which a checkpoint knows its study."""
+    samples: Mapping[str, Mapping[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    """The user's draws, by model and by parameter."""
+
+    def draws_for(self, name: str, prior: Prior) -> np.ndarray | None:
+        """A row for each. There are none if a change of priors has freed another parameter."""
+        own = self.samples.get(name, {})
+        if not own or tuple(own[k].shape[1:] for k in prior.names if k in own) != prior.shapes:
+            return None
+        return np.hstack([own[k].reshape(len(own[k]), -1) for k in prior.names])
 
     def tolerance_for(self, model: TracedModel) -> float:
         return self.tolerance or default_tolerance(model.prior.dimension)

@@ -18,6 +18,8 @@ from moped_jax.status import Status
 
 _SIGMAS = 4
 """Estimates that differ by more than so many errors do not differ by chance."""
+_VOID = Status.NOT_FINITE | Status.OUT_OF_STEPS | Status.POOR_MIXING | Status.CHAINS_DISAGREE
+"""Figures with such a flag refute nothing."""
 LUCK, LUCK_OF_A_LEAD = 0.5, 3.0
 """How far above the truth an importance estimate may lie, in ln Z, and not be held against another.
 It is unbiased, so whatever its flags it exceeds the truth t times with a chance below 1/t. A later
@@ -48,15 +50,17 @@ class Progress(NamedTuple):
     """Whether no later stage can be expected to help."""
 
     @staticmethod
-    def none(model: Evaluator, samples: int) -> "Progress":
+    def none(model: Evaluator, samples: int, given: Any = None) -> "Progress":
+        """Some of the positions that the user has ``given`` are among its leads."""
         xp, zero = model.xp, model.xp.zeros(())
         figures = Figures(
             zero + np.nan, zero + np.inf, xp.asarray(Status.NOT_FINITE.value, "int32")
         )
         draws = Samples(xp.zeros((samples, model.dimension)), xp.zeros(samples))
-        return Progress(
-            Attempt(figures, draws, zero, np.False_), first_leads(model), np.True_, np.False_
-        )
+        leads, half = first_leads(model), CLIMBS // 2
+        if given is not None:
+            leads = joined(leads[:half], given[np.arange(half) * len(given) // half])
+        return Progress(Attempt(figures, draws, zero, np.False_), leads, np.True_, np.False_)
 
 
 def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
@@ -129,17 +133,16 @@ def judged(
     xp = namespace(old.error, new.error)
 
     def tested(own: Figures, other: Figures, luck: Any) -> tuple[Figures, Any, Any]:
-        is_void = (
-            other.status & (Status.NOT_FINITE | Status.OUT_OF_STEPS | Status.POOR_MIXING).value
-        )
+        is_void = other.status & _VOID.value
         lowest = other.log_evidence - luck
         is_refuted = (is_void == 0) & (lowest > own.log_evidence + _SIGMAS * own.error)
         status = own.status | _flag(Status.MODES_UNCERTAIN, is_refuted)
         is_unsure = status & Status.MODES_UNCERTAIN.value > 0
         doubts = (
-            8 * xp.isnan(own.log_evidence)
-            + 4 * (own.log_evidence == -np.inf)
+            16 * xp.isnan(own.log_evidence)
+            + 8 * (own.log_evidence == -np.inf)
             + 2 * (status > 0)
+            + 2 * (status & Status.CHAINS_DISAGREE.value > 0)
             + is_unsure
         )
         # Of figures that may each lack a mode, the highest lacks the least.

@@ -19,6 +19,8 @@ from moped_jax.status import Status
 
 DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""
+BRIDGED = "Bridge"
+"""The method's name, for a figure that comes of the stages for many parameters."""
 _BY_ROW = "error", "status", "method", "compression_error", "emulation_error"
 
 

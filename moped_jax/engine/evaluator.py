@@ -18,7 +18,7 @@ from moped_jax.base.inputs import Parameters
 from moped_jax.base.progress import Clock
 from moped_jax.engine.arrays import joined
 from moped_jax.engine.sliding import along_the_edge
-from moped_jax.engine.stages import CLIMBS, SAMPLES
+from moped_jax.engine.stages import BRIDGE, CLIMBS, SAMPLES
 from moped_jax.engine.target import TAIL_SHARE, Target
 from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.priors.joint import Prior
@@ -148,7 +148,8 @@ def compile_for_search(target: Target, tile: int) -> None:
     positions = np.zeros((min(tile, SAMPLES // 4), target.dimension), float_type())
     if compile_ahead(_quick(_log_likelihoods), (target,), positions):
         compile_ahead(_description, (target.prior, _guess(target)))
-        compile_ahead(_quick(_expansions), (target,), positions[:CLIMBS])
+        if target.dimension <= BRIDGE.parameters[0]:
+            compile_ahead(_quick(_expansions), (target,), positions[:CLIMBS])
 
 
 def in_working_precision(x: Any) -> Any:

@@ -1,7 +1,8 @@
 """The table of stages: what a row tries, in order, until its figures will do.
 
 The first three are shortcuts for the rows of a batch, which share what they can. Each ``Stage``
-after them is the same steps with larger settings. Markov chains come last.
+after them is the same steps with larger settings. A model with many parameters starts with the
+``CHAIN_STAGES`` instead. ``SMC`` and ``Nested`` come last.
 """
 
 from typing import Any, NamedTuple
@@ -182,6 +183,49 @@ class Stage(NamedTuple):
     """The numbers that the likelihoods of its one long scan within the modes may hold."""
 
 
+class ChainStage(NamedTuple):
+    """A stage for many parameters, in which NUTS takes the place of the search."""
+
+    depth: int
+    """A draw takes up to 2 to this power leapfrog steps."""
+    acceptance: float
+    steps: int
+    """The most leapfrog steps in all."""
+    windows: tuple[int, ...]
+    """The draws of each chain between one fit of the frame and the next, for as long as needed."""
+
+
+class Bridge(NamedTuple):
+    """What holds for every ``ChainStage``."""
+
+    parameters: tuple[int, int] = 30, 1000
+    """It serves more than the first, and at most the second."""
+    searched: int = 64
+    """With up to so many, chains that disagree are followed by one search, if that is cheap."""
+    aim: float = 0.025
+    """The error to aim for by default, where half the tolerance would be more."""
+    given: int = 4
+    """The chains that start from the user's samples. The others are the witnesses."""
+    patience: int = 24
+    """No chain is given up in a shorter window, as it may be on its way to a better place."""
+    hurried: tuple[int, ...] = 16, 48
+    """If chains disagree after these windows, each moves to any far higher peak of a scan."""
+    climbed: int = 400
+    """With up to so many parameters, those that are far astray then climb by Newton's method."""
+    fitted: tuple[int, int] = 512, 4
+    """The draws to which the last frame is fitted: at least, and for each parameter."""
+    scanned: int = 8192
+    short: int = 8
+    """The points in each of two scans for other peaks, and the arrays that the second takes."""
+    settling: int = 24
+    draws: int = 256
+    most_draws: int = 4096
+    """Of each chain: those left out on a new rung, the least of the posterior, and the most."""
+    direct: int = 4
+    """Draws from the proposal for each of the posterior. They cost one evaluation and no slope."""
+    rungs: int = 12
+
+
 class Chains(NamedTuple):
     """``SMC`` and then ``Nested``, which only ``compare`` and ``study`` go on to."""
 
@@ -194,6 +238,7 @@ class Chains(NamedTuple):
 
 BATCHES, GRID, BANKS, ONE_GAUSSIAN = Batches(), SharedGrid(), Banks(), OneGaussian()
 ROW_CHECK, SEARCH, SAMPLING, CHAINS = RowCheck(), Searching(), Sampling(), Chains()
+BRIDGE = Bridge()
 SCANS = {
     "plain": "PRIOR LOCAL PRIOR TAILS PRIOR LOCAL PRIOR PRIOR",
     "few parameters": "PRIOR LOCAL WALKERS PRIOR LEAPS TAILS WALKERS PRIOR",
@@ -208,6 +253,11 @@ STAGES = {
     "many modes":    Stage(True,   1024,  32, 512,  16,       64,   1024,      64,    4,    32),
     "a long search": Stage(True,   8192,  64, 2048, 16,     8192,   4096,     128,    4,    64),
     "long sampling": Stage(True,   8192,  96, 2048, 16,     8192,   4096,     256,    8,   128),
+}
+CHAIN_STAGES = {
+    #                          depth acceptance steps windows
+    "Markov chains": ChainStage(3, 0.8,      2**15, (8, 8, 12, 16, 24, 32, 48, 64, 96)),
+    "long chains":   ChainStage(5, 0.95,     2**16, (32, 64, 96, 128, 192)),
 }
 # fmt: on
 FIRST = STAGES["a few modes"]

@@ -15,12 +15,22 @@ from moped_jax.backend.devices import on_cpu
 from moped_jax.base.memory import room_for
 from moped_jax.engine.arrays import on_host, take, when
 from moped_jax.engine.attempt import Attempt, Progress, advanced
+from moped_jax.engine.chains.stage import ChainStep
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.dice import Dice
-from moped_jax.engine.evaluator import Evaluator, HostEvaluator
+from moped_jax.engine.evaluator import Evaluator, HostEvaluator, is_least_squares
 from moped_jax.engine.linear import LinearPart
 from moped_jax.engine.linearity import find_linear_part
-from moped_jax.engine.stages import FIRST, SAMPLES, SAMPLING, Stage, stages_for
+from moped_jax.engine.stages import (
+    BRIDGE,
+    CHAIN_STAGES,
+    CHAINS,
+    FIRST,
+    SAMPLES,
+    SAMPLING,
+    Stage,
+    stages_for,
+)
 from moped_jax.engine.target import Target, default_tolerance
 from moped_jax.engine.task import Task
 
@@ -63,15 +73,43 @@ class Itinerary:
     """The stages of one model, and the shortcuts that its form allows them."""
 
     def __init__(
-        self, target: Target, samples: int, tolerance: float | None, comb: Comb | None = None
+        self,
+        target: Target,
+        samples: int,
+        tolerance: float | None,
+        comb: Comb | None = None,
+        given: np.ndarray | None = None,
     ):
-        self.target, self.samples, self.comb = target, samples, comb
+        """``given`` are positions that the user holds to be draws from the posterior."""
+        self.target, self.samples, self.comb, self.given = target, samples, comb, given
         self.tolerance = tolerance or default_tolerance(target.dimension)
+        self._aim = self.tolerance / 2 if tolerance else min(self.tolerance / 2, BRIDGE.aim)
         self._is_wary = (
             target.dimension <= SAMPLING.few_parameters and not tolerance and samples >= SAMPLES
         )
+        fewest = BRIDGE.parameters[0] if comb is None else BRIDGE.searched
+        self.is_large = target.dimension > fewest and samples >= SAMPLES
+        """Whether it starts with Markov chains. They run on the host, one row at a time."""
 
-    def steps(self, is_traced: bool = False) -> Iterator[tuple[str, Step]]:
+    def steps(self, is_traced: bool = False) -> Iterator[tuple[str, Any]]:
+        """Each is a ``Step``, or for a model that ``is_large`` it may be a ``ChainStep``."""
+        if is_traced or not self.is_large:
+            yield from self._searches(is_traced)
+            return
+        for number, (name, stage) in enumerate(CHAIN_STAGES.items()):
+            yield name, ChainStep(number, stage, self._aim, self.tolerance, self.given)
+        dimension = self.target.dimension
+        is_cheap = (
+            is_least_squares(self.target) or self.target.footprint * dimension**2 <= CHAINS.cost
+        )
+        if is_cheap and dimension <= BRIDGE.searched:
+            yield next(own for own in self._searches(False) if own[1].stage.is_thorough)
+
+    def is_bridged(self, attempt: Attempt) -> Any:
+        """Whether the host had it from Markov chains. Any search after those is a thorough one."""
+        return self.is_large & ~attempt.is_thorough
+
+    def _searches(self, is_traced: bool) -> Iterator[tuple[str, Step]]:
         """The first stage is too short to gain by integrating the linear parameters. The last does
         without too, as a joint fit can be the better among amplitudes that press on their bounds.
         A search among many cycles is thorough from the start."""
@@ -95,6 +133,16 @@ class Itinerary:
             return find_linear_part(HostEvaluator(self.target, tile=self.samples // 4))
 
 
+def refuse_if_too_large(dimension: int, subject: str = "The model") -> None:
+    if dimension > BRIDGE.parameters[1]:
+        raise ValueError(
+            f"{subject} has {dimension:,} parameters, and at most {BRIDGE.parameters[1]:,} can be "
+            "integrated without a closed form. Integrate Gaussian effects out by putting them in "
+            "the noise, as with LowRankNoise or `gaussian_model`, or sum over each group's effect "
+            "in the likelihood. If the posterior is close to a Gaussian, try method=Laplace()."
+        )
+
+
 def row_footprint(samples: int, dimension: int, stage: Stage = FIRST) -> int:
     """About how many numbers one row holds in a stage: for its draws, or for its modes."""
     return max(24 * samples * dimension, stage.slots * max(512 * stage.is_thorough, dimension**2))
@@ -105,7 +153,7 @@ def walk_on_host(
     model: HostEvaluator, key: Array, itinerary: Itinerary, first_only: bool = False
 ) -> tuple[Attempt, bool]:
     """The best attempt, and whether it stopped short of a stage that it should have had."""
-    progress, dice = Progress.none(model, itinerary.samples), Dice.of(key, np)
+    progress, dice = Progress.none(model, itinerary.samples, itinerary.given), Dice.of(key, np)
     label = model.clock.stage
     for name, step in itinerary.steps():
         model.clock.stage = f"{label}: {name}"
@@ -124,6 +172,7 @@ def rows_at_once(samples: int, dimension: int, stage: Stage) -> int:
 
 def walk_traced(target: Target, key: Array, samples: int, tolerance: float | None) -> Attempt:
     """One program serves all the stages. It cannot take the shortcuts that need values to find."""
+    refuse_if_too_large(target.dimension)
     *_, last = stages_for(target, is_traced=True).values()
     room = rows_at_once(samples, target.dimension, last)
     return called_in_pieces(_walk_traced, room, target, key, samples, tolerance)

@@ -15,7 +15,13 @@ from moped_jax.engine.estimate import packaged
 from moped_jax.engine.evaluator import HostEvaluator, compile_for_search, in_working_precision
 from moped_jax.engine.stages import SAMPLES
 from moped_jax.engine.target import Evidence, Target, default_tolerance
-from moped_jax.engine.walk import Itinerary, row_footprint, walk_on_host, walk_traced
+from moped_jax.engine.walk import (
+    Itinerary,
+    refuse_if_too_large,
+    row_footprint,
+    walk_on_host,
+    walk_traced,
+)
 from moped_jax.integrators.base import Integrator, strictest
 
 
@@ -23,6 +29,8 @@ class Importance(Integrator):
     """Finds the modes, fits a heavy-tailed mixture to them, and samples until the error is met.
 
     Where a short search leaves a doubt or the error is not met, it starts again with a longer one.
+    With more than 30 parameters, it draws from the posterior by NUTS and bridges to a proposal that
+    is fitted to such draws. ``result.method`` is then ``"Bridge"``.
 
     Args:
         samples: Points in each block, rounded up to a power of two. The search for modes and
@@ -65,8 +73,11 @@ class Importance(Integrator):
 
 
 class _RunAhead(Integrator):
+    """What the host has found, in the form of an integrator."""
+
     attempt: Attempt
     is_unfinished: Any
+    is_bridged: Any = False
     gradient: ClassVar[str] = "posterior"
 
     def __call__(self, target: Target, key: Array) -> Evidence:
@@ -80,16 +91,21 @@ def run_ahead(
     clock: Clock | None = None,
     comb: Comb | None = None,
     first_only: bool = False,
+    draws: np.ndarray | None = None,
 ) -> Integrator:
     """For a target of known values: the same integrator, with the engine's part done on the host.
 
     That compiles only the model, where a traced run would compile every step. With
-    ``first_only`` it stops after one stage, and says if it ``is_unfinished``.
+    ``first_only`` it stops after one stage, and says if it ``is_unfinished``. Any
+    ``draws``, with the parameters of each as a row, are where some of its climbs or chains start.
     """
     if not (method.bank_size and target.dimension):
         return method
+    refuse_if_too_large(target.dimension)
     compile_for_search(target, method.bank_size // 4)
-    itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb)
     model = HostEvaluator(target, clock, method.bank_size // 4)
+    given = model.positions(draws) if draws is not None else None
+    itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb, given)
     attempt, is_unfinished = walk_on_host(model, key, itinerary, first_only)
-    return _RunAhead(jax.tree.map(in_working_precision, attempt), np.array(is_unfinished))
+    marks = np.array(is_unfinished), np.array(itinerary.is_bridged(attempt))
+    return _RunAhead(jax.tree.map(in_working_precision, attempt), *marks)

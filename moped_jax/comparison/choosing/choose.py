@@ -12,10 +12,13 @@ from moped_jax.compression.linear import Compression
 from moped_jax.compression.lost_signal import spans
 from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem
+from moped_jax.engine.stages import BRIDGE
+from moped_jax.engine.walk import refuse_if_too_large
 
 
 def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
+    large = _too_large_to_search(problem, settings)
     is_free = problem.mode in ("auto", "none") and (
         settings.method is None or settings.method.bank_size
     )
@@ -27,6 +30,9 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
         return Summaries.full(problem)
     if problem.mode != "auto":
         return Summaries.as_made(with_compression(problem, settings))
+    if large and not all(model.is_linear for model in problem.models.values()):
+        reason = f"{large[0]!r} has too many parameters for a few summaries"
+        return Summaries.full(problem, reason, checked=True)
     if not problem.has_means and not problem.is_batch:
         reason = "for one data set, that is as quick as checked summaries"
         return Summaries.full(problem, reason, checked=True)
@@ -49,3 +55,14 @@ def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
         return Summaries.as_made(problem, checked=True)
     refined = (refine_for_batch if problem.is_batch else refine_for_one)(problem, start, settings)
     return refined or Summaries.full(problem, "no small set of summaries holds these models", True)
+
+
+def _too_large_to_search(problem: Problem, settings: Settings) -> list[str]:
+    """The models that the engine gives to Markov chains. One that is beyond those is refused."""
+    method, large = settings.method, []
+    for name, model in problem.models.items():
+        has_closed_form = method is None and model.is_linear and model.prior.is_gaussian
+        if not has_closed_form and (method is None or method.bank_size):
+            refuse_if_too_large(model.prior.dimension, repr(name))
+            large += [name] * (model.prior.dimension > BRIDGE.parameters[0])
+    return large

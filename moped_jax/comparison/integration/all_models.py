@@ -68,11 +68,17 @@ class Integration:
         for name, target in targets.items():
             self.settings.clock.stage = name
             key, comb = self.settings.key_for(name), self.summaries.combs.get(name)
-            yield name, first_estimate(models[name], target, key, self.settings, comb, first_only)
+            draws = self.settings.draws_for(name, target.prior)
+            yield (
+                name,
+                first_estimate(models[name], target, key, self.settings, comb, first_only, draws),
+            )
 
     def improved(self, name: str, first: Estimate) -> Estimate:
-        key = self.settings.key_for(name)
-        return improved(first, self.problem.models[name], key, self.settings)
+        key, model = self.settings.key_for(name), self.problem.models[name]
+        return improved(
+            first, model, key, self.settings, self.settings.draws_for(name, model.prior)
+        )
 
     def of_rows(self, observed: np.ndarray, indices: np.ndarray) -> dict[str, Estimate]:
         batches = self._fixed or self.adapted_to(observed[choose_pilots(observed)])

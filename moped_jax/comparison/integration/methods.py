@@ -16,8 +16,14 @@ from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
 from moped_jax.engine.comb import Comb
-from moped_jax.engine.estimate import DRAWS, Estimate, from_the_centre_out, mean_log_likelihood
-from moped_jax.engine.stages import CHAINS
+from moped_jax.engine.estimate import (
+    BRIDGED,
+    DRAWS,
+    Estimate,
+    from_the_centre_out,
+    mean_log_likelihood,
+)
+from moped_jax.engine.stages import BRIDGE, CHAINS
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.importance import Importance, run_ahead
@@ -38,34 +44,46 @@ def first_estimate(
     settings: Settings,
     comb: Comb | None = None,
     first_only: bool = False,
+    draws: np.ndarray | None = None,
 ) -> Estimate:
     """By the user's integrator, or the cheapest that could serve."""
     method = settings.first_method(model, target)
-    ahead = run_ahead(method, target, key, settings.clock, comb, first_only)
-    first = dataclasses.replace(
+    ahead = run_ahead(method, target, key, settings.clock, comb, first_only, draws)
+    first = _run_as(method, ahead, target, key)
+    if (plain := target.confirmed(first.draws)) is target:
+        return first
+    return first_estimate(model, plain, key, settings, comb, first_only, draws)
+
+
+def _run_as(method: Integrator, ahead: Integrator, target: Target, key: Array) -> Estimate:
+    is_bridged = getattr(ahead, "is_bridged", False)
+    return dataclasses.replace(
         run_once(ahead, target, key),
-        method=method_name(method, target),
+        method=BRIDGED if is_bridged else method_name(method, target),
         is_unfinished=bool(getattr(ahead, "is_unfinished", False)),
     )
-    plain = target.confirmed(first.draws)
-    return (
-        first if plain is target else first_estimate(model, plain, key, settings, comb, first_only)
-    )
 
 
-def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings) -> Estimate:
+def improved(
+    first: Estimate,
+    model: TracedModel,
+    key: Array,
+    settings: Settings,
+    draws: np.ndarray | None = None,
+) -> Estimate:
     """The first estimate if it will do or the user chose the method, else the best of several."""
     if first.is_unfinished and not settings.clock.is_late:
-        first = first_estimate(model, first.target, key, settings)
+        first = first_estimate(model, first.target, key, settings, draws=draws)
     best, target, tolerance = first, first.target, settings.tolerance_for(model)
 
     def tried(method: Integrator, number: int) -> Estimate:
         settings.clock.stage = f"Markov chains ({type(method).__name__})"
         return run_once(method, target, jax.random.fold_in(key, number))
 
-    if first.method not in ("Importance", "exact") and _falls_short(first, settings, tolerance):
-        engine = run_ahead(Importance(tolerance=settings.tolerance), target, key, settings.clock)
-        best = dataclasses.replace(run_once(engine, target, key), method="Importance")
+    is_by_engine = first.method in ("Importance", BRIDGED, "exact")
+    if not is_by_engine and _falls_short(first, settings, tolerance):
+        engine = Importance(tolerance=settings.tolerance)
+        best = _run_as(engine, run_ahead(engine, target, key, settings.clock), target, key)
     for number, particles in enumerate(CHAINS.particles, 2):
         if not _may_gain(best, target, settings, tolerance):
             break
@@ -82,6 +100,7 @@ def improved(first: Estimate, model: TracedModel, key: Array, settings: Settings
 def _may_gain(estimate: Estimate, target: Target, settings: Settings, error: float) -> np.ndarray:
     """By Markov chains."""
     is_affordable = 0 < target.footprint * target.dimension**2 <= CHAINS.cost
+    is_affordable &= target.dimension <= BRIDGE.parameters[0]
     return _falls_short(estimate, settings, error) & is_affordable
 
 
