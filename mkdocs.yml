@@ -55,6 +55,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorial.md
+      - hierarchies.md
       - notebooks/1-quick-start.md
       - notebooks/2-pantheon.md
       - notebooks/3-realisations.md

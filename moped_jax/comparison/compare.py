@@ -15,6 +15,7 @@ from moped_jax.comparison.checking.compression_check import CompressionCheck, me
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.doubts import fit_remarks, status_doubts
 from moped_jax.comparison.findings import Findings
+from moped_jax.comparison.given_samples import as_draws
 from moped_jax.comparison.object_report import misfit_remarks
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.result import Comparison
@@ -38,6 +39,7 @@ def compare(
     method: Integrator | str = "auto",
     tolerance: float | None = None,
     max_seconds: float | None = None,
+    samples: Any = None,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
     chunk_size: int | None = None,
@@ -62,6 +64,9 @@ def compare(
         max_seconds: When to stop and return what there is, with ``OUT_OF_TIME`` on each figure
             that falls short. The step in hand is finished first, be it a compilation or a call of
             a slow code. The result then depends on the machine's speed, and not on the key alone.
+        samples: Posterior samples that you already have, as a dict from the names of models to
+            their chains. A chain is a dict of arrays, a NumPyro ``MCMC``, ArviZ data, GetDist
+            samples, a data frame or a ``Posterior``. They are a start, and are never trusted.
         progress: Whether long runs show a progress bar in a terminal or a notebook.
         checkpoint: For a catalogue, a folder for finished chunks. The same call resumes from it.
         chunk_size: The objects in each chunk. The default is from 16 to 8,192, by their cost.
@@ -77,6 +82,7 @@ def compare(
     """
     settings = as_settings(key, method, tolerance, progress, max_seconds)
     if (catalogue := as_catalogue(models, data, noise)) is not None:
+        as_draws(samples, {}, is_batch=True)  # which refuses any
         size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
         with settings.clock, own_arithmetic():
             own = catalogue, settings, may_compress(compression), checkpoint, size
@@ -89,6 +95,8 @@ def compare(
     with settings.clock, own_arithmetic():
         problem = as_problem(models, data, noise, compression)
         _refuse_if_traced(problem, settings)
+        draws = as_draws(samples, problem.models, problem.is_batch)
+        settings = dataclasses.replace(settings, samples=draws)
         findings = Findings.of(Run.of(problem, settings))
     result = Comparison(findings)
     warn(result.doubts + fit_remarks(findings.verdict))

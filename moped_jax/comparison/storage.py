@@ -18,6 +18,7 @@ from moped_jax.compression import storage as compressions
 from moped_jax.compression.linear import Compression
 from moped_jax.emulation.pipeline import is_slow
 from moped_jax.emulation.report import EmulationReport
+from moped_jax.engine.estimate import BRIDGED
 from moped_jax.posterior import Posterior
 
 KIND, VERSION = "result", 2
@@ -43,10 +44,14 @@ def packed(findings: Findings, rows: Iterable[Any] | None = None) -> tuple[dict,
     else:
         plain["objects"] = findings.objects.keeping(None if rows is None else chosen)
     lacking = plain["lacking"] = dict(findings.lacking)
+    is_large = any(np.any(own == BRIDGED) for own in findings.method.values())
     figures = {name: getattr(findings, name) for name in _CHEAP}
     for name in [name for name in _COSTLY if name not in lacking]:
         if slow and name not in vars(findings):
             lacking[name] = "It takes many calls of a slow code, so is saved only if it was read."
+            continue
+        if is_large and name != "information" and name not in vars(findings):
+            lacking[name] = "With so many parameters it is slow, so is saved only if it was read."
             continue
         try:
             figures[name] = getattr(findings, name)

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,8 @@ from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_SHOWN = 24
 
 
 def posteriors(
@@ -25,6 +28,7 @@ def posteriors(
     Args:
         labelled: One posterior, or a dict such as ``{"full": ..., "compressed": ...}``.
         parameters: Which to show, as ``"h"`` or ``"b[0]"``. By default, all that they share.
+            Of more than 24, it shows the 8 that stand alone or in the shortest arrays.
         labels: Axis labels by parameter, where they should differ from the names.
     """
     with warnings.catch_warnings():
@@ -37,6 +41,9 @@ def posteriors(
     samples = [posterior.columns() for posterior in given.values()]
     shared = [name for name in samples[0][0] if all(name in columns for columns, _ in samples)]
     names = shared if parameters is None else list(parameters)
+    if parameters is None and len(names) > _MOST_SHOWN:
+        sizes = Counter(name.partition("[")[0] for name in names)
+        names = sorted(names, key=lambda name: sizes[name.partition("[")[0]])[: _MOST_SHOWN // 3]
     if not names or not set(names) <= set(shared):
         raise ValueError(f"Cannot plot the parameters {names}: these posteriors share {shared}.")
     if not all(len(mass) for _, mass in samples):

@@ -14,7 +14,7 @@ from moped_jax.engine.batches.by_grid import ByGrid
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
-from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
+from moped_jax.engine.stages import BANKS, BATCHES, BRIDGE, PILOTS
 from moped_jax.status import Status
 
 
@@ -32,6 +32,9 @@ class Batch:
     def _shortcuts(self) -> list[Any]:
         """For a rare row, a further shortcut would take longer to set up than it could save."""
         rows, pilots, grid = self.rows, self.rows.pilots, self.grid
+        if rows.itinerary.is_large:  # a bank is too thin, and only a mean can be near a Gaussian
+            is_worth = pilots.likelihood.is_whitened and pilots.dimension <= BRIDGE.searched
+            return [ByGaussians(rows)] if is_worth else []
         if (comb := rows.itinerary.comb) is not None:
             return [grid] if grid.serves else [self.banks] * (comb.cycles <= BANKS.cycles)
         if grid.is_best:

@@ -17,7 +17,7 @@ from moped_jax.engine.arrays import joined, on_host, select, take
 from moped_jax.engine.attempt import Attempt, Progress
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
 from moped_jax.engine.dice import Dice
-from moped_jax.engine.estimate import Estimate, checked, packaged
+from moped_jax.engine.estimate import BRIDGED, Estimate, checked, packaged
 from moped_jax.engine.evaluator import Evaluator, in_working_precision
 from moped_jax.engine.stages import BATCHES, MANY_ROWS
 from moped_jax.engine.target import Target
@@ -27,14 +27,17 @@ from moped_jax.status import Status
 
 def by_stages(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any = None) -> Estimate:
     """``leads`` has a position for each row that is known to be good."""
-    parts = []
+    parts, is_bridged = [], np.zeros(len(observed), bool)
     for start in range(0, len(observed), BATCHES.held):
         own = slice(start, start + BATCHES.held)
         best = _walked(rows, observed[own], indices[own], None if leads is None else leads[own])
+        is_bridged[own] = rows.itinerary.is_bridged(best)
         finish = functools.partial(_finished, rows.pilots, rows.losses, rows.key)
         size = min(16, room_for(BATCHES.kept * rows.pilots.footprint))
         parts.append(map_chunks(finish, (best, observed[own]), size))
-    return rows.estimate(joined(*parts), len(observed), "Importance")
+    found = rows.estimate(joined(*parts), len(observed), "Importance")
+    found.method[is_bridged] = BRIDGED
+    return found
 
 
 @on_host()
@@ -49,7 +52,7 @@ def _walked(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any) -
     dice = Dice.of(rows.key, np).child(indices)
     for name, step in rows.itinerary.steps():
         arrays = take((observed, progress, dice), pending)
-        if len(pending) >= MANY_ROWS:
+        if len(pending) >= MANY_ROWS and not rows.itinerary.is_large:
             size = rows_at_once(step.samples, rows.pilots.dimension, step.stage)
             new, goes_on = rows.until_late(
                 functools.partial(_on_device, rows.pilots, step), arrays, size, name
