@@ -25,7 +25,7 @@ from moped_jax.engine.evaluator import HostEvaluator
 
 PROGRAMS = {program.name: program for program in hierarchies.PROGRAMS}
 TIMED = [k for k in PROGRAMS if k != "lensing" and "0.05" not in k and "line_" not in k]
-SIDE_BY_SIDE, REPEATS = ["random_intercepts-37-not", "poisson_effects-200"], 4
+SIDE_BY_SIDE, REPEATS = ["random_intercepts-37-not"], 4
 
 
 def truth_of(name, problem):
