@@ -64,6 +64,8 @@ nav:
       - notebooks/6-gradients-and-design.md
       - notebooks/7-planck-with-camb.md
       - notebooks/8-desi-and-pantheon.md
+      - notebooks/9-sparc-galaxies.md
+      - notebooks/10-ammonia-cube.md
   - Guides:
       - models.md
       - priors.md
@@ -75,6 +77,7 @@ nav:
       - several-data-sets.md
       - tension.md
       - modes.md
+      - catalogues.md
       - studies.md
       - gradients.md
       - cluster.md

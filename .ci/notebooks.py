@@ -20,9 +20,10 @@ METADATA = {
     "language_info": {"name": "python"},
 }
 LONG = {"7-planck-with-camb.ipynb", "8-desi-and-pantheon.ipynb"}
+LONG |= {"9-sparc-galaxies.ipynb", "10-ammonia-cube.ipynb"}
 """These take minutes and need a download, so they run only when they are named."""
 REFERENCE = ROOT.parent / "shared" / "data"
-RELEASES = ("desi_dr2_bao", "pantheon_plus", "planck_plik_lite")
+RELEASES = ("ammonia", "desi_dr2_bao", "pantheon_plus", "planck_plik_lite", "sparc")
 MACHINE_PATH = re.compile(r"(?<![\w:/.<])/[\w.-]+/[\w.-]+|\b[A-Z]:\\\w")
 
 
@@ -32,7 +33,8 @@ def with_releases(folder: Path) -> dict[str, str]:
         return dict(os.environ)
     (cache := folder / "moped-jax").mkdir(parents=True)
     for path in (path for release in RELEASES for path in REFERENCE.glob(f"{release}/*")):
-        (cache / path.name.replace("desi_dr2_", "desi_")).symlink_to(path)  # its published name
+        if not (link := cache / path.name.replace("desi_dr2_", "desi_")).exists():
+            link.symlink_to(path)  # under its published name
     return os.environ | {"XDG_CACHE_HOME": str(folder)}
 
 

@@ -1,6 +1,7 @@
 """Bayesian model comparison on extremely compressed data."""
 
 from moped_jax import moved, plots  # noqa: F401
+from moped_jax.analysis.combinations import combinations
 from moped_jax.analysis.result import Tension
 from moped_jax.analysis.tension import tension
 from moped_jax.backend.disk_cache import keep_compilations
@@ -81,6 +82,7 @@ __all__ = [
     "Target",
     "Tension",
     "check_compression",
+    "combinations",
     "compare",
     "emulate",
     "evidence",

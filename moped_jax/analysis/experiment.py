@@ -34,8 +34,9 @@ class Experiment:
     def traced(self) -> TracedModel:
         return self.problem.models[self.name]
 
-    def only(self, name: str, model: AnyModel) -> "Experiment":
-        return Experiment(model, {name: self.data[name]}, self.noise and {name: self.noise[name]})
+    def only(self, names: tuple[str, ...], model: AnyModel) -> "Experiment":
+        noise = self.noise and {name: self.noise[name] for name in names}
+        return Experiment(model, {name: self.data[name] for name in names}, noise)
 
     def seeing(self, data: Mapping[str, Any]) -> "Experiment":
         """With its own entries of these data in place of the real ones."""

@@ -29,46 +29,62 @@ _READY_MADE: dict[Any, Any] = {
 }
 _CHECKED_DRAWS = 16
 _HOW_TO_SPLIT = (
-    "For its tension, a `log_likelihood` must sum one term for each entry of the dict that it is "
+    "To be split, a `log_likelihood` must sum one term for each entry of the dict that it is "
     "given, as in sum(term[name](p, x) for name, x in data.items())."
 )
 
 
 def separated(joint: Experiment) -> list[Experiment]:
     """Each data set under the same prior, less the parameters that are nothing to it."""
-    model, parts = joint.model, []
-    is_own = isinstance(model, LikelihoodModel) and _maker_of(model) is None
-    options = {"prior": model.entries, "fiducial": model.fiducial, "constraint": model.constraint}
-    for name in joint.data:
-        try:
-            read = names_read(joint.only(name, _model_of(name, model, options)).traced.function)
-        except Exception as error:
-            if not is_own:
-                raise
-            raise ValueError(
-                f"The `log_likelihood` fails on {name!r} alone. {_HOW_TO_SPLIT}"
-            ) from error
-        parts.append(joint.only(name, _model_of(name, model, _prior_for(read, joint))))
-    if is_own:
+    parts = [_part(joint, (name,)) for name in joint.data]
+    if _is_users_own(joint.model):
         _check_sum(joint, parts)
     return parts
+
+
+def restricted(joint: Experiment, names: tuple[str, ...]) -> Experiment:
+    """The same for some of the data sets together."""
+    if not (others := tuple(name for name in joint.data if name not in names)):
+        return joint
+    part = _part(joint, names)
+    if _is_users_own(joint.model):
+        _check_sum(joint, [part, _part(joint, others)])
+    return part
+
+
+def _is_users_own(model: AnyModel) -> bool:
+    return isinstance(model, LikelihoodModel) and _maker_of(model) is None
+
+
+def _part(joint: Experiment, names: tuple[str, ...]) -> Experiment:
+    model = joint.model
+    options = {"prior": model.entries, "fiducial": model.fiducial, "constraint": model.constraint}
+    try:
+        read = names_read(joint.only(names, _model_of(names, model, options)).traced.function)
+    except Exception as error:
+        if not _is_users_own(model):
+            raise
+        raise ValueError(
+            f"The `log_likelihood` fails on {' + '.join(names)!r} alone. {_HOW_TO_SPLIT}"
+        ) from error
+    return joint.only(names, _model_of(names, model, _prior_for(read, joint)))
 
 
 def _maker_of(model: LikelihoodModel) -> Any:
     return _READY_MADE.get(getattr(model.log_likelihood, "func", None))
 
 
-def _model_of(name: str, model: AnyModel, options: dict[str, Any]) -> AnyModel:
+def _model_of(names: tuple[str, ...], model: AnyModel, options: dict[str, Any]) -> AnyModel:
     def narrowed(function: OfParameters) -> OfParameters:
         def entry(parameters: Parameters) -> Any:
             value = function(parameters)  # a single number serves for every data set
-            return {name: value[name]} if isinstance(value, Mapping) else value
+            return {name: value[name] for name in names} if isinstance(value, Mapping) else value
 
         return entry
 
     if isinstance(model, Model):
         return Model(narrowed(model.mean), rewrite=model.rewrite, **options)
-    options = options | {"data_shape": model.data_shape and {name: model.data_shape[name]}}
+    options = options | {"data_shape": model.data_shape and {k: model.data_shape[k] for k in names}}
     if make := _maker_of(model):
         return make(*map(narrowed, model.log_likelihood.args), **options)  # type: ignore[attr-defined]
     return LikelihoodModel(model.log_likelihood, **options)

@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,10 +26,15 @@ _LATEX = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
 }
+_HEADINGS = {
+    "least chi-squared": r"$\chi^2_\mathrm{min}$",
+    "change in least chi-squared": r"$\Delta\chi^2_\mathrm{min}$",
+    "greatest ln L": r"$\ln L_\mathrm{max}$",
+}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _GREEK = re.compile("GREEK (SMALL|CAPITAL) LETTER ([A-Z]+)")
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # noqa: RUF001
-_NUMBER = re.compile(r"([-<>]?[\d.]+(e[-+]\d+)?%?|-?inf|nan| ± )+")
+_NUMBER = re.compile(r"(~|[-<>]?[\d.]+(e[-+]\d+)?%?|-?inf|nan| ± )+")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,14 +42,17 @@ class DisplayTable:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
+    names: int = 1
+    """How many of the first columns hold names."""
 
     def text(self) -> str:
         header, *rows = (list(map(one_line, row)) for row in [self.header, *self.rows])
         widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
 
         def line(cells: Sequence[str]) -> str:
-            rest = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-            return "  ".join([cells[0].ljust(widths[0]), *rest]).rstrip()
+            sides = ("<" * self.names).ljust(len(cells), ">")
+            each = zip(cells, sides, widths, strict=True)
+            return "  ".join(f"{cell:{side}{width}}" for cell, side, width in each).rstrip()
 
         lines = [line(header), line(["-" * width for width in widths]), *map(line, rows)]
         notes = [textwrap.fill(_flowing(note), 100, subsequent_indent="  ") for note in self.notes]
@@ -61,15 +69,40 @@ class DisplayTable:
             f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>{notes}"
         )
 
-    def latex(self, footnotes: Sequence[str] = ()) -> str:
-        """Without the notes. The first column is text, even where it looks like a number."""
-        width = len(self.header)
-        rows = [[_latex_text(name), *map(_latex_figure, rest)] for name, *rest in self.rows]
-        header, *body = (
-            " & ".join(row) + r" \\" for row in [map(_latex_heading, self.header), *rows]
-        )
+    def with_columns(self, headings: Iterable[str] | None) -> "DisplayTable":
+        """The names, and then the columns whose headings these are, or begin with."""
+        if headings is None:
+            return self
+        places = list(range(self.names))
+        for wanted in [headings] if isinstance(headings, str) else headings:
+            if (place := _place_of(wanted, self.header)) is None:
+                raise ValueError(f"The table has no column {wanted!r}. It has {list(self.header)}.")
+            places += [place] * (place not in places)
+        header, *rows = ([row[place] for place in places] for row in [self.header, *self.rows])
+        return dataclasses.replace(self, header=header, rows=rows)
+
+    def latex(self, footnotes: Sequence[str] = (), labels: Mapping[str, str] | None = None) -> str:
+        """Without the notes. Names are text, even where they look like numbers, unless labelled."""
+        if not isinstance(labels := {} if labels is None else labels, Mapping):
+            raise TypeError("`labels` must be a dict from names and headings to their LaTeX.")
+        width, headings = len(self.header), [_latex_heading(own, labels) for own in self.header]
+        for wanted, label in labels.items():
+            if (place := _place_of(wanted, self.header)) is not None:
+                headings[place] = label
+        rows = [
+            [labels.get(name) or _latex_text(name) for name in row[: self.names]]
+            + list(map(_latex_figure, row[self.names :]))
+            for row in self.rows
+        ]
+        header, *body = (" & ".join(row) + r" \\" for row in [headings, *rows])
         below = [rf"\multicolumn{{{width}}}{{l}}{{{_latex_text(note)}}} \\" for note in footnotes]
-        lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\hline", header, r"\hline", *body]
+        lines = [
+            rf"\begin{{tabular}}{{{('l' * self.names).ljust(width, 'r')}}}",
+            r"\hline",
+            header,
+            r"\hline",
+            *body,
+        ]
         return "\n".join([*lines, r"\hline", *below, r"\end{tabular}"])
 
 
@@ -110,7 +143,16 @@ def _latex_text(text: str) -> str:
     return re.sub(r"^(?=[\[*])|(?<=([-',]))(?=\1)", "{}", escaped)
 
 
-def _latex_heading(text: str) -> str:
+def _place_of(wanted: str, header: Sequence[str]) -> int | None:
+    return next((i for i, own in enumerate(header) if wanted in (own, own.split(" vs ")[0])), None)
+
+
+def _latex_heading(text: str, labels: Mapping[str, str]) -> str:
+    start, _, name = text.partition(" vs ")
+    if name in labels:
+        return f"{_latex_heading(start, {})} vs {labels[name]}"
+    if text in _HEADINGS:
+        return _HEADINGS[text]
     return re.sub(r"^(mean )?ln ([ZB](\(Y\))?)", r"\1$\\ln \2$", _latex_text(text))
 
 
@@ -118,7 +160,13 @@ def _latex_figure(text: str) -> str:
     if not _NUMBER.fullmatch(text):
         return _latex_text(text)
     text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text)
-    for old, new in {"±": r"\pm", "%": r"\%", "inf": r"\infty", "nan": r"\mathrm{NaN}"}.items():
+    for old, new in {
+        "±": r"\pm",
+        "~": r"\approx ",
+        "%": r"\%",
+        "inf": r"\infty",
+        "nan": r"\mathrm{NaN}",
+    }.items():
         text = text.replace(old, new)
     return f"${text}$"
 
@@ -140,9 +188,10 @@ def frame_by_model(columns: dict[str, dict[str, Any]]) -> "pandas.DataFrame":
     return pandas.DataFrame(stacked, index)
 
 
-def with_error(value: Any, error: Any) -> str:
+def with_error(value: Any, error: Any, digits: int = 3) -> str:
     """An error that is too small to show is rounded up, unless it is only that of rounding."""
-    return f"{value:.3f} ± {max(error, 0.001) if error > 1e-6 else error:.3f}"
+    shown = max(error, 10.0**-digits) if error > 1e-6 else error
+    return f"{value:.{digits}f} ± {shown:.{digits}f}"
 
 
 def some_of(labels: Any, most: int = 5) -> str:

@@ -117,13 +117,17 @@ def as_seconds(value: Any) -> float | None:
 
 
 def as_key(key: Any) -> Array:
-    """One JAX random key, of either kind."""
+    """One JAX random key, of either kind, or that of a whole number."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**32:
+        return jax.random.key(np.uint32(key))
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
-    raise TypeError(f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    raise TypeError(
+        f"`key` must be one JAX random key, such as jax.random.key(0), or a whole number from 0 to 2^32 - 1; got {key!r}."
+    )
 
 
 def named(entries: Mapping[str, Any], name: str) -> Any:

@@ -8,27 +8,29 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.base.inputs import Parameters, as_key
-from moped_jax.comparison.best_fit import best_fit, parameters_at
 from moped_jax.comparison.settings import Settings
+from moped_jax.comparison.sharpening import highest
 from moped_jax.core.problem import Problem, as_problem
-from moped_jax.engine.arrays import on_host
+from moped_jax.engine.arrays import largest, on_host
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import HostEvaluator, compile_for_search
 from moped_jax.engine.search import find_modes
-from moped_jax.engine.stages import FIRST, SAMPLES, Stage
+from moped_jax.engine.stages import CLIMBS, FIRST, SAMPLES, Stage
 from moped_jax.engine.target import Target
 from moped_jax.engine.task import Task
 from moped_jax.models import LikelihoodModel, Model
 from moped_jax.noise import Noise
+from moped_jax.priors.joint import Prior
 
 _Model = TypeVar("_Model", Model, LikelihoodModel)
 _STAGE = FIRST._replace(least_rounds=4, most_rounds=6)
 """No mode need be counted, so the search is short."""
 _QUICK = _STAGE._replace(scan_cost=2**20)
 """Any good fit will do for a compression, which is searched in turn."""
-_TILE = SAMPLES // 8
+TILE = SAMPLES // 8
 _MOST_ROWS = 16
 """How many rows of a batch are tried for one to fit."""
 
@@ -46,10 +48,11 @@ def fit_fiducial(
     if not problem.models["model"].prior.dimension:
         return model.with_fiducial({})
     target = _target(problem, "model", 0)
-    peaks = _search(target, key, _STAGE)[1]
+    peaks = searched_peaks(target, key)
     if not np.isfinite(peaks.log_density).any():
         raise _nothing_to_fit("model")
-    return model.with_fiducial(best_fit(target, peaks))
+    position = highest(target, peaks.position[largest(peaks.log_density, CLIMBS)])
+    return model.with_fiducial(_parameters(target.prior, position.astype(float_type())))
 
 
 def with_fitted_fiducials(problem: Problem, key: Array) -> Problem:
@@ -57,7 +60,7 @@ def with_fitted_fiducials(problem: Problem, key: Array) -> Problem:
     missing = [k for k, m in problem.models.items() if m.fiducial is None and not m.is_linear]
     for name in missing:
         if problem.models[name].prior.dimension:
-            compile_for_search(_target(problem, name, 0), _TILE)
+            compile_for_search(_target(problem, name, 0), TILE)
     return problem.with_fiducials({name: _fit(problem, name, key) for name in missing})
 
 
@@ -74,7 +77,9 @@ def _fit(problem: Problem, name: str, key: Array) -> Parameters:
         return {}
     has_rows = problem.is_batch and not problem.has_means  # a mean can give any data
     for row in range(min(len(problem.data.values), _MOST_ROWS) if has_rows else 1):
-        parameters, peaks = _search(target := _target(problem, name, row), key, _QUICK)
+        peaks = searched_peaks(target := _target(problem, name, row), key, _QUICK)
+        position = peaks.position[peaks.log_density.argmax()]
+        parameters = _parameters(target.prior, position.astype(float_type()))
         if np.isfinite(peaks.log_density).any():
             return parameters
     if problem.checks_scores and _at_centre(target) == -np.inf:
@@ -100,7 +105,9 @@ def _at_centre(target: Target) -> Array:
 
 
 @on_host()
-def _search(target: Target, key: Array, stage: Stage) -> tuple[Parameters, Peaks]:
-    model = HostEvaluator(target, tile=_TILE)
-    peaks = find_modes(Task.plain(model, stage, 4 * _TILE, 1.0), Dice.of(key, np)).modes.peaks
-    return parameters_at(model, peaks.position[peaks.log_density.argmax()]), peaks
+def searched_peaks(target: Target, key: Array, stage: Stage = _STAGE) -> Peaks:
+    model = HostEvaluator(target, tile=TILE)
+    return find_modes(Task.plain(model, stage, 4 * TILE, 1.0), Dice.of(key, np)).modes.peaks
+
+
+_parameters = compiled(Prior.__call__)

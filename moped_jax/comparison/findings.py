@@ -12,12 +12,14 @@ import numpy as np
 from moped_jax.base.inputs import Shape
 from moped_jax.comparison.checking.compression_check import CompressionCheck, measure_compression
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict, goodness_of_fit, judge_fit
+from moped_jax.comparison.fit_records import BestFit, Picture
 from moped_jax.comparison.information import Information, measure_information
 from moped_jax.comparison.objects import Objects
 from moped_jax.comparison.outcome import Outcome, is_checked
 from moped_jax.comparison.report import compression_note
 from moped_jax.comparison.run import Run
 from moped_jax.compression.base import BaseCompression
+from moped_jax.core.catalogues.groups import Groups
 from moped_jax.emulation.report import EmulationReport
 from moped_jax.posterior import Posterior, with_bounds
 from moped_jax.priors.bounds import Bounds, bounds_of
@@ -61,8 +63,17 @@ class Findings:
     """Those of a file: by the number of the row, which is empty for one data set, and by model."""
     lacking: dict[str, str] = dataclasses.field(default_factory=dict)
     """Why a figure is not in a file."""
+    dimensions: dict[str, int] | None = None
+    """The number of each model's free parameters. None if they are from a file of version 1."""
+    fits: dict[str, BestFit] = dataclasses.field(default_factory=dict)
+    """Those found so far, as ``"row/model"``. The row is empty for one data set, or for all."""
+    unconfirmed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The positions of those that are an emulator's, until a real call is made."""
+    pictures: dict[str, Picture] = dataclasses.field(default_factory=dict)
     objects: Objects | None = None
     """For a catalogue, which has no run."""
+    models: tuple[dict[str, Groups], Any] | None = None
+    """Its programs and its key, which like a run are not saved."""
     run: Run | None = None
 
     @staticmethod
@@ -94,11 +105,12 @@ class Findings:
                 for name, own, template in models
             },
             bounds={name: bounds_of(own.entries, template) for name, own, template in models},
+            dimensions={name: own.prior.dimension for name, own in run.asked.models.items()},
             run=run,
         )
 
-    def run_for(self, purpose: str, advice: str) -> Run:
-        if self.objects is not None:
+    def run_for(self, purpose: str, advice: str, for_catalogue: bool = False) -> Run:
+        if self.objects is not None and not for_catalogue:
             raise ValueError(f"{purpose} is not for a Catalogue. {advice}")
         if self.run is None:
             raise ValueError(f"{purpose} needs the models, but {_NO_MODELS}. {advice}")

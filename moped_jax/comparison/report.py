@@ -17,6 +17,7 @@ from moped_jax.base.display import (
     with_error,
 )
 from moped_jax.comparison.checking.fit import GoodnessOfFit
+from moped_jax.comparison.fit_records import BestFit
 from moped_jax.comparison.summaries import Summaries
 
 if TYPE_CHECKING:
@@ -34,7 +35,9 @@ class Figures(NamedTuple):
     status: dict[str, Any]
     invalid_share: dict[str, Any]
 
-    def table(self, notes: list[str], sample: dict[str, Any] | None = None) -> DisplayTable:
+    def table(
+        self, notes: list[str], sample: dict[str, Any] | None = None, digits: int = 3
+    ) -> DisplayTable:
         """With a ``sample`` of a batch's ln Z, ``log_evidence`` need only give Bayes factors."""
         shown = sample or self.log_evidence
         medians = {k: over_rows.quantiles(v, 0.5) for k, v in shown.items()}
@@ -43,20 +46,22 @@ class Figures(NamedTuple):
         with np.errstate(invalid="ignore"):
             factors = {k: v - self.log_evidence[best] for k, v in self.log_evidence.items()}
         if np.ndim(factors[best]):
-            table = self._of_batch(heading, best, factors, shown)
+            table = self._of_batch(heading, best, factors, shown, digits)
         else:
-            table = self._of_one(heading, best, factors)
+            table = self._of_one(heading, best, factors, digits)
         table = dataclasses.replace(table, notes=[*table.notes, *notes])
         return with_invalid_shares(table, self.invalid_share)
 
-    def _of_one(self, heading: str, best: str, factors: dict[str, Any]) -> DisplayTable:
+    def _of_one(
+        self, heading: str, best: str, factors: dict[str, Any], digits: int
+    ) -> DisplayTable:
         rows = [
             [
                 name,
-                with_error(self.log_evidence[name], error),
+                with_error(self.log_evidence[name], error, digits),
                 "0"
                 if name == best
-                else with_error(factors[name], np.hypot(error, self.error[best])),
+                else with_error(factors[name], np.hypot(error, self.error[best]), digits),
                 f"{self.probability[name]:.3g}",
                 self.method[name],
             ]
@@ -68,13 +73,13 @@ class Figures(NamedTuple):
         )
 
     def _of_batch(
-        self, heading: str, best: str, factors: dict[str, Any], shown: dict[str, Any]
+        self, heading: str, best: str, factors: dict[str, Any], shown: dict[str, Any], digits: int
     ) -> DisplayTable:
         header = ["model", f"mean {heading}", "sd", f"mean ln B vs {best}", "sd", "wins", "error"]
         wins, size, rows = over_rows.win_rates(self.log_evidence), len(factors[best]), []
         for name, values in shown.items():
             spreads = [
-                f"{figure:.3f}"
+                f"{figure:.{digits}f}"
                 for x in (values, factors[name])
                 for figure in over_rows.mean_and_spread(x)
             ]
@@ -99,6 +104,36 @@ class Figures(NamedTuple):
             "invalid_share": self.invalid_share,
         }
         return frame_by_model(columns)
+
+
+def with_fits(
+    table: DisplayTable,
+    dimensions: Mapping[str, int] | None,
+    fits: Mapping[str, BestFit],
+    digits: int,
+) -> DisplayTable:
+    """With each model's number of parameters, and its best fit, before the last column."""
+    if dimensions is None:
+        return table
+    columns = {"parameters": [str(count) for count in dimensions.values()]}
+    has_noise = all(fit.chi_squared is not None for fit in fits.values())
+    values = {k: fit.chi_squared if has_noise else fit.log_likelihood for k, fit in fits.items()}
+    cells = {
+        k: f"{'~' * bool(fits[k].status)}{x:.{min(digits, 2)}f}"
+        for k, x in values.items()
+        if np.isfinite(x)
+    }
+    if cells:
+        heading = "least chi-squared" if has_noise else "greatest ln L"
+        columns[heading] = [cells.get(name, "") for name in dimensions]
+    note = "A best fit that is marked ~ is not confirmed: see `best_fit`."
+    header = [*table.header[:4], *columns, *table.header[4:]]
+    rows = [
+        [*row[:4], *own, *row[4:]] for row, *own in zip(table.rows, *columns.values(), strict=True)
+    ]
+    return DisplayTable(
+        header, rows, [*table.notes, *[note] * any("~" in x for x in cells.values())]
+    )
 
 
 def with_invalid_shares(table: DisplayTable, shares: Mapping[str, Any]) -> DisplayTable:
@@ -128,10 +163,7 @@ def compression_note(summaries: Summaries) -> str:
 def fit_notes(fit: GoodnessOfFit | None, stride: int) -> list[str]:
     if fit is None or np.isnan(fit.chi_squared).all():
         return []
-    rows = f", in {np.size(fit.poor)} of the realisations" if stride > 1 else ""
-    mean = "mean " if np.ndim(fit.poor) else ""
-    return [
-        f"Test of fit (not a best-fit value): {mean}chi-squared "
-        f"{np.nanmean(fit.chi_squared):.1f} for {fit.degrees_of_freedom} degrees of freedom"
-        + (f"{rows}." if np.ndim(fit.poor) else f" (p = {fit.p_value:.2g}).")
-    ]
+    if not np.ndim(fit.poor):
+        return [f"Test of fit, of all the models at once: p = {fit.p_value:.2g}."]
+    rows = f"{np.size(fit.poor):,}" + " sampled" * (stride > 1)
+    return [f"Test of fit, of all the models at once: {np.sum(fit.poor):,} of {rows} rows fail it."]

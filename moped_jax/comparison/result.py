@@ -11,8 +11,9 @@ from scipy.special import softmax
 
 from moped_jax.base.archive import check_version, read_any, write_archive
 from moped_jax.base.display import DisplayTable, ShownAsTable
-from moped_jax.base.inputs import named, warn
+from moped_jax.base.inputs import as_count, named, warn
 from moped_jax.comparison import storage
+from moped_jax.comparison.averaging import averaged
 from moped_jax.comparison.catalogues.run import as_objects
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit
@@ -23,6 +24,8 @@ from moped_jax.comparison.doubts import (
     status_doubts,
 )
 from moped_jax.comparison.findings import Findings
+from moped_jax.comparison.fit_records import BestFit, Picture
+from moped_jax.comparison.fits import requests
 from moped_jax.comparison.information import Information
 from moped_jax.comparison.object_report import (
     misfit_remarks,
@@ -32,7 +35,7 @@ from moped_jax.comparison.object_report import (
 )
 from moped_jax.comparison.other_priors.rerun import under_priors
 from moped_jax.comparison.population import population_of
-from moped_jax.comparison.report import Figures, fit_notes
+from moped_jax.comparison.report import Figures, fit_notes, with_fits
 from moped_jax.compression import storage as compressions
 from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.linear import Compression
@@ -208,11 +211,42 @@ class Comparison(ShownAsTable):
         For a catalogue, give an object's label. Its place will do too, unless the labels are
         themselves whole numbers.
         """
-        found = self._findings
-        named(found.status, name)
-        if bool(found.shape) != (index is not None):
+        named(self._findings.status, name)
+        return self._findings.posterior(name, self._row(index))
+
+    def averaged(
+        self, index: Any = None, *, prior_odds: Mapping[str, float] | None = None
+    ) -> Posterior:
+        """The posterior of the parameters that all the models share, over all the models.
+
+        Each model counts by its probability. A parameter is shared if it is free or derived in
+        each, so give one that a model fixes as a ``derived`` value there.
+        """
+        row, shares = self._row(index), self.probabilities(prior_odds)
+        posteriors = {name: self._findings.posterior(name, row) for name in self.names}
+        return averaged(posteriors, {k: np.ravel(x)[row or 0] for k, x in shares.items()})
+
+    def best_fit(self, name: str, index: Any = None) -> BestFit:
+        """The maximum of a model's likelihood on the full data, within the support of its prior.
+
+        A batch or a catalogue gives that of every row, unless ``index`` picks one. A slow code is
+        called once, to confirm the best fit of one data set.
+        """
+        named(self._findings.status, name)
+        fit = requests.best_fit(self._findings, name, None if index is None else self._row(index))
+        warn(fit.doubts)
+        return fit
+
+    def _row(self, index: Any) -> int | None:
+        if bool(self._findings.shape) != (index is not None):
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
-        return found.posterior(name, None if index is None else found.row_number(index))
+        return None if index is None else self._findings.row_number(index)
+
+    def _picture(self, index: Any) -> Picture:
+        return requests.picture(self._findings, self._row(index))
+
+    def _unasked_fits(self) -> dict[str, BestFit]:
+        return {} if self._findings.shape else requests.unasked_fits(self._findings)
 
     def population(self, name: str) -> Callable[[Mapping[str, Any]], Evidence]:
         """A pure JAX function from new priors for some parameters to each object's ``Evidence``.
@@ -254,7 +288,7 @@ class Comparison(ShownAsTable):
         return result
 
     def save(self, path: str | os.PathLike, *, rows: Iterable[Any] | None = None) -> None:
-        """Write one file, atomically, for ``load``. It holds all but the models and the data.
+        """Write one file, atomically, for ``load``. It holds all but the models and the noise.
 
         Figures that have not been read yet, such as the ``check``, are computed now.
 
@@ -265,10 +299,23 @@ class Comparison(ShownAsTable):
         """
         write_archive(path, storage.KIND, storage.VERSION, *storage.packed(self._findings, rows))
 
-    def to_latex(self) -> str:
-        """The printed table as a LaTeX ``tabular``, which needs no package. Names stay text."""
+    def to_latex(
+        self,
+        *,
+        labels: Mapping[str, str] | None = None,
+        columns: Iterable[str] | None = None,
+        digits: int = 3,
+    ) -> str:
+        """The printed table as a LaTeX ``tabular``, which needs no package. Names stay text.
+
+        Args:
+            labels: LaTeX to write in place of any model's name or any heading.
+            columns: The headings to keep after the models' names, such as ``["ln B", "parameters"]``.
+            digits: The decimal places of ln Z and ln B.
+        """
         warning = "Not reliable: see the doubts of this comparison."
-        return self._table().latex([warning] if self.doubts else [])
+        table = self._table(as_count(digits, "digits", 0)).with_columns(columns)
+        return table.latex([warning] if self.doubts else [], labels)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """A line for each model; for a batch, each realisation and model; or for each object."""
@@ -286,7 +333,7 @@ class Comparison(ShownAsTable):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Comparison":
         # Traced programs cannot be copied, and never change.
-        shared = self._findings.run, vars(self._findings).get("compression")
+        shared = self._findings.run, self._findings.models, vars(self._findings).get("compression")
         return Comparison(copy.deepcopy(self._findings, memo | {id(x): x for x in shared}))
 
     def _figures(self, log_evidence: ByModel) -> Figures:
@@ -301,7 +348,7 @@ class Comparison(ShownAsTable):
         rows = [{k: np.ravel(x) if np.ndim(x) else x for k, x in own.items()} for own in figures]
         return Figures(self.has_full_scale, *rows)
 
-    def _table(self) -> DisplayTable:
+    def _table(self, digits: int = 3) -> DisplayTable:
         found = self._findings
         notes = [*self.prior_changes, found.compression_note]
         if found.shows_check and found.check:
@@ -319,14 +366,17 @@ class Comparison(ShownAsTable):
         )
         if found.objects is not None:
             return object_table(found.objects, self._figures(found.log_evidence), notes)
+        if not found.shape:
+            table = self._figures(found.log_evidence).table(notes, digits=digits)
+            return with_fits(table, found.dimensions, self._unasked_fits(), digits)
         if found.sampled_constant is None:
-            return self._figures(found.log_evidence).table(notes)
+            return self._figures(found.log_evidence).table(notes, digits=digits)
         # The scale of the full data costs n^2 for each row, and no Bayes factor needs it.
         sample = {
             name: np.ravel(x)[:: found.stride] + found.sampled_constant
             for name, x in found.log_integral.items()
         }
-        return self._figures(found.log_integral).table(notes, sample)
+        return self._figures(found.log_integral).table(notes, sample, digits)
 
 
 def load(path: str | os.PathLike) -> Any:

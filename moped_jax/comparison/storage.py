@@ -11,6 +11,8 @@ import numpy as np
 from moped_jax.comparison.checking.compression_check import CompressionCheck
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
 from moped_jax.comparison.findings import Findings
+from moped_jax.comparison.fit_records import BestFit, Curves, Picture
+from moped_jax.comparison.fits.requests import prepare_to_save
 from moped_jax.comparison.information import Information
 from moped_jax.comparison.objects import ForModel, Objects
 from moped_jax.comparison.outcome import Outcome
@@ -28,17 +30,18 @@ _COSTLY = ("log_evidence_compressed", "check", "information")
 _RECORDS = {
     kind.__name__: kind
     for kind in (CompressionCheck, EmulationReport, GoodnessOfFit, Information, Posterior, Verdict)
-} | {kind.__name__: kind for kind in (ForModel, Objects)}
+} | {kind.__name__: kind for kind in (BestFit, Curves, ForModel, Objects, Picture)}
 """The only classes that a file can name."""
 
 
 def packed(findings: Findings, rows: Iterable[Any] | None = None) -> tuple[dict, dict]:
     """With all that a run would compute only when asked, and the posteriors of these rows."""
     plain = {f.name: getattr(findings, f.name) for f in dataclasses.fields(findings)}
-    del plain["run"]
+    del plain["run"], plain["models"]
     outcome = findings.run.outcome if findings.run else None
     slow = bool(outcome and any(is_slow(m.function) for m in outcome.problem.models.values()))
     chosen: Any = _chosen(findings, rows, slow)
+    prepare_to_save(findings, chosen)
     if findings.objects is None:
         plain["posteriors"] = _posteriors(findings, outcome, chosen)
     else:

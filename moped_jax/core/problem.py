@@ -97,6 +97,15 @@ class Problem:
         model = self.models[name]
         return Target(view.likelihood(name, model), model.prior, observed, model.fiducial)
 
+    def expected(self, name: str) -> Any:
+        """From the free parameters to the mean as a vector, with its noise or None for counts.
+
+        It is None for a likelihood that states no mean. The problem must be ``frozen``.
+        """
+        if self.has_means:
+            return Partial(_with_noise, self.models[name].function, self.noise)
+        return getattr(self.given[name], "expected", None)
+
     def inaccuracy(self, name: str) -> Inaccuracy | None:
         """None unless the model holds an emulator."""
         if (model := self.models[name]).moved is None:
@@ -148,6 +157,10 @@ def as_problem(
     seen = layout if has_means else Layout.vector(layout.size)
     traced = {name: model.traced(name, seen) for name, model in given.items()}
     return Problem(given, traced, held, layout, noise if has_means else None, has_means, mode, own)
+
+
+def _with_noise(mean: Any, noise: Noise | None, parameters: Parameters) -> tuple[Array, Any]:
+    return mean(parameters), noise
 
 
 def _check_size(name: str, model: AnyModel) -> None:

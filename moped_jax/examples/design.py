@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import optax
 from jax import Array
 
-from moped_jax.base.inputs import as_array, as_count
+from moped_jax.base.inputs import as_array, as_count, as_key
 from moped_jax.core.evidence import evidence
 from moped_jax.examples import toy
 from moped_jax.integrators.importance import Importance
@@ -38,7 +38,7 @@ def best_times(key: Array, *, steps: int = 150) -> Array:
         pair = jnp.outer(jnp.array([1.0, -1.0]), noise.sample(noise_key))
         return jax.lax.map(lambda deviation: log_bayes_factor(times, deviation, key), pair).mean()
 
-    return jnp.sort(_climb(expected, jnp.asarray(toy.TIMES), key, steps, 0.2, (0, jnp.pi)))
+    return jnp.sort(_climb(expected, jnp.asarray(toy.TIMES), as_key(key), steps, 0.2, (0, jnp.pi)))
 
 
 def best_prior_width(data: Any, noise: Noise, key: Array, *, steps: int = 300) -> Array:
@@ -52,7 +52,7 @@ def best_prior_width(data: Any, noise: Noise, key: Array, *, steps: int = 300) -
         prior = {"effects": dist.Normal(0, jnp.exp(log_width)).expand([len(data)])}
         return evidence(Model(lambda p: p["effects"], prior), data, noise, key=key).log_evidence
 
-    return jnp.exp(_climb(log_evidence, 0.5 * jnp.log(jnp.mean(data**2)), key, steps, 0.1))
+    return jnp.exp(_climb(log_evidence, 0.5 * jnp.log(jnp.mean(data**2)), as_key(key), steps, 0.1))
 
 
 def _climb(

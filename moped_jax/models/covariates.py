@@ -98,7 +98,9 @@ def for_object(model: AnyModel, own: Surroundings) -> AnyModel:
     if isinstance(model, Model):
         return model._with(mean=own.masked(model.mean))
     declared = model.declared if len(own.form) == 1 else declared_layout(own.form)
-    return model._with(log_likelihood=_likelihood(model.log_likelihood, own), declared=declared)
+    function = _likelihood(model.log_likelihood, own)
+    expected = Partial(model.expected.func, *function.args) if can_mask(model) else None
+    return model._with(log_likelihood=function, expected=expected, declared=declared)
 
 
 def _likelihood(function: Any, own: Surroundings) -> Any:

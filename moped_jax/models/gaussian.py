@@ -73,7 +73,13 @@ def gaussian_model(
         fisher=Partial(_gaussian_fisher, *functions, form, names) if sized else None,
         simulate=Partial(_gaussian_simulate, *functions, form) if sized else None,
         data_shape=unless_vector(shape) if data_shape is None else data_shape,
-    )
+    )._with(expected=Partial(gaussian_expected, *functions))
+
+
+def gaussian_expected(
+    mean: OfParameters, covariance: OfParameters, parameters: Parameters, layout: Layout
+) -> tuple[Array, Noise]:
+    return _flat_mean(mean(parameters), layout), _gaussian_noise(covariance, parameters, layout)
 
 
 def _constant(value: Any, _: Parameters) -> Any:

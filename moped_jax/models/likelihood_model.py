@@ -47,6 +47,8 @@ class LikelihoodModel(Parametrised):
     declared: Layout | None = eqx.field(static=True, default=None)
     observations: Observations | None = eqx.field(static=True, default=None)
     """For a model from NumPyro, the data that it was written for."""
+    expected: Any = None
+    """If it is known: from the parameters to the mean, and to its noise or None for counts."""
     has_mean: ClassVar[bool] = False
 
     def __init__(
@@ -91,15 +93,16 @@ class LikelihoodModel(Parametrised):
 
     def as_likelihood(self, noise: Noise | None, layout: Layout) -> "LikelihoodModel":
         """The same model for data as a vector."""
+        expected = self.expected and Partial(self.expected, layout=layout)
         if layout.is_vector:
-            return self
+            return self._with(expected=expected)
         return with_likelihood(
-            self, lambda p, data: self.log_likelihood(p, layout.shaped(data)), self.fisher
+            self, lambda p, data: self.log_likelihood(p, layout.shaped(data)), self.fisher, expected
         )
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
         own = Partial(stand_in, function, layout, self.fixed)
-        return self._with(log_likelihood=own, fisher=None, emulation=emulation)
+        return self._with(log_likelihood=own, fisher=None, expected=None, emulation=emulation)
 
     def frozen(self, traced: TracedModel) -> "LikelihoodModel":
         """With snapshots for its functions, which may have changed by the time scores are made."""
@@ -109,7 +112,15 @@ class LikelihoodModel(Parametrised):
         def of_free(function: Any) -> Any:
             return function and (lambda p, *data: function({k: p[k] for k in self.names}, *data))
 
-        return with_likelihood(self, of_free(traced.function), of_free(fisher))
+        expected = self.expected and Snapshot(
+            lambda p: self.expected(self.fixed | p), traced.prior.template
+        )
+        return with_likelihood(
+            self,
+            of_free(traced.function),
+            of_free(fisher),
+            expected and Partial(_of_free, expected),
+        )
 
     def check_batch(self, name: str, shape: Shape) -> None:
         if self.declared is None and len(shape) == 2:
@@ -146,7 +157,13 @@ class LikelihoodModel(Parametrised):
         return function, None, layouts[-1]
 
 
-def with_likelihood(model: Parametrised, log_likelihood: Any, fisher: Any) -> LikelihoodModel:
+def _of_free(function: Snapshot, parameters: Parameters, layout: Layout | None = None) -> Any:
+    return function({name: parameters[name] for name in function.template[0]})
+
+
+def with_likelihood(
+    model: Parametrised, log_likelihood: Any, fisher: Any, expected: Any = None
+) -> LikelihoodModel:
     """A model with the parameters of this one, and another likelihood."""
     return LikelihoodModel(
         log_likelihood,
@@ -155,4 +172,4 @@ def with_likelihood(model: Parametrised, log_likelihood: Any, fisher: Any) -> Li
         constraint=model.constraint,
         derived=model.ordered_derived,
         fisher=fisher,
-    )
+    )._with(expected=expected)

@@ -103,7 +103,7 @@ class Model(Parametrised):
             whitened = on_rows(noise.whiten, value_and_slopes(mean, parameters, self.names)[1])
             return whitened @ whitened.T
 
-        return with_likelihood(self, log_likelihood, fisher)
+        return with_likelihood(self, log_likelihood, fisher, Partial(lambda p: (mean(p), noise)))
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
         """With this, a function like that of its traced form, as its mean."""

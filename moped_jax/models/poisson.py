@@ -51,7 +51,13 @@ def poisson_model(
         data_shape=unless_vector(shape_returned(mean, entries))
         if data_shape is None
         else data_shape,
-    )
+    )._with(expected=Partial(poisson_expected, mean))
+
+
+def poisson_expected(
+    mean: OfParameters, parameters: Parameters, layout: Layout
+) -> tuple[Array, None]:
+    return layout.flat(mean(parameters), "`mean`"), None
 
 
 def _flat(value: Any) -> Array:

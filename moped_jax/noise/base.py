@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from moped_jax.base.inputs import Shape
+from moped_jax.base.inputs import Shape, as_key
 from moped_jax.base.memory import check_room
 
 
@@ -70,7 +70,7 @@ class Noise(eqx.Module):
     def sample(self, key: Array, shape: tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
         """Draw Gaussian realisations, of shape ``(*shape, n)``."""
         check_room(2 * math.prod(map(int, shape)) * self.size, f"`shape` is {shape}")
-        return on_rows(self.colour, jax.random.normal(key, (*shape, self.size)))
+        return on_rows(self.colour, jax.random.normal(as_key(key), (*shape, self.size)))
 
 
 def on_rows(linear_map: Callable[[Array], Array], rows: Array) -> Array:

@@ -45,9 +45,11 @@ def as_text(name: str) -> str:
     return name
 
 
-def add_legend(axes: "Axes", handles: list[Any], names: list[str], headroom: bool) -> None:
+def add_legend(
+    axes: "Axes", handles: list[Any], names: list[str], headroom: bool, place: Any = "upper left"
+) -> None:
     # Named afterwards, as Matplotlib before 3.10 drops a label that starts with an underscore.
-    legend = axes.legend(handles, [""] * len(names), loc="upper left", frameon=False)
+    legend = axes.legend(handles, [""] * len(names), loc=place, frameon=False)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(as_text(name))
     if headroom:

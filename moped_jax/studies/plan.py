@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.shaking import shaken
@@ -17,6 +18,8 @@ from moped_jax.base.shared_work import Results
 from moped_jax.comparison.checking.fit import best_chi_squared
 from moped_jax.comparison.choosing.choose import choose_summaries
 from moped_jax.comparison.fiducials import with_compression, with_fitted_fiducials
+from moped_jax.comparison.fit_records import BestFit
+from moped_jax.comparison.fits.finding import BLOCK, fit_of_batch
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
@@ -34,7 +37,6 @@ from moped_jax.studies.realisations import Realisations, check_simulated
 from moped_jax.studies.slow_truth import quick_truth
 from moped_jax.studies.truth import Truth, simulate_data
 
-"""Results with one row for each realisation, under keys such as ``"full/0"``."""
 _PILOT_NUMBERS = 2**21
 """The size of the pilots in all. It is fixed, as a study must not depend on the memory."""
 
@@ -116,6 +118,20 @@ class Plan:
             outside = data.constant(views[0]) - float(log_normaliser(noise))
             columns["chi_squared"] = best_chi_squared(fulls.values(), outside)
         return columns
+
+    @own_arithmetic()
+    def best_fit(self, count: int, name: str, floors: np.ndarray | None) -> BestFit:
+        """Of the first realisations, on the full data that give the summaries which ``run`` saw."""
+        problem, views = self.problem.frozen(), tuple(x.summaries.view for x in self._integrations)
+
+        def blocks() -> Iterator[np.ndarray]:
+            for start in range(0, count, BLOCK):
+                rows = np.arange(min(BLOCK, count - start))
+                data = Realisations(self.truth, views, self.settings.key, start + rows)
+                yield data.in_full(rows, views[0], problem.full_view())[0]
+
+        floors = np.full(count, np.nan) if floors is None else floors
+        return fit_of_batch(problem, name, blocks(), floors, self.settings.key_for("best fit"))
 
     def invalid_shares(self) -> dict[str, float]:
         """The share of each prior with zero likelihood. No checkpoint holds it: it is cheap."""

@@ -19,6 +19,9 @@ from moped_jax.models.likelihood import log_normaliser
 from moped_jax.noise.base import on_rows
 from moped_jax.studies.truth import Truth
 
+_NO_SIGNAL = 1e-6
+"""A discarded part of the mean with a smaller chi-squared may be only rounding."""
+
 
 class Realisations(Data):
     def __init__(self, truth: Truth, views: tuple[View, ...], key: Array, indices: np.ndarray):
@@ -83,17 +86,35 @@ def _simulate_observed(
             return parameters, tuple(view.observe(data) for view in views), first.constant(data)
 
         mean = truth.function(parameters)
-        summary_key, along_key, across_key = jax.random.split(noise_key, 3)
-        used = jnp.any(first.weights, 1)
+        used, summary_key = jnp.any(first.weights, 1), jax.random.split(noise_key, 3)[0]
         summaries = first.observe(mean) + used * jax.random.normal(summary_key, used.shape)
-        freedom = truth.size - used.sum()
-        along = jnp.sqrt(first.discarded(mean)) + jax.random.normal(along_key)
-        across = jax.random.chisquare(across_key, jnp.maximum(freedom - 1, 1))
-        discarded = (freedom > 0) * along**2 + (freedom > 1) * across
+        discarded = _discarded(first, first.discarded(mean), noise_key)[1]
         observed = tuple(summaries[: len(view.weights)] for view in views)  # type: ignore[attr-defined]
         return parameters, observed, log_normaliser(truth.noise) - 0.5 * discarded
 
     return jax.vmap(one)(indices)
+
+
+def _discarded(first: Projection, lost: Array, key: Array) -> tuple[Array, Array]:
+    """Of the data that the summaries discard: the part along the mean's own, whose chi-squared is
+    ``lost``, and the chi-squared of it all."""
+    _, along_key, across_key = jax.random.split(key, 3)
+    freedom = len(first.origin) - jnp.any(first.weights, 1).sum()
+    along = (freedom > 0) * (jnp.sqrt(lost) + jax.random.normal(along_key))
+    across = jax.random.chisquare(across_key, jnp.maximum(freedom - 1, 1))
+    return along, along**2 + (freedom > 1) * across
+
+
+def _with_its_discarded_part(first: Projection, mean: Array, data: Array, key: Array) -> Array:
+    """These data give only the directions that ``_discarded`` leaves open."""
+    assert first.noise is not None
+    lost, drawn = first.residual(mean), first.residual(data)
+    along, total = _discarded(first, lost @ lost, key)
+    has_signal = lost @ lost > _NO_SIGNAL
+    axis = jnp.where(has_signal, lost / jnp.linalg.norm(lost), 0)
+    across = drawn - (drawn @ axis) * axis
+    scale = jnp.sqrt(jnp.maximum(total - has_signal * along**2, 0) / (across @ across + 1e-30))
+    return data + first.noise.colour(along * axis + scale * across - drawn)
 
 
 @compiled
@@ -114,6 +135,8 @@ def _complete_observed(
         data = truth.data(noise_key, parameters) if is_drawn else truth.function(parameters)
         if is_projected:
             data += (summaries - first.observe(data)) @ directions
+        if is_projected and noisy:
+            data = _with_its_discarded_part(first, truth.function(parameters), data, noise_key)
         return other.observe(data), other.constant(data) if noisy else jnp.zeros(())
 
     return bounded_map(lambda pair: one(*pair), (indices, summaries), truth.footprint)

@@ -12,6 +12,7 @@ from moped_jax.base.display import DisplayTable, ShownAsTable, frame_by_model
 from moped_jax.base.inputs import named, warn
 from moped_jax.comparison.checking.fit import GoodnessOfFit, Verdict
 from moped_jax.comparison.doubts import fit_doubts, invalid_share_remarks, status_doubts
+from moped_jax.comparison.fit_records import BestFit
 from moped_jax.comparison.report import fit_notes, with_invalid_shares
 from moped_jax.emulation.report import EmulationReport, emulation_notes
 
@@ -50,6 +51,26 @@ class Study(ShownAsTable):
     fit: GoodnessOfFit | None = None
     """The best model's whole chi-squared, over its posterior. None unless the noise is Gaussian."""
     verdict: Verdict = dataclasses.field(default_factory=Verdict)
+    fitter: Any = None
+    """From a model's name to its best fits. It holds the models, so a pickle keeps only its work."""
+
+    def best_fit(self, name: str) -> BestFit:
+        """The maximum of a model's likelihood in each realisation, which is simulated again.
+
+        The change in ``chi_squared`` between two models can so be calibrated.
+        """
+        named(self.status, name)
+        if name not in (fits := vars(self).setdefault("_best_fits", {})):
+            if self.fitter is None:
+                raise ValueError(
+                    "An unpickled study does not hold the models. Fit before pickling."
+                )
+            fits[name] = self.fitter(name, self.log_evidence[name] if self.checked else None)
+        warn(fits[name].doubts)
+        return fits[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fitter": None}
 
     @property
     def names(self) -> tuple[str, ...]:

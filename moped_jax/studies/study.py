@@ -110,7 +110,14 @@ def study(
     figures = name, drawn, full, error, compressed, status, compression in ("auto", "none"), shares
     fit, verdict = judge_totals(columns["chi_squared"], source.size)
     tested = None if plan.problem.noise is None else fit
-    result = Study(*figures, emulation.reports, emulation.calls, tested, verdict)
+    result = Study(
+        *figures,
+        emulation.reports,
+        emulation.calls,
+        tested,
+        verdict,
+        functools.partial(plan.best_fit, count),
+    )
     warn([*result.doubts, *(kept.doubts() if (kept := folder()) else [])])
     return result
 

@@ -167,7 +167,9 @@ def _findings(runner: ChunkRunner, columns: Results, kept: _Kept) -> Findings:
         priors={name: own.described[0] for name, own in groups.items()},
         bounds={name: own.described[1] for name, own in groups.items()},
         lacking={"log_evidence_compressed": "Each object has summaries of its own, if any."},
+        dimensions={name: own.target.dimension for name, own in runner.templates.items()},
         objects=objects,
+        models=(groups, runner.settings.key_for("best fit")),
     )
     findings.constant, findings.sampled_constant = 0.0, None
     findings.check = findings.compression = None

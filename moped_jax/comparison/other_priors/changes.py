@@ -126,9 +126,10 @@ def _rebuilt(model: Any, entries: Entries, fiducial: Parameters | None) -> AnyMo
         kind, function = LikelihoodModel, model.log_likelihood
         options |= {"fisher": model.fisher if is_same else None}
     try:
-        return kind(function, entries, fiducial, **options)
+        new = kind(function, entries, fiducial, **options)
     except ValueError:
-        return kind(function, entries, **options)
+        new = kind(function, entries, **options)
+    return new if model.has_mean else new._with(expected=model.expected)
 
 
 def _prior_of(model: AnyModel) -> Prior:

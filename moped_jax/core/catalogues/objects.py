@@ -68,6 +68,8 @@ class Object(NamedTuple):
     """How far the rounding of its data moves ln Z."""
     priors: Snapshot
     """From the parameters to their ln prior densities, whether those are valid, and their bounds."""
+    expected: Any
+    fixed: Parameters
     whole: tuple[Target, Array] | None
     """The target and the constant of the full data, if those above are of a compression."""
 
@@ -98,10 +100,10 @@ class _Whitening(Noise):
         return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
 
 
-def arrays_of(
+def places_of(
     contents: Contents, rows: np.ndarray, treatment: Treatment, cut: int | None = None
-) -> dict[str, Any]:
-    """Those of some objects, or of their first ``cut`` points, with an axis for them in front."""
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Which points of some objects a program sees, and whether each of those counts."""
     places, usable = contents.all_places(rows), contents.is_usable(rows)
     if treatment.width is not None:
         counts = contents.points[rows] if treatment.is_packed else contents.sizes[rows]
@@ -111,6 +113,14 @@ def arrays_of(
         order = np.argsort(~usable, 1, kind="stable")
         places = np.take_along_axis(order, steps, 1) if treatment.is_packed else steps
         usable = np.take_along_axis(usable, places, 1) & (steps == np.arange(treatment.width))
+    return places, usable
+
+
+def arrays_of(
+    contents: Contents, rows: np.ndarray, treatment: Treatment, cut: int | None = None
+) -> dict[str, Any]:
+    """Those of some objects, or of their first ``cut`` points, with an axis for them in front."""
+    places, usable = places_of(contents, rows, treatment, cut)
     columns = contents.own_covariates
     return {
         "data": contents.data.read(rows, places),
@@ -206,7 +216,8 @@ def _object(problem: Problem, name: str, may_compress: bool) -> Object:
         functools.partial(_priors_at, problem.given[name].entries), model.prior.template
     )
     rounding = jnp.asarray(rounding_of(problem, name, short or full, None, None).in_data)
-    own = *seen_in(short or full), (short or full).discarded(data), rounding, priors
+    own: Any = *seen_in(short or full), (short or full).discarded(data), rounding, priors
+    own += problem.frozen().expected(name), problem.given[name].fixed
     return Object(model, *own, None if short is None else seen_in(full))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moped_jax.backend.floats import float_type
-from moped_jax.engine.arrays import finite_or, log_sum_exp, ndtri, normalised, take
+from moped_jax.engine.arrays import finite_or, inverse_lower, log_sum_exp, ndtri, normalised, take
 from moped_jax.engine.climbing import Expansion, Peaks, _moved
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import is_least_squares
@@ -17,6 +17,8 @@ from moped_jax.priors.normal import normal_log_density
 
 _SAME_MODE = 2.0
 """A climb has met a peak once it lies within so many sigma of it, for each parameter."""
+_HIGHER = 0.5
+"""A point that is higher than a peak by this in ln density belongs to another."""
 _UNDRAWN, _SPILLED = 1e-4, 2e-3
 """The share of a mode that needs no draws, and that of all the modes that may lack a slot."""
 
@@ -53,8 +55,7 @@ class Searcher:
         """A row has fitted poorly if its best ln L is below ``poor``. It is then searched for
         longer, as it is if it has shown a second peak, for a rival may be harder to find."""
         count, dimension = len(rows), self._model.dimension
-        empty = Peaks.empty(np, count * SIDE_BY_SIDE.modes, dimension)
-        peaks = Peaks(*(x.reshape(count, -1, *x.shape[1:]) for x in empty))
+        peaks = _no_peaks(count, SIDE_BY_SIDE.modes, dimension)
         found = Found(peaks, np.zeros(peaks.log_density.shape), np.zeros(count, bool), 0 * poor)
         active, is_rugged = np.arange(count), np.zeros(count, bool)
         for number in range(SIDE_BY_SIDE.rounds):
@@ -77,7 +78,24 @@ class Searcher:
                 or self._model.clock.is_late
             ):
                 break
+        best = (peaks.log_density - normal_log_density(peaks.position)).max(1)
+        doubtful = np.flatnonzero(found.is_settled & ~(best >= poor))
+        for some in np.split(doubtful, range(SIDE_BY_SIDE.rows, len(doubtful), SIDE_BY_SIDE.rows)):
+            if len(some):
+                found.is_settled[some] = ~self._has_spike(rows[some], take(peaks, (some, 0)))
         return found
+
+    def _has_spike(self, rows: np.ndarray, peaks: Peaks) -> np.ndarray:
+        """Whether a point within the best mode lies above its peak. That would take a narrower one,
+        which fills less of the mode with each dimension."""
+        model = self._model
+        affordable = SIDE_BY_SIDE.local_cost // (TILE * model.first.footprint)
+        size = TILE * 2 ** min(model.dimension, 7, affordable.bit_length())
+        normals = ndtri(self._dice.split(1)[0].cube(size, model.dimension))
+        normals *= np.where(np.arange(size) % 4, 0.6, 1)[:, None]
+        points = peaks.position[:, None] + normals @ inverse_lower(peaks.root)
+        heights = model.log_likelihood(rows, points) + normal_log_density(points)
+        return heights.max(1) > peaks.log_density + _HIGHER
 
     def _round(
         self, rows: np.ndarray, known: Peaks, number: int
@@ -92,7 +110,9 @@ class Searcher:
         chosen = values.reshape(-1, climbs, group).argmax(2) + group * np.arange(climbs)
         chosen = chosen[each, np.argsort(-values[each, chosen], 1)]
         # The best start goes first, so that the others can stop as soon as they meet its peak.
-        first = self._climbed(rows, points[each, chosen[:, :1]], take(known, np.s_[:, :1]))
+        first = climbed(
+            model, rows, points[each, chosen[:, :1]], self._has_edge, take(known, np.s_[:, :1])
+        )
         leaders = Peaks(
             *(np.concatenate([a[:, :2], b], 1) for a, b in zip(known, first, strict=True))
         )
@@ -112,54 +132,66 @@ class Searcher:
         starts = tried[each, np.concatenate([chosen[:, 1:], leaps], 1)]
         if not number:
             starts[:, -1] = finite_or(self._guess, starts[:, -1])
-        rest = self._climbed(rows, starts, leaders)
+        rest = climbed(model, rows, starts, self._has_edge, leaders)
         ends = Peaks(*(np.concatenate(pair, 1) for pair in zip(first, rest, strict=True)))
         is_sighting = np.arange(climbs + SIDE_BY_SIDE.leaps) < climbs
         return (ends, is_sighting + 0 * each), (values == -np.inf).mean(1)
 
-    def _climbed(self, rows: np.ndarray, origins: np.ndarray, known: Peaks) -> Peaks:
-        """Levenberg-Marquardt. A climb that meets a known peak ends as a copy of it."""
-        model, (count, climbs, dimension) = self._model, origins.shape
-        owner, identity = np.arange(count).repeat(climbs), np.eye(dimension)
-        nothing = Peaks.empty(np, len(owner), dimension)
-        trial = origins.reshape(-1, dimension)
-        held = Expansion(trial.copy(), nothing.log_density, nothing.position, nothing.root)
-        damping, met, active = np.zeros(len(owner)), np.full(len(owner), -1), np.arange(len(owner))
-        presses, arrived = is_least_squares(model.first) * self._has_edge, SIDE_BY_SIDE.arrived
-        for _ in range(SIDE_BY_SIDE.steps):
-            value, gradient, curvature = model.expansion(rows[owner[active]], trial)
-            tried = trial, value + normal_log_density(trial), gradient - trial, curvature + identity
-            better = tried[1] > held.value[active]
-            for whole, own in zip(held, tried, strict=True):
-                whole[active[better]] = own[better]
-            z, value, gradient, precision = take(held, active)
-            own = np.where(better, damping[active] / 5, damping[active] * 8 + 0.1 * arrived**0.5)
-            damping[active], pressing = own, presses * np.maximum(z * (gradient + z), 0)
-            precision = precision * (1 + (own[:, None, None] + 1e-12) * identity)
-            precision = precision + pressing[..., None] * identity
-            move = finite_or(np.linalg.solve(precision, gradient[..., None])[..., 0], 0)
-            gain = np.einsum("ci,ci->c", move, gradient)
-            limit = np.maximum(1.0, 0.5 * np.abs(z).max(1))
-            move = move * np.minimum(1, limit / (np.abs(move).max(1) + 1e-30))[:, None]
 
-            near = take(known, owner[active])
-            is_met = _is_within(near, z[:, None], value[:, None])[..., 0]
-            is_met &= value[:, None] < near.log_density + 0.5
-            met[active] = np.where(is_met.any(1), is_met.argmax(1), -1)
-            creep = 2e-3 * np.maximum(near.log_density.max(1) - value - 10 - dimension, 0)
-            resolution = (
-                arrived + np.nan_to_num(creep) + 4 * np.finfo(float_type()).eps * abs(value)
-            )
-            goes_on = (gain > resolution) & (met[active] < 0)
-            trial, active = _moved(z[goes_on], move[goes_on], self._has_edge), active[goes_on]
-            if not len(active):
-                break
-        pressing = presses * np.maximum(held.position * (held.gradient + held.position), 0)
-        held = held._replace(precision=held.precision + pressing[..., None] * identity)
-        ends = take(known, (owner, met))
-        for whole, own in zip(ends, take(held, met < 0).peaks(), strict=True):
-            whole[met < 0] = own
-        return Peaks(*(x.reshape(count, climbs, *x.shape[1:]) for x in ends))
+def climbed(
+    model: StackEvaluator,
+    rows: np.ndarray,
+    origins: np.ndarray,
+    has_edge: np.ndarray,
+    known: Peaks | None = None,
+    arrived: float = SIDE_BY_SIDE.arrived,
+) -> Peaks:
+    """Levenberg-Marquardt. A climb that meets a known peak ends as a copy of it."""
+    count, climbs, dimension = origins.shape
+    known = known or _no_peaks(count, 1, dimension)
+    owner, identity = np.arange(count).repeat(climbs), np.eye(dimension)
+    nothing = Peaks.empty(np, len(owner), dimension)
+    trial = origins.reshape(-1, dimension)
+    held = Expansion(trial.copy(), nothing.log_density, nothing.position, nothing.root)
+    damping, met, active = np.zeros(len(owner)), np.full(len(owner), -1), np.arange(len(owner))
+    presses = is_least_squares(model.first) * has_edge
+    for _ in range(SIDE_BY_SIDE.steps):
+        value, gradient, curvature = model.expansion(rows[owner[active]], trial)
+        tried = trial, value + normal_log_density(trial), gradient - trial, curvature + identity
+        better = tried[1] > held.value[active]
+        for whole, own in zip(held, tried, strict=True):
+            whole[active[better]] = own[better]
+        z, value, gradient, precision = take(held, active)
+        own = np.where(better, damping[active] / 5, damping[active] * 8 + 0.1 * arrived**0.5)
+        damping[active], pressing = own, presses * np.maximum(z * (gradient + z), 0)
+        precision = precision * (1 + (own[:, None, None] + 1e-12) * identity)
+        precision = precision + pressing[..., None] * identity
+        move = finite_or(np.linalg.solve(precision, gradient[..., None])[..., 0], 0)
+        gain = np.einsum("ci,ci->c", move, gradient)
+        limit = np.maximum(1.0, 0.5 * np.abs(z).max(1))
+        move = move * np.minimum(1, limit / (np.abs(move).max(1) + 1e-30))[:, None]
+
+        near = take(known, owner[active])
+        is_met = _is_within(near, z[:, None], value[:, None])[..., 0]
+        is_met &= value[:, None] < near.log_density + _HIGHER
+        met[active] = np.where(is_met.any(1), is_met.argmax(1), -1)
+        creep = 2e-3 * np.maximum(near.log_density.max(1) - value - 10 - dimension, 0)
+        resolution = arrived + np.nan_to_num(creep) + 4 * np.finfo(float_type()).eps * abs(value)
+        goes_on = (gain > resolution) & (met[active] < 0)
+        trial, active = _moved(z[goes_on], move[goes_on], has_edge), active[goes_on]
+        if not len(active):
+            break
+    pressing = presses * np.maximum(held.position * (held.gradient + held.position), 0)
+    held = held._replace(precision=held.precision + pressing[..., None] * identity)
+    ends = take(known, (owner, met))
+    for whole, own in zip(ends, take(held, met < 0).peaks(), strict=True):
+        whole[met < 0] = own
+    return Peaks(*(x.reshape(count, climbs, *x.shape[1:]) for x in ends))
+
+
+def _no_peaks(rows: int, slots: int, dimension: int) -> Peaks:
+    empty = Peaks.empty(np, rows * slots, dimension)
+    return Peaks(*(x.reshape(rows, slots, *x.shape[1:]) for x in empty))
 
 
 def _squares(peaks: Peaks, positions: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ class SideBySide(NamedTuple):
     """A round of the search climbs from the best of each of so many groups of so many points."""
     leaps: int = 2
     """And from so many points that fit well although they lie far from the best peak."""
+    local_cost: int = 2**20
+    """The numbers that the likelihoods of a scan within the best mode may hold."""
     rounds: int = 12
     modes: int = 8
     steps: int = 60

@@ -10,8 +10,11 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compile_ahead, prepared
+from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.marks import marked
 from moped_jax.backend.programs.sines import with_quick_sines
+from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import chunks_of
 from moped_jax.base.memory import room_for
 from moped_jax.base.progress import Clock
@@ -22,6 +25,7 @@ _Item = TypeVar("_Item")
 TILE = 128
 """Each row is evaluated at a multiple of so many points."""
 _TILES = 16
+_LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "eig", "svd"}
 
 
 class Stack(eqx.Module, Generic[_Item]):
@@ -37,8 +41,9 @@ class Stack(eqx.Module, Generic[_Item]):
         return jax.tree.unflatten(structure, [x[row] if varies else x for x, varies in pairs])
 
     def part(self, pick: Callable[[_Item], Any]) -> "Stack[Any]":
+        """What ``pick`` makes of each. It may rearrange their arrays and add others, but no more."""
         flags = jax.tree.unflatten(jax.tree.structure(self.whole), self.varies)
-        return Stack(pick(self.whole), tuple(jax.tree.leaves(pick(flags))))
+        return Stack(pick(self.whole), tuple(x is True for x in jax.tree.leaves(pick(flags))))
 
 
 class StackEvaluator:
@@ -66,19 +71,19 @@ class StackEvaluator:
         tiles = positions.shape[1] // TILE
         tiled = positions.reshape(len(rows) * tiles, TILE, self.dimension)
         self.evaluations += len(tiled) * TILE
-        coming = self._begun(_values, rows.repeat(tiles), tiled, _TILES)
+        coming = self.begun(_values, rows.repeat(tiles), tiled, _TILES)
         return lambda: coming().reshape(len(rows), -1)
 
     def expansion(self, rows: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, ...]:
         """As that of an ``Evaluator``, with one position for each of the rows."""
         self.evaluations += len(rows) * (self.dimension + 1)
-        both = self._begun(_expansions, rows, positions, self._climbs)()
+        both = self.begun(_expansions, rows, positions, self._climbs)()
         return both[:, 0, 0], both[:, 0, 1:], both[:, 1:, 1:]
 
     def of_row(self, row: int, tile: int) -> HostEvaluator:
         return _OneRow(self, row, tile)
 
-    def _begun(self, program: Any, rows: np.ndarray, positions: np.ndarray, size: int) -> Any:
+    def begun(self, program: Any, rows: np.ndarray, positions: np.ndarray, size: int) -> Any:
         if program not in self._programs:
             self._programs[program] = prepared(program, self.targets)
         arrays = rows.astype(np.int32), positions.astype(float_type(), copy=False)
@@ -115,8 +120,17 @@ def _values(targets: Stack[Target], rows: Array, positions: Array) -> Array:
 
 @with_quick_sines
 def _expansions(targets: Stack[Target], rows: Array, positions: Array) -> Array:
-    def one(row: Array, z: Array) -> Array:
-        value, gradient, curvature = expansion(targets[row], z)
+    def one(pair: tuple[Array, Array]) -> Array:
+        value, gradient, curvature = expansion(targets[pair[0]], pair[1])
         return jnp.block([[value, gradient], [gradient[:, None], curvature]])
 
-    return jax.vmap(one)(rows, positions)
+    # The derivatives of a factorisation are batches of LAPACK calls, and two at once can hang.
+    if on_cpu() and _factors_a_matrix(targets):
+        return jax.lax.map(one, (rows, positions))
+    return targets[0].map(one, (rows, positions), positions.shape[1] + 1)
+
+
+def _factors_a_matrix(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Snapshot))
+    functions = [leaf for leaf in leaves if isinstance(leaf, Snapshot)]
+    return any(marked(own, lambda step: step.primitive.name in _LAPACK) for own in functions)

@@ -1,0 +1,1 @@
+"""Best fits, and the pictures of data beside their models."""
