@@ -110,4 +110,4 @@ def searched_peaks(target: Target, key: Array, stage: Stage = _STAGE) -> Peaks:
     return find_modes(Task.plain(model, stage, 4 * TILE, 1.0), Dice.of(key, np)).modes.peaks
 
 
-_parameters = compiled(Prior.__call__)
+_parameters: Any = compiled(Prior.__call__)

@@ -47,10 +47,11 @@ def highest(target: Target, starts: np.ndarray) -> np.ndarray:
     plain = _Scaled(target)
 
     def climb_at(power: float, _: Any, positions: np.ndarray) -> np.ndarray:
+        plain.power = power
         if is_least_squares(target) and not target.prior.is_weighted:
-            plain.power, model = power, plain
-        else:  # only the whole Hessian shows the curvature near a constraint
-            model = HostEvaluator(_sharp(target, power, keeps_form=False))
+            return climb(plain, positions[0]).position[None]
+        # Only the whole Hessian shows the curvature near a constraint.
+        model = HostEvaluator(_sharp(target, power, keeps_form=False))
         return climb(model, positions[0]).position[None]
 
     def values_at(_: Any, positions: np.ndarray) -> np.ndarray:

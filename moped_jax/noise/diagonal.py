@@ -53,8 +53,8 @@ class DiagonalNoise(Noise):
             self.given_shape = None if self.lengths else values.shape
             with np.errstate(invalid="ignore"):
                 values = values if variance is None else values**0.5
-            values = values if mask is None else np.ma.array(values, mask=mask)
-            self.sigma = values.reshape(-1)
+            held: Any = values if mask is None else np.ma.array(values, mask=mask)
+            self.sigma = held.reshape(-1)
             return
         given = as_reals(values, argument)
         self.given_shape = given.shape if given.ndim > 1 else None

@@ -47,9 +47,8 @@ def fit(
     figure = new_figure(1.6 + 4.2 * columns, 4.4 * rows)
     grid, start = figure.add_gridspec(rows, columns), 0
     for number, (name, size) in enumerate(picture.panels.items()):
-        top, bottom = (
-            grid[number].subgridspec(2, 1, height_ratios=[2.4, 1], hspace=0).subplots(sharex=True)
-        )
+        pair: Any = grid[number].subgridspec(2, 1, height_ratios=[2.4, 1], hspace=0)
+        top, bottom = pair.subplots(sharex=True)
         own_x, own_bins, own_xlabel, own_ylabel = (
             _for(name, own) for own in (x, bins, xlabel, ylabel)
         )
@@ -141,7 +140,7 @@ def _draw(
     reference, is_crowded = bunches.means(first.best), len(x) > 150
     dots: Any = {"fmt": "o", "color": "0.55" if is_crowded else "0.15", "zorder": 1}
     dots |= {"ms": 1.5, "elinewidth": 0.4} if is_crowded else {"ms": 3, "elinewidth": 0.8}
-    handles = [top.errorbar(x, data, errors, **dots)]
+    handles: list[Any] = [top.errorbar(x, data, errors, **dots)]
     if not whitened:
         bottom.errorbar(x, data - reference, errors, **dots)
     for name, curves in picture.curves.items():
@@ -167,7 +166,7 @@ def _draw(
     if whitened:
         bottom.axhspan(-1, 1, color="0.92", zorder=0)
     else:  # a model that fails outright would leave no room for the residuals
-        reach = 1.15 * np.nanmax(np.abs(data - reference) + errors)
-        bottom.set_ylim(np.clip(bottom.get_ylim(), -2 * reach, 2 * reach) if reach > 0 else None)
+        reach = 1.15 * np.nanmax(np.abs(data - reference) + errors) or 1
+        bottom.set_ylim(*np.clip(bottom.get_ylim(), -2 * reach, 2 * reach))
     bottom.set_ylabel("whitened residual" if whitened else f"data \N{MINUS SIGN} {as_text(best)}")
     return handles

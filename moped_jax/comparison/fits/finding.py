@@ -44,7 +44,7 @@ _MOST_PREDICTED = 2**26
 
 
 @on_host()
-def position_for_one(target: Target, samples: np.ndarray, key: Array) -> np.ndarray:
+def position_for_one(target: Target, samples: Any, key: Array) -> np.ndarray:
     """From the best of these posterior samples, and the best peaks of a search."""
     if not target.dimension:
         return np.zeros(0)
@@ -71,7 +71,7 @@ def fit_of_batch(
     )
     for number, observed in enumerate(blocks):
         count, target = len(observed), first.target
-        held = observed[np.minimum(np.arange(BLOCK if count > 64 else 64), count - 1)]
+        held: Any = observed[np.minimum(np.arange(BLOCK if count > 64 else 64), count - 1)]
         whole = first._replace(target=dataclasses.replace(target, observed=held))
         subjects = Stack(whole, tuple(leaf is held for leaf in jax.tree.leaves(whole)))
         positions, is_open = np.zeros((count, target.dimension)), np.ones(count, bool)

@@ -9,7 +9,6 @@ from jax import Array
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import bounded_map
-from moped_jax.base.inputs import Parameters
 from moped_jax.comparison.fit_records import BestFit, Curves, Picture
 from moped_jax.comparison.fits.subject import Subject
 from moped_jax.engine.arrays import evenly_by_weight, on_host
@@ -58,7 +57,7 @@ def picture_of(
 
 
 @compiled
-def _at(expected: Any, point: Parameters, data: Any) -> tuple[Array, Noise | None, Array]:
+def _at(expected: Any, point: Any, data: Any) -> tuple[Array, Noise | None, Array]:
     mean, noise = expected(point)
     return mean, noise, (data - mean) / mean**0.5 if noise is None else noise.whiten(data - mean)
 
@@ -78,9 +77,9 @@ def _means(expected: Any, points: Any, footprint: int) -> Array:
 
 def _sigma_of(noise: Noise) -> tuple[np.ndarray, np.ndarray | None]:
     """Each point's error, and draws of the noise in those units if it is correlated."""
-    blocks = noise.blocks if type(noise) is BlockNoise else [noise]
+    blocks: Any = noise.blocks if type(noise) is BlockNoise else [noise]
     if all(type(own) is DiagonalNoise for own in blocks):
-        return np.concatenate([np.asarray(own.sigma, float) for own in blocks]), None  # type: ignore[attr-defined]
+        return np.concatenate([np.asarray(own.sigma, float) for own in blocks]), None
     normals = np.random.default_rng(0).normal(size=(_NOISE_DRAWS, noise.size))
     draws = np.asarray(_coloured(noise, normals.astype(float_type())), float)
     sigma, start = np.sqrt(np.mean(draws**2, 0)), 0

@@ -11,7 +11,7 @@ import numpy as np
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.findings import Findings
-from moped_jax.comparison.fit_records import BestFit, Picture
+from moped_jax.comparison.fit_records import BestFit, Curves, Picture
 from moped_jax.comparison.fits import finding
 from moped_jax.comparison.fits.pictures import panels_of, picture_of
 from moped_jax.comparison.fits.subject import CLOSE_ENOUGH, Subject, as_best_fit, figures_at
@@ -108,7 +108,7 @@ def _of_row(problem: Problem, row: int | None) -> Problem:
 def _blocks(problem: Problem) -> Iterator[np.ndarray]:
     if problem.has_means and problem.noise is None:
         raise ValueError("The best fits of a batch need its `noise`.")
-    values, view = np.asarray(problem.data.values), problem.full_view()
+    values, view = problem.data.values, problem.full_view()
     for start in range(0, len(values), finding.BLOCK):
         yield np.asarray(over_rows(view.observe, values[start : start + finding.BLOCK]))
 
@@ -181,7 +181,8 @@ def _drawn(found: Findings, subjects: dict[str, Subject], row: int | None) -> di
 
 def _of_object(found: Findings, names: list[str], row: int) -> Picture:
     assert found.models is not None
-    rows, pictures = np.array([row]), []
+    pictures: list[Picture] = []
+    rows = np.array([row])
     for name in names:
         groups = found.models[0][name]
         treatment = next(groups(rows))[0]
@@ -213,8 +214,8 @@ def _of_object(found: Findings, names: list[str], row: int) -> Picture:
 def _cut(whole: Any, is_kept: np.ndarray) -> Any:
     if isinstance(whole, np.ndarray):
         return whole[..., is_kept]
-    if dataclasses.is_dataclass(whole):
-        return type(whole)(**_cut(vars(whole), is_kept))  # type: ignore[operator]
+    if isinstance(whole, Picture | Curves):
+        return type(whole)(**_cut(vars(whole), is_kept))
     return {k: _cut(x, is_kept) for k, x in whole.items()} if isinstance(whole, dict) else whole
 
 

@@ -70,6 +70,7 @@ class Object(NamedTuple):
     """From the parameters to their ln prior densities, whether those are valid, and their bounds."""
     expected: Any
     fixed: Parameters
+    """Those two are for a best fit and its plot."""
     whole: tuple[Target, Array] | None
     """The target and the constant of the full data, if those above are of a compression."""
 
@@ -216,9 +217,10 @@ def _object(problem: Problem, name: str, may_compress: bool) -> Object:
         functools.partial(_priors_at, problem.given[name].entries), model.prior.template
     )
     rounding = jnp.asarray(rounding_of(problem, name, short or full, None, None).in_data)
-    own: Any = *seen_in(short or full), (short or full).discarded(data), rounding, priors
-    own += problem.frozen().expected(name), problem.given[name].fixed
-    return Object(model, *own, None if short is None else seen_in(full))
+    whole = None if short is None else seen_in(full)
+    shown = problem.frozen().expected(name), problem.given[name].fixed
+    figures = (short or full).discarded(data), rounding, priors
+    return Object(model, *seen_in(short or full), *figures, *shown, whole)
 
 
 def _projection(model: TracedModel, noise: Noise, data: Array) -> Projection | None:

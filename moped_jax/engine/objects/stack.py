@@ -15,7 +15,7 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.marks import marked
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.base.chunks import chunks_of
+from moped_jax.base.chunks import bounded_map, chunks_of
 from moped_jax.base.memory import room_for
 from moped_jax.base.progress import Clock
 from moped_jax.engine.evaluator import HostEvaluator, expansion
@@ -127,7 +127,7 @@ def _expansions(targets: Stack[Target], rows: Array, positions: Array) -> Array:
     # The derivatives of a factorisation are batches of LAPACK calls, and two at once can hang.
     if on_cpu() and _factors_a_matrix(targets):
         return jax.lax.map(one, (rows, positions))
-    return targets[0].map(one, (rows, positions), positions.shape[1] + 1)
+    return bounded_map(one, (rows, positions), targets[0].footprint * (positions.shape[1] + 1))
 
 
 def _factors_a_matrix(tree: Any) -> bool:
