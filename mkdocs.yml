@@ -81,6 +81,7 @@ nav:
       - studies.md
       - gradients.md
       - cluster.md
+      - best-fits.md
       - prior-sensitivity.md
       - plots-and-exports.md
       - saved-files.md

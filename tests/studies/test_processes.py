@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from moped_jax.studies import processes
+from moped_jax.base import shared_work as processes
 
 
 def test_processes_share_only_their_results_under_numpy_before_2_2(monkeypatch):

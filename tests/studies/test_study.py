@@ -18,7 +18,7 @@ from moped_jax.priors import joint
 from moped_jax.priors.maps.base import Gaussian
 from moped_jax.studies import plan
 from tests.problems import TIMES, decay, decay_truth, unit_noise
-from tests.studies.worker import figures, run
+from tests.studies.worker import figures, of_catalogue, run
 
 KEY = jax.random.key(0)
 
@@ -121,6 +121,22 @@ def test_two_processes_give_the_figures_of_one(reference, tmp_path):
     assert finish(*processes) == [0, 0]
     for path in outputs:
         np.testing.assert_allclose(np.load(path), reference, 1e-9, 1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+def test_a_catalogue_is_shared_out_as_a_study_is(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    paths = [tmp_path / f"catalogue-{index}.npy" for index in range(3)]
+    assert finish(*(launch(paths[i], "processes", tmp_path / "kept", port, i) for i in (0, 1))) == [
+        0,
+        0,
+    ]
+    assert finish(launch(paths[2], "devices")) == [0]
+    for own in of_catalogue(), of_catalogue(tmp_path / "kept"):
+        np.testing.assert_allclose([np.load(path) for path in paths], [own] * 3, atol=1e-5)
 
 
 @pytest.mark.slow

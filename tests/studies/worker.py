@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 import moped_jax as mj
 import tests.conftest  # noqa: F401 (to compile as the tests do, and so round alike)
 from moped_jax.studies.checkpoint import Checkpoint
+from tests.catalogues import DECAY, LINE, catalogue_of, curves
 from tests.problems import decay, polynomials, unit_noise
 
 
@@ -17,6 +19,14 @@ def run(**options):
     models = {"decay": decay(), "line": polynomials()[0]["line"]}
     defaults = {"realisations": 700, "key": jax.random.key(0), "chunk_size": 250}
     return mj.study(models, "decay", unit_noise(), **defaults | options)
+
+
+def of_catalogue(checkpoint=None):
+    catalogue = catalogue_of(*curves([4, 9, 6, 12, 5, 7, 8] * 3))
+    result = mj.compare(
+        {"decay": DECAY, "line": LINE}, catalogue, key=0, checkpoint=checkpoint, chunk_size=8
+    )
+    return np.r_[*result.log_evidence.values(), result.posterior("decay", 20).mean()["k"]]
 
 
 def figures(study):
@@ -50,4 +60,10 @@ if __name__ == "__main__":
         assert jax.process_count() == 2
     else:
         Checkpoint.write = die_after_writing(Checkpoint.write)
-    np.save(output, figures(run(checkpoint=arguments[0] if arguments else None)))
+    folder = arguments[0] if arguments else None
+    np.save(
+        output,
+        of_catalogue(folder)
+        if "catalogue" in Path(output).stem
+        else figures(run(checkpoint=folder)),
+    )

@@ -16,12 +16,13 @@ from moped_jax.core.catalogues.engine import by_the_engine
 from moped_jax.core.catalogues.objects import Object
 from moped_jax.engine.arrays import take
 from moped_jax.engine.attempt import Attempt, Figures
-from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.estimate import BRIDGED, Estimate
 from moped_jax.engine.objects.many_rows import overwrite, untried
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
 from moped_jax.engine.objects.thinning import thinned
 from moped_jax.engine.sampling import Samples
 from moped_jax.engine.target import Target
+from moped_jax.engine.walk import Itinerary
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.integrate import integrate
 
@@ -47,6 +48,8 @@ class Block:
             self.settings.clock.stage = self._name
             given = self.objects, self.model, self.indices, points, self.method, self.key, self.kept
             self.found = by_the_engine(*given)
+            itinerary = Itinerary(self.first.target, self.method.bank_size, None)
+            self.methods[itinerary.is_bridged(self.found)] = BRIDGED
         else:
             self._by_the_integrator()
         log_evidence, error, status = self.found.figures

@@ -21,7 +21,7 @@ from moped_jax.engine.objects.thinning import thinned
 from moped_jax.engine.sampling import Samples
 from moped_jax.engine.stages import BATCHES, SAMPLES
 from moped_jax.engine.target import default_tolerance
-from moped_jax.engine.walk import Itinerary, walk_on_host
+from moped_jax.engine.walk import Itinerary, refuse_if_too_large, walk_on_host
 from moped_jax.status import Status
 
 
@@ -65,6 +65,7 @@ class ManyRows:
     def __call__(self, poor: np.ndarray) -> Attempt:
         """``poor`` is the ln L below which each row's best fit is a poor one, or NaN."""
         model, count = self._model, len(self._indices)
+        refuse_if_too_large(model.dimension)
         model.compile_ahead()
         label, found = model.clock.stage, untried(count, self._kept, model.dimension)
         staged = functools.cache(self._staged)

@@ -29,7 +29,7 @@ class SideBySide(NamedTuple):
     most_owed: int = 2048
     pilots: int = 16
     """It is given up if it serves under a quarter of so many rows."""
-    checked: int = 512
+    checked: int = 1024
     """The stages integrate again one in so many of the rows that it serves."""
 
     def draws_for(self, dimension: int) -> tuple[int, ...]:
