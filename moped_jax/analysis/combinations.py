@@ -92,7 +92,7 @@ class Combinations(ShownAsTable, Mapping[str, Comparison]):
                         own.log_bayes_factor(name, reference),
                         own.log_bayes_factor_error(name, reference),
                     )
-                    rows.append([label, name, with_error(*factor, digits), f"{change:.{digits}f}"])
+                    rows.append([label, name, with_error(*factor, digits), f"{change:z.{digits}f}"])
         header = ["data", "model", f"ln B vs {reference}", "change in least chi-squared"]
         return DisplayTable(header, rows, [f"WARNING: {doubt}" for doubt in self.doubts], names=2)
 

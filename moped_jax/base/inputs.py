@@ -1,5 +1,6 @@
 """Turn what users pass into float arrays, or say what is wrong with it."""
 
+import functools
 import inspect
 import numbers
 import warnings
@@ -138,6 +139,8 @@ def named(entries: Mapping[str, Any], name: str) -> Any:
 
 def takes_covariates(function: Any, usual: int = 1) -> bool:
     """Whether it needs one more argument than usual. One with a default is the user's own."""
+    if isinstance(function, Partial):  # whose own signature is lost if it wraps a `partial`
+        function = functools.partial(function.func, *function.args, **function.keywords)
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

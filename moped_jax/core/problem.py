@@ -130,6 +130,8 @@ def as_problem(
 ) -> Problem:
     """``compression`` is an object, or one of ``modes``. Only other samplers take ``any_size``."""
     written = as_named(models)
+    if type(data).__name__ == "Catalogue":
+        raise TypeError("Only `compare` and `evidence` take a Catalogue. Pass one object's data.")
     for name, model in () if any_size else written.items():
         _check_size(name, model)
     mode, own = _as_mode(compression, modes)

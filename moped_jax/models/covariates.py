@@ -30,6 +30,13 @@ class Covariates(dict):
         raise ValueError(f"The catalogue has no covariate {name!r}. It has {list(self)}.")
 
 
+jax.tree_util.register_pytree_node(
+    Covariates,
+    lambda own: (tuple(own.values()), tuple(own)),
+    lambda names, values: Covariates(zip(names, values, strict=True)),
+)
+
+
 class Surroundings(NamedTuple):
     """What is known of one object, besides its data and their noise."""
 

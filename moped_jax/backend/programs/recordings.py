@@ -64,13 +64,6 @@ class Recording(eqx.Module):
         moved, outputs = downstream(jaxpr.eqns, jaxpr.invars), iter(jaxpr.outvars)
         return tuple(x is None and bool(among([next(outputs)], moved)) for x in self.rest[1])
 
-    @property
-    def reads(self) -> list[bool]:
-        """Which leaves of the argument the result may depend on."""
-        jaxpr = self.program.jaxpr
-        operands = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-        return [bool(among(operands, {variable})) for variable in jaxpr.invars]
-
     def _run(self, argument: Any) -> list[Any]:
         made = eval_jaxpr(self.program.jaxpr, self.arrays, *jax.tree.leaves(argument))
         return list(map(jnp.asarray, made))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from moped_jax.base.ragged import Pieces, without_mask
@@ -11,6 +12,7 @@ from moped_jax.models.named import Models, as_named
 from moped_jax.noise import DenseNoise, DiagonalNoise
 
 
+@jax.tree_util.register_static
 class Catalogue:
     """Many objects, each with its own noise and covariates. It stands for ``data`` and ``noise``.
 

@@ -61,6 +61,8 @@ class Contents:
         self.is_bare = covariates is not None and not hasattr(covariates, "keys")
         given: Any = {"covariates": covariates} if self.is_bare else covariates
         names = [] if given is None else list(given.keys())
+        if hasattr(given, "dtypes"):  # a data frame, whose text is no covariate
+            names = [name for name in names if given[name].dtype.kind in "biuf"]
         self.covariates = {k: self._column(given[k], f"covariates[{k!r}]") for k in names}
         self._of_table = [k for k in names if isinstance(given[k], Pieces)]
         self.points = np.concatenate([self._usable_points(rows) for rows in self.few_at_a_time()])

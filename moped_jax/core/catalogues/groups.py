@@ -17,6 +17,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
+from moped_jax.backend.programs.dependence import dependence
 from moped_jax.backend.programs.recordings import Recording
 from moped_jax.backend.tracers import is_traced, values_of
 from moped_jax.base.memory import room_for
@@ -120,12 +121,19 @@ class Groups:
     def widest(self) -> Recording:
         return self.builder(self._treatment(-1))
 
-    @property
+    @functools.cached_property
     def used(self) -> list[Any]:
         """The names of the objects' own covariates that the model reads."""
         arrays = arrays_of(self.contents, self._rows[:1], self._treatment(-1))
-        reads = jax.tree.unflatten(jax.tree.structure(arrays), self.widest.reads)["covariates"]
-        return list(itertools.compress(self.contents.own_covariates, reads))
+        one, position = jax.tree.map(lambda x: x[0], arrays), self._draws()[0]
+
+        def figures(covariates: dict[int, Array]) -> dict[str, Any]:
+            own = self.widest(one | {"covariates": list(covariates.values())})
+            values = own.target.prior.with_derived(position)
+            return {"": (own.target.log_likelihood(position), own.constant, values)}
+
+        read = dependence(figures, dict(enumerate(one["covariates"])))[""]
+        return [name for place, name in enumerate(self.contents.own_covariates) if place in read]
 
     @property
     def note(self) -> list[str]:

@@ -1,11 +1,13 @@
 """Every kind of object against its own closed form or grid."""
 
+import functools
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from scipy import stats
@@ -148,6 +150,17 @@ def test_each_object_may_have_a_prior_of_its_own():
         own = result.posterior("model", i)
         np.testing.assert_allclose(own["pull"], (own["z"] - centres[i]) / widths[i], atol=1e-9)
     assert result.status["model"].tolist() == [0, 0, 0, mj.Status.UNUSABLE]
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, functools.partial])
+def test_a_wrapped_function_gets_its_covariates_and_unread_ones_may_be_missing(wrap):
+    covariates = pd.DataFrame({"shift": [0.0, 1, 2], "z": np.nan, "name": list("abc")})
+    model = mj.Model(wrap(lambda p, x: p["a"] + p["b"] * (T + x["shift"])), LINE.prior)
+    catalogue = mj.Catalogue(Y, mj.DiagonalNoise(sigma=1 + T), covariates)
+    truth = of_line([T, T + 1, T + 2], Y, [1 + T] * 3)
+    assert_right(compare(model, catalogue), "model", truth)
+    traced = jax.jit(lambda own: mj.evidence(model, own, key=KEY).log_evidence)(catalogue)
+    np.testing.assert_allclose(traced, truth)
 
 
 def upper_limits(p, y, x):
