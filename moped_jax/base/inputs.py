@@ -140,7 +140,9 @@ def named(entries: Mapping[str, Any], name: str) -> Any:
 def takes_covariates(function: Any, usual: int = 1) -> bool:
     """Whether it needs one more argument than usual. One with a default is the user's own."""
     if isinstance(function, Partial):  # whose own signature is lost if it wraps a `partial`
-        function = functools.partial(function.func, *function.args, **function.keywords)
+        inner = getattr(function.func, "fun", function.func)
+        inner = inner if isinstance(inner, functools.partial) else function.func
+        function = functools.partial(inner, *function.args, **function.keywords)
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

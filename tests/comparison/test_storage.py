@@ -179,7 +179,13 @@ def test_the_fields_of_version_2_stand():
     fields = {
         "Findings": "shape log_integral error status method invalid_share verdict data_doubts "
         "has_full_scale checked compression_note stride emulation calls versions prior_changes "
-        "priors bounds shows_check posteriors lacking run",
+        "priors bounds shows_check posteriors lacking dimensions fits unconfirmed pictures objects "
+        "models run",
+        "BestFit": "parameters log_likelihood chi_squared prediction aic bic status",
+        "Curves": "best band whitened",
+        "Picture": "panels data sigma noise_draws is_counts curves covariates",
+        "Objects": "labels label_names points faults reasons models chunks folder",
+        "ForModel": "shapes free is_constrained chi_squared quantiles ends",
         "CompressionCheck": "size shift shift_error fisher_kept missed_fit",
         "EmulationReport": "calls reused failed checks miss correction error scanned unsearched "
         "exception repeated unconfirmed",

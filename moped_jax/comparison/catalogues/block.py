@@ -1,13 +1,12 @@
 """Integrate one model for a block of objects, by the first way that serves each."""
 
-import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import prepared
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.integration.methods import _falls_short, improved, method_name
@@ -79,7 +78,7 @@ class Block:
         target, clock = self.first.target, self.settings.clock
         cost = self.method.footprint(target) if target.dimension else target.footprint
         size = min(max(1, working_size() // cost), 64)
-        step = functools.partial(_integrated, self.method, self.model.targets, self.key)
+        step = prepared(_integrated, self.method, self.model.targets, self.key)
         for start in clock.track(range(0, len(self.indices), size), self._name):
             if start and clock.is_late:
                 break
@@ -88,7 +87,6 @@ class Block:
             overwrite(self.found, rows, new._replace(samples=thinned(new.samples, self.kept)))
 
 
-@compiled
 def _integrated(
     method: Integrator, targets: Stack[Target], key: Array, rows: Array, indices: Array
 ) -> Attempt:

@@ -70,10 +70,9 @@ class ChunkRunner:
                 groups.held(treatment, min(self.size, self.contents.count), may_compress),
                 [],
             )
-            for start in range(0, len(members), held):
+            for some in np.array_split(members, math.ceil(len(members) / held)):
                 if self.settings.clock.is_late:
                     return
-                some = members[start : start + held]
                 arrays = arrays_of(self.contents, rows[some], treatment)
                 objects = on_the_host(groups.builder(treatment, may_compress), arrays, held)
                 points, kept = self.contents.points[rows[some]], max(self.stored, _SUMMARISED)

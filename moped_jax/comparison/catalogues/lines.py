@@ -1,13 +1,11 @@
 """From a block's integrals to what is kept of each object: its figures, and some of its samples."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.shared_work import Results
@@ -32,7 +30,7 @@ def lines_of(block: Block, points: np.ndarray, stored: int) -> Results:
     """``is_misled`` marks the objects whose compression fails, and ``is_invalid`` their priors."""
     found, rows, settings = block.found, np.arange(len(points)), block.settings
     prior = block.first.target.prior
-    step = functools.partial(_finished, block.objects, block.key)
+    step = prepared(_finished, block.objects, block.key)
     own = map_chunks(step, (rows, jax.tree.map(in_working_precision, found)), _ROWS, least=_ROWS)
     log_weights = found.samples.log_weights - log_sum_exp(found.samples.log_weights)[:, None]
     draws = by_weight(log_weights, TILE)
@@ -83,7 +81,6 @@ def _quantiles(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     return np.take_along_axis(columns, np.take_along_axis(order, places, 2), 2).astype(float)
 
 
-@compiled
 def _finished(objects: Stack[Object], key: Array, rows: Array, found: Attempt) -> dict[str, Array]:
     def one(row: Array, attempt: Attempt) -> dict[str, Array]:
         own = objects[row]

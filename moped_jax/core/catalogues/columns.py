@@ -12,12 +12,13 @@ from moped_jax.base.inputs import Shape
 
 class Column(NamedTuple):
     values: Any
-    """With the objects' axes in front. If there are ``lengths``, it has their points there."""
+    """With the objects' axes in front. If there are ``starts``, it has their points there."""
     mask: np.ndarray | None
     shape: Shape
     """Of the objects' axes."""
     is_by_point: bool
-    lengths: np.ndarray | None = None
+    starts: np.ndarray | None = None
+    """Where each object begins, if they lie end to end."""
 
     def read(self, rows: np.ndarray, places: np.ndarray | None, fill: Any = np.nan) -> Any:
         """In the working precision, with ``fill`` where it is masked.
@@ -39,18 +40,13 @@ class Column(NamedTuple):
             return values.astype({"f": float_type(), "b": bool}.get(kind, int))
 
     def picked(self, array: Any, rows: np.ndarray, places: np.ndarray | None) -> Any:
-        if self.lengths is not None:
+        if self.starts is not None:
             assert places is not None
             return array[self.starts[rows, None] + places]
         index = np.unravel_index(rows, self.shape)
         if places is None or not self.is_by_point:
             return array[index]
         return array[(*(x[:, None] for x in index), places)]
-
-    @property
-    def starts(self) -> np.ndarray:
-        assert self.lengths is not None
-        return self.lengths.cumsum() - self.lengths
 
     def is_missing(self, rows: np.ndarray, places: np.ndarray | None) -> np.ndarray:
         """Where it is masked or NaN. A traced value is taken to be neither."""

@@ -33,6 +33,7 @@ class Contents:
     def __init__(self, data: Any, noise: Any, covariates: Any, index: Any, axes: int):
         data = in_pieces(data, "data")
         self.lengths = data.lengths if isinstance(data, Pieces) else None
+        self._starts = None if self.lengths is None else self.lengths.cumsum() - self.lengths
         values, mask = without_mask(data if self.lengths is None else data.values)
         first = noise[0] if isinstance(noise, list | tuple) and noise else noise
         values = _numbers(bare_data(values, first if isinstance(first, Noise) else None), "data")
@@ -53,7 +54,7 @@ class Contents:
         ):
             raise ValueError(f"`index` must have a label for each of the {self.count:,} objects.")
         values = values if is_traced(values) or values.dtype.kind == "f" else _AsFloats(values)
-        self.data = Column(values, mask, self.shape, True, self.lengths)
+        self.data = Column(values, mask, self.shape, True, self._starts)
         self.shared_noise: Noise | None = None
         self.sigma: Column | None = None
         self._matrices: Any = None
@@ -85,7 +86,7 @@ class Contents:
         """The columns of a table that never change within an object."""
 
         def is_steady(column: Column) -> bool:
-            firsts = column.values[column.starts].repeat(column.lengths)
+            firsts = column.values[self._starts].repeat(self.sizes)
             return np.array_equal(firsts, column.values, equal_nan=True)
 
         return tuple(name for name in self._of_table if is_steady(self.covariates[name]))
@@ -217,7 +218,7 @@ class Contents:
         values, mask = without_mask(
             flat if self.lengths is not None else flat.reshape(self.data.values.shape)
         )
-        return Column(_numbers(values, "sigma"), mask, self.shape, True, self.lengths)
+        return Column(_numbers(values, "sigma"), mask, self.shape, True, self._starts)
 
     def _broadcast(self, sigma: Any) -> Column:
         """From one sigma for each object, or for each point of each."""
@@ -251,7 +252,7 @@ class Contents:
         values, mask = without_mask(given.values if is_in_pieces else given)
         values = _numbers(bare(values, argument), argument)
         if is_in_pieces:
-            return Column(values, mask, self.shape, True, self.lengths)
+            return Column(values, mask, self.shape, True, self._starts)
         if values.shape[: len(self.shape)] != self.shape:
             if is_listed(given) or mask is not None:
                 raise ValueError(

@@ -107,6 +107,7 @@ def test_a_posterior_comes_by_label_or_place_with_nothing_run_again(result, comp
         result.posterior("decay", "star 99")
 
 
+@pytest.mark.filterwarnings("ignore:The samples of")
 def test_a_saved_result_is_whole(result, tmp_path):
     result.save(tmp_path / "all.npz")
     new = {"a": dist.Normal(1, 0.5)}
