@@ -54,7 +54,7 @@ class Combinations(ShownAsTable, Mapping[str, Comparison]):
         return [f"On {label}: {doubt}" for label, own in self.items() for doubt in own.doubts]
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A line for each combination and model, with ln B and the best fit against the reference."""
+        """A line for each combination and model, with ln B and the gain in the best fit."""
         import pandas
 
         frames = {}

@@ -127,7 +127,8 @@ def as_key(key: Any) -> Array:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(
-        f"`key` must be one JAX random key, such as jax.random.key(0), or a whole number from 0 to 2^32 - 1; got {key!r}."
+        f"`key` must be one JAX random key, such as jax.random.key(0), or a whole number "
+        f"from 0 to 2^32 - 1; got {key!r}."
     )
 
 

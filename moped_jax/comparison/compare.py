@@ -50,7 +50,8 @@ def compare(
         models: A dict from names to ``Model`` or ``LikelihoodModel``. One model alone is
             named ``"model"``.
         data: One data set in the form of the models' mean, or a batch with further axes in front.
-            Or a ``Catalogue``, which holds its own noise. Leave it out if ``compression`` carries its own.
+            Or a ``Catalogue``, which holds its own noise. Leave it out if ``compression`` carries
+            its own.
         noise: The noise of any ``Model``, or a dict of them for a dict of data sets.
         key: A JAX random key. The same key gives the same result.
         compression: ``"auto"`` checks the summaries against the full data and enlarges them

@@ -36,7 +36,8 @@ def object_doubts(objects: Objects, status: dict[str, Any]) -> list[str]:
         if flags.any():
             message = Status(int(np.bitwise_or.reduce(flags))).message
             found.append(
-                f"The evidence of {name!r} is not reliable for {some_of(index[flags > 0])}: {message}."
+                f"The evidence of {name!r} is not reliable for "
+                f"{some_of(index[flags > 0])}: {message}."
             )
     return found
 

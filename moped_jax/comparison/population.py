@@ -27,7 +27,7 @@ from moped_jax.status import Status
 _MOST_ERROR = 0.1
 """What reweighting may add to the error of one object's ln Z."""
 _OUTER = 0.005
-"""The share of a posterior on either side whose new weight shows how much lies beyond the samples."""
+"""The share of a posterior, on either side, whose new weight shows what lies beyond the samples."""
 _DISFAVOURED = 15.0
 """A new prior that is lower by this at the samples than at its best, as a logarithm, could raise a
 region that they never reached above them all."""
@@ -73,8 +73,9 @@ class Population(eqx.Module):
         if not is_traced(result) and (count := np.sum(result.status != self.figures[2])):
             warn(
                 [
-                    f"The samples of {count:,} of {result.status.size:,} objects no longer serve under "
-                    "these priors: see `status`. Call `compare` again with priors nearer to them."
+                    f"The samples of {count:,} of {result.status.size:,} objects no longer serve "
+                    "under these priors: see `status`. Call `compare` again with priors nearer "
+                    "to them."
                 ]
             )
         return result

@@ -310,7 +310,7 @@ class Comparison(ShownAsTable):
 
         Args:
             labels: LaTeX to write in place of any model's name or any heading.
-            columns: The headings to keep after the models' names, such as ``["ln B", "parameters"]``.
+            columns: The headings to keep after the names, such as ``["ln B", "parameters"]``.
             digits: The decimal places of ln Z and ln B.
         """
         warning = "Not reliable: see the doubts of this comparison."

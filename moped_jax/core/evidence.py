@@ -46,9 +46,10 @@ def evidence(
 ) -> Evidence:
     """One model's evidence for one data set, or for each object of a ``Catalogue``.
 
-    It is on the scale of the full data. Unlike ``compare``, it works under ``jit``, ``vmap`` and ``grad``. ln Z is differentiable in
-    the data, the noise, the prior's parameters and the arrays that the model holds. In return, it
-    neither checks the compression nor goes on to Markov chains, so read its ``reliable``.
+    It is on the scale of the full data. Unlike ``compare``, it works under ``jit``, ``vmap`` and
+    ``grad``. ln Z is differentiable in the data, the noise, the prior's parameters and the arrays
+    that the model holds. In return, it neither checks the compression nor goes on to Markov
+    chains, so read its ``reliable``.
 
     Args:
         compression: None for the full data; ``"moped"`` or ``"score"`` to compress at the

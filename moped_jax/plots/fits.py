@@ -29,8 +29,8 @@ def fit(
 ) -> "Figure":
     """The data with each model's best fit and 68% band, and the residuals below.
 
-    The residuals are from the model with the highest evidence. Each of several data sets has its own
-    panel, and ``x``, ``bins`` and the labels may then be dicts by data set.
+    The residuals are from the model with the highest evidence. Each of several data sets has its
+    own panel, and ``x``, ``bins`` and the labels may then be dicts by data set.
 
     Args:
         x: Where each point lies along the axis. For a catalogue, it may name a covariate.

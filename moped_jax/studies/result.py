@@ -52,7 +52,7 @@ class Study(ShownAsTable):
     """The best model's whole chi-squared, over its posterior. None unless the noise is Gaussian."""
     verdict: Verdict = dataclasses.field(default_factory=Verdict)
     fitter: Any = None
-    """From a model's name to its best fits. It holds the models, so a pickle keeps only its work."""
+    """From a model's name to its best fits. It holds models, so a pickle keeps only its work."""
 
     def best_fit(self, name: str) -> BestFit:
         """The maximum of a model's likelihood in each realisation, which is simulated again.

@@ -1,1 +1,1 @@
-"""``compare`` for a catalogue: a block of objects at a time, in chunks that can be kept and shared."""
+"""``compare`` for a catalogue, in chunks of objects that can be kept and shared."""

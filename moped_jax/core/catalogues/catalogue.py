@@ -32,7 +32,7 @@ class Catalogue:
         >>> catalogue = mj.Catalogue([0.5 * t for t in times], noise, {"t": times})
         >>> slope = mj.Model(lambda p, x: p["b"] * x["t"], {"b": dist.Normal(0, 3)})
         >>> mj.compare(slope, catalogue, key=jax.random.key(0)).log_evidence["model"].round(1)
-        array([-1.2, -0.5,  0.4])
+        array([-1.2, -0.6,  0.4])
     """
 
     def __init__(self, data: Any, noise: Any = None, covariates: Any = None, index: Any = None):

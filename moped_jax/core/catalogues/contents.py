@@ -210,8 +210,8 @@ class Contents:
             self.shared_noise = as_noise(noise)
             if np.any(self.sizes != noise.size):
                 raise ValueError(
-                    f"`noise` describes {noise.size} points, but not every object has so many. Give "
-                    "each its own, as in DiagonalNoise(sigma=[...])."
+                    f"`noise` describes {noise.size} points, but not every object has so many. "
+                    "Give each its own, as in DiagonalNoise(sigma=[...])."
                 )
 
     def _like_data(self, flat: Any) -> Column:

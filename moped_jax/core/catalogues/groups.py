@@ -1,7 +1,7 @@
 """Sort a catalogue's objects into a few groups, each of which one compiled program serves.
 
 Objects are padded to their group's length. A function might notice that, as one that averages its
-covariates would. So padding is tried against the real thing, and each length stands alone if it fails.
+covariates would. So padding is tried against the real thing. If it fails, each length stands alone.
 """
 
 import functools

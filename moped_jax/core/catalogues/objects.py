@@ -67,7 +67,7 @@ class Object(NamedTuple):
     rounding: Array
     """How far the rounding of its data moves ln Z."""
     priors: Snapshot
-    """From the parameters to their ln prior densities, whether those are valid, and their bounds."""
+    """From the parameters to their ln priors, whether those are valid, and their bounds."""
     expected: Any
     fixed: Parameters
     """Those two are for a best fit and its plot."""

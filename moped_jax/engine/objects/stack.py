@@ -41,7 +41,7 @@ class Stack(eqx.Module, Generic[_Item]):
         return jax.tree.unflatten(structure, [x[row] if varies else x for x, varies in pairs])
 
     def part(self, pick: Callable[[_Item], Any]) -> "Stack[Any]":
-        """What ``pick`` makes of each. It may rearrange their arrays and add others, but no more."""
+        """What ``pick`` makes of each. It may only rearrange their arrays and add others."""
         flags = jax.tree.unflatten(jax.tree.structure(self.whole), self.varies)
         return Stack(pick(self.whole), tuple(x is True for x in jax.tree.leaves(pick(flags))))
 
