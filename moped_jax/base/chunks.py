@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.backend.devices import present_devices
+from moped_jax.backend.devices import on_cpu, present_devices
 from moped_jax.backend.programs.probing import probe
 from moped_jax.base.memory import room_for, working_size
 
@@ -21,6 +21,20 @@ def bounded_map(function: Callable[[Any], Any], rows: Any, footprint: int) -> An
     if len(jax.tree.leaves(rows)[0]) * footprint <= working_size():
         return jax.vmap(function)(rows)
     return jax.lax.map(function, rows, batch_size=room_for(footprint))
+
+
+def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
+    """``vmap`` over one of the ``chunks_of``, but each CPU takes its rows one after another.
+
+    Batches of LAPACK calls that run at once can hang: see ``backend.deferred.after``.
+    """
+    if not on_cpu():
+        return jax.vmap(function)(rows)
+    if (devices := len(present_devices())) == 1:
+        return jax.lax.map(function, rows)
+    shares = jax.tree.map(lambda x: x.reshape(devices, len(x) // devices, *x.shape[1:]), rows)
+    results = jax.vmap(lambda own: jax.lax.map(function, own))(shares)
+    return jax.tree.map(lambda x: x.reshape(devices * x.shape[1], *x.shape[2:]), results)
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import prepared
-from moped_jax.base.chunks import map_chunks
+from moped_jax.base.chunks import in_turn, map_chunks
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.integration.methods import _falls_short, improved, method_name
 from moped_jax.comparison.settings import Settings
@@ -90,11 +90,11 @@ class Block:
 def _integrated(
     method: Integrator, targets: Stack[Target], key: Array, rows: Array, indices: Array
 ) -> Attempt:
-    def one(row: Array, index: Array) -> Any:
-        own = integrate(method, targets[row], method.row_key(key, index))
+    def one(pair: tuple[Array, Array]) -> Any:
+        own = integrate(method, targets[pair[0]], method.row_key(key, pair[1]))
         samples = Samples(own.posterior.positions, own.posterior.log_weights)
         return Attempt(
             Figures(own.log_evidence, own.error, own.status), samples, own.invalid_share, False
         )
 
-    return jax.vmap(one)(rows, indices)
+    return in_turn(one, (rows, indices))

@@ -15,7 +15,7 @@ from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.marks import marked
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.backend.programs.snapshots import Snapshot
-from moped_jax.base.chunks import bounded_map, chunks_of
+from moped_jax.base.chunks import bounded_map, chunks_of, in_turn
 from moped_jax.base.memory import room_for
 from moped_jax.base.progress import Clock
 from moped_jax.engine.evaluator import HostEvaluator, expansion
@@ -124,9 +124,8 @@ def _expansions(targets: Stack[Target], rows: Array, positions: Array) -> Array:
         value, gradient, curvature = expansion(targets[pair[0]], pair[1])
         return jnp.block([[value, gradient], [gradient[:, None], curvature]])
 
-    # The derivatives of a factorisation are batches of LAPACK calls, and two at once can hang.
     if on_cpu() and _factors_a_matrix(targets):
-        return jax.lax.map(one, (rows, positions))
+        return in_turn(one, (rows, positions))
     return bounded_map(one, (rows, positions), targets[0].footprint * (positions.shape[1] + 1))
 
 
