@@ -12,11 +12,15 @@ from jax import Array
 from jaxtyping import Float
 
 from moped_jax.backend.tracers import is_traced
+from moped_jax.base.circles import is_a_turn, unwrapped_angles
 from moped_jax.base.display import DisplayTable
-from moped_jax.base.inputs import Parameters, as_count
+from moped_jax.base.inputs import Parameters, as_count, as_key
 from moped_jax.priors.bounds import Bounds
 from moped_jax.priors.joint import labels
 
+_PILED = 0.22
+"""A posterior piles against a bound if it is this dense there, as a share of its densest. A Gaussian
+is, from two sigma away."""
 _BATCH = "This holds a batch of posteriors. Take one with jax.tree.map."
 _MOST_LINES = 30
 
@@ -61,14 +65,14 @@ class Posterior(eqx.Module):
         return 1 / jnp.sum(self.weights**2, -1)
 
     def mean(self) -> Parameters:
-        """Each parameter's posterior mean, by name."""
-        return {name: self._average(self[name]) for name in self.names}
+        """Each parameter's posterior mean, by name. That of an angle is taken on the circle."""
+        return {name: self._average(self._together(name)) for name in self.names}
 
     def std(self) -> Parameters:
         """Each parameter's posterior standard deviation, by name."""
         axis = self.log_weights.ndim - 1
         return {
-            name: jnp.sqrt(self._average((self[name] - jnp.expand_dims(mean, axis)) ** 2))
+            name: jnp.sqrt(self._average((self._together(name) - jnp.expand_dims(mean, axis)) ** 2))
             for name, mean in self.mean().items()
         }
 
@@ -80,7 +84,9 @@ class Posterior(eqx.Module):
         weights = self._single_weights()
         options: Any = {"axis": 0, "method": "inverted_cdf", "weights": weights[weights > 0]}
         return {
-            name: np.quantile(np.asarray(self[name], float)[weights > 0], levels, **options)
+            name: np.quantile(
+                np.asarray(self._together(name), float)[weights > 0], levels, **options
+            )
             for name in self.names
         }
 
@@ -90,7 +96,7 @@ class Posterior(eqx.Module):
             raise ValueError(_BATCH)
         width = sum(math.prod(self[name].shape[1:]) for name in self.names)
         size = as_count(size, "size", 0, each=width + 4)  # choosing takes several arrays
-        chosen = jax.random.choice(key, len(self.log_weights), (size,), p=self.weights)
+        chosen = jax.random.choice(as_key(key), len(self.log_weights), (size,), p=self.weights)
         return {name: self[name][chosen] for name in self.names}
 
     def columns(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -106,7 +112,8 @@ class Posterior(eqx.Module):
     def __str__(self) -> str:
         if is_traced(self) or np.ndim(self.log_weights) != 1 or not (self.weights > 0).any():
             return repr(self)
-        (columns, weights), rows = self.columns(), []
+        together = dataclasses.replace(self, samples={k: self._together(k) for k in self.names})
+        (columns, weights), rows, ends_of = together.columns(), [], self.column_bounds()
         shown, notes = self._shown_labels(len(columns))
         for label in shown:
             values = columns[label].astype(float)
@@ -114,8 +121,31 @@ class Posterior(eqx.Module):
             spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
             ends = np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf", weights=weights)
             rows.append([label, f"{mean:.6g}", f"{spread:.3g}", *(f"{x:.6g}" for x in ends)])
-        header = ["parameter", "mean", "sd", "2.5%", "median", "97.5%"]
-        return DisplayTable(header, rows, notes).text()
+            rows[-1].append(_limit(values, weights, *ends_of.get(label, (-np.inf, np.inf))))
+        header = ["parameter", "mean", "sd", "2.5%", "median", "97.5%", "95% limit"]
+        width = len(header) - (not any(row[-1] for row in rows))
+        return DisplayTable(header[:width], [row[:width] for row in rows], notes).text()
+
+    def column_bounds(self) -> dict[str, tuple[float, float]]:
+        return {
+            label: (float(low), float(high))
+            for name, (lows, highs) in (self.bounds or {}).items()
+            for label, low, high in zip(
+                labels(name, np.shape(lows)), np.ravel(lows), np.ravel(highs), strict=True
+            )
+        }
+
+    def _together(self, name: str) -> Array:
+        """The samples, unless they are of an angle that wraps around."""
+        if (ends := (self.sample_bounds or {}).get(name)) is None:
+            return self[name]
+        values, axis = self[name], self.log_weights.ndim - 1
+        xp: Any = jnp if is_traced((values, self.log_weights, ends)) else np
+        if xp is np and not np.any(is_a_turn(np.subtract(ends[1], ends[0]), np)):
+            return values
+        weights = xp.exp(self.log_weights)[(..., *[None] * (values.ndim - axis - 1))]
+        with np.errstate(invalid="ignore"):
+            return unwrapped_angles(xp.asarray(values), weights, *map(xp.asarray, ends), axis, xp)
 
     def _shown_labels(self, count: int) -> tuple[list[str], list[str]]:
         """Those to print, and a note of any others. Long arrays are the first to be cut."""
@@ -139,6 +169,19 @@ class Posterior(eqx.Module):
         axis = weights.ndim - 1
         weights = weights.reshape(weights.shape + (1,) * (values.ndim - weights.ndim))
         return jnp.sum(jnp.where(weights == 0, 0, weights * values), axis)
+
+
+def _limit(values: np.ndarray, weights: np.ndarray, low: float, high: float) -> str:
+    """One-sided, if the posterior piles against just one bound."""
+    levels = [0.025, 0.05, 0.95, 0.975]
+    first, above, below, last = np.quantile(values, levels, method="inverted_cdf", weights=weights)
+    if not (width := (last - first) / 8) > 0 or values.min() < low or values.max() > high:
+        return ""
+    densest = np.histogram(values, 8, (first, last), weights=weights)[0].max()
+    at_low, at_high = (
+        weights @ (abs(values - end) < width) > _PILED * densest for end in (low, high)
+    )
+    return "" if at_low == at_high else f"< {below:.3g}" if at_low else f"> {above:.3g}"
 
 
 def with_bounds(posterior: Posterior, bounds: Bounds | None) -> Posterior:

@@ -11,9 +11,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 import moped_jax as mj
+from benchmarks.gauntlet.catalogues import as_object
 from benchmarks.gauntlet.derivatives import Slopes
 from benchmarks.gauntlet.numpyro_styles import as_numpyro
 from benchmarks.gauntlet.slow import slowed
+from moped_jax.engine.stages import SIDE_BY_SIDE
 
 CROWD = 100
 """The like rows among which a batch hides its problems."""
@@ -62,6 +64,11 @@ def by_traced_evidence(problem, seed):
         return result.log_evidence, result.error, result.reliable, result.status
 
     return as_run(*(x[0] for x in jax.vmap(evidence)(jax.random.key(seed)[None])), "evidence")
+
+
+def by_catalogue(problem, seed):
+    result = as_object(problem, seed) if problem.parameters <= SIDE_BY_SIDE.parameters else None
+    return result and as_runs(result)[0]
 
 
 def by_emulator(problem, seed):
@@ -180,6 +187,7 @@ FORMS = {
     "evidence": (by_evidence, "use mj.evidence"),
     "traced": (by_traced_evidence, "use mj.evidence under vmap"),
     "batch": (in_a_crowd, "pass the seeds as the odd rows of one batch"),
+    "catalogue": (by_catalogue, "as an object of a catalogue, if the short stage serves it"),
     "derivatives": (by_derivatives, "differentiate mj.evidence twice"),
     "numpyro": (by_numpyro, "write each model in NumPyro, in a style that the seed picks"),
     "with-priors": (

@@ -12,6 +12,7 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.base.display import DisplayTable, ShownAsTable, with_error
 from moped_jax.base.inputs import named
+from moped_jax.base.over_rows import mean_and_spread
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.samples import PosteriorSamples
 from moped_jax.emulation.report import EmulationReport
@@ -20,6 +21,8 @@ from moped_jax.integrators.closed_form import Linear
 
 _ROW_DRAWS = 100
 """A row's mean ln L comes of a part of its points, which is worth about this many draws."""
+_FEWEST_DRAWS = 8
+"""Its variance may come of so few."""
 _ROW_SHARE = 4
 """And it scatters at least this many times more than ln Z, which comes of them all."""
 
@@ -48,7 +51,7 @@ class Information(ShownAsTable):
     """The Kullback-Leibler divergence of the posterior from the prior, in nats."""
     gain_error: dict[str, Any]
     effective_parameters: dict[str, Any]
-    """Twice the posterior variance of ln L. In a batch it is NaN, unless it has a closed form."""
+    """Twice the posterior variance of ln L."""
     effective_parameters_error: dict[str, Any]
 
     def split(self, a: str, b: str) -> Split:
@@ -75,7 +78,7 @@ class Information(ShownAsTable):
 def _cell(value: Any, error: Any) -> str:
     if np.isnan(value).all():
         return "unknown"
-    return f"{np.mean(value):.3f}" if np.ndim(value) else with_error(value, error)
+    return f"{mean_and_spread(value)[0]:.3f}" if np.ndim(value) else with_error(value, error)
 
 
 def measure_information(
@@ -106,7 +109,9 @@ def _figures(outcome: Outcome, name: str, report: EmulationReport | None) -> tup
         mean, variance = _closed_form(target, problem.data.observe(view))
         error = variance_error = 0.0
     elif problem.is_batch:
-        mean, variance, variance_error = estimate.mean_log_likelihood, np.nan, np.nan
+        mean, variance = estimate.mean_log_likelihood, estimate.fit_variance
+        usual = np.fmax(variance, mean_and_spread(variance)[0])
+        variance_error = np.sqrt((2 * usual**2 + 6 * usual) / _FEWEST_DRAWS)
         share = np.maximum(_ROW_DRAWS**-0.5, _ROW_SHARE * estimate.error)
         unseen = np.hypot(estimate.compression_error, miss)
         error = np.hypot(share, unseen) * np.sqrt(model.prior.dimension / 2)

@@ -21,7 +21,7 @@ DRAWS = 256
 """Equally weighted posterior draws, at which a compression is set against the full data."""
 BRIDGED = "Bridge"
 """The method's name, for a figure that comes of the stages for many parameters."""
-_BY_ROW = "error", "status", "method", "compression_error", "emulation_error"
+_BY_ROW = "error", "status", "method", "compression_error", "emulation_error", "fit_variance"
 
 
 class Unsearched(NamedTuple):
@@ -69,6 +69,8 @@ class Estimate:
     unsearched: Unsearched | None = None
     is_unfinished: bool = False
     """Whether it is of the first stage alone, and needs more."""
+    fit_variance: Any = np.nan
+    """The posterior variance of ln L, in each row of a batch."""
 
     @property
     def total_error(self) -> Any:
@@ -110,7 +112,7 @@ def blank(count: int, invalid_share: float = np.nan, method: str = "") -> Estima
     (log_integral, mean), (lost, missed) = np.full((2, count), np.nan), np.zeros((2, count))
     status, methods = np.full(count, Status.OUT_OF_TIME, np.int32), np.full(count, method, object)
     figures = log_integral, np.full(count, np.inf), status, methods, mean, invalid_share, lost
-    return Estimate(*figures, emulation_error=missed)
+    return Estimate(*figures, emulation_error=missed, fit_variance=mean.copy())
 
 
 def packaged(target: Target, attempt: Attempt) -> Evidence:
@@ -143,9 +145,12 @@ def invalid_share(target: Target, key: Array) -> Array:
     return jnp.nan_to_num(jnp.sum(weights, where=invalid) / weights.sum())
 
 
-def mean_log_likelihood(target: Target, draws: Array) -> Array:
+def fit_moments(target: Target, draws: Array, share: Any = None) -> tuple[Array, Array]:
+    """The mean and the variance of ln L. Two draws are one and the same with a chance ``share``."""
     values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
-    return jnp.nanmean(values)
+    return jnp.nanmean(values), jnp.nanvar(values) / (
+        1 - (1 / len(draws) if share is None else share)
+    )
 
 
 @on_host()

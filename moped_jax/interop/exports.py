@@ -10,7 +10,6 @@ from jax import Array
 from moped_jax.base.extras import library
 from moped_jax.base.inputs import as_count, as_key
 from moped_jax.posterior import Posterior
-from moped_jax.priors.joint import labels
 
 
 def to_getdist(posterior: Posterior, **options: Any) -> Any:
@@ -39,15 +38,11 @@ def to_getdist(posterior: Posterior, **options: Any) -> Any:
 def _ranges(posterior: Posterior, columns: dict[str, np.ndarray]) -> dict[str, list[float | None]]:
     """The finite bounds of each column, but for any that its samples do not respect."""
     ranges = {}
-    for name, (lows, highs) in (posterior.bounds or {}).items():
-        each = zip(labels(name, np.shape(lows)), np.ravel(lows), np.ravel(highs), strict=True)
-        for label, low, high in (own for own in each if own[0] in columns):
-            values = columns[label]
+    for label, (low, high) in posterior.column_bounds().items():
+        if (values := columns.get(label)) is not None:
             slack = 1e-6 * (np.abs(values).max() + np.ptp(values))
             ends = (low, low <= values.min() + slack), (high, high >= values.max() - slack)
-            ranges[label] = [
-                float(end) if holds and np.isfinite(end) else None for end, holds in ends
-            ]
+            ranges[label] = [end if holds and np.isfinite(end) else None for end, holds in ends]
     return ranges
 
 
@@ -70,12 +65,16 @@ def to_arviz(posterior: Posterior, *, key: Array, draws: int | None = None) -> A
 
 
 def to_anesthetic(posterior: Posterior, **options: Any) -> Any:
-    """Weighted ``anesthetic.Samples``, to which ``options`` such as ``labels`` are passed."""
+    """Weighted ``anesthetic.Samples``, to which ``options`` such as ``labels`` are passed.
+
+    The bounds of the priors are in its ``attrs["bounds"]``.
+    """
     columns, weights = _checked_columns(posterior)
     samples = np.column_stack(list(columns.values())).astype(float)
-    return library("anesthetic", "This export").Samples(
-        samples, columns=list(columns), weights=weights, **options
-    )
+    kind = library("anesthetic", "This export").Samples
+    exported = kind(samples, columns=list(columns), weights=weights, **options)
+    exported.attrs["bounds"] = _ranges(posterior, columns)
+    return exported
 
 
 def _checked_columns(posterior: Posterior) -> tuple[dict[str, np.ndarray], np.ndarray]:

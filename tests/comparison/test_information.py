@@ -101,7 +101,9 @@ def test_the_rows_of_a_batch_have_errors_of_the_right_size():
     for figure, truth in zip(FIGURES[:2], decay_figures(data), strict=False):
         value, error = (getattr(information, figure + end)["model"] for end in ("", "_error"))
         assert np.abs((value - truth) / error).max() < 4 and np.median(error) < 0.1
-    assert np.isnan(information.effective_parameters["model"]).all()
+    misses = information.effective_parameters["model"] - decay_figures(data)[2]
+    assert np.abs(misses / information.effective_parameters_error["model"]).max() < 4
+    assert abs(misses.mean()) < 0.1
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from jax import Array
 from moped_jax.backend.compiling import prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import map_chunks
+from moped_jax.base.circles import is_a_turn, unwrapped_angles
 from moped_jax.base.shared_work import Results
 from moped_jax.comparison.catalogues.block import Block
 from moped_jax.core.catalogues.objects import Object
@@ -61,7 +62,8 @@ def lines_of(block: Block, points: np.ndarray, stored: int) -> Results:
         "mean_fit": (fits.mean(1) + own["constant"]) * has_samples,
         "fit_variance": fits.var(1) * has_samples,
         "chi_squared": (own["discarded"] - 2 * fits.mean(1)) * has_samples,
-        "quantiles": _quantiles(own["values"], log_weights) * has_samples[:, None, None],
+        "quantiles": _quantiles(_together(own, log_weights), log_weights)
+        * has_samples[:, None, None],
         "ends": own["ends"],
         "values": own["values"][chosen],
         "positions": found.samples.positions[chosen],
@@ -70,6 +72,15 @@ def lines_of(block: Block, points: np.ndarray, stored: int) -> Results:
         "is_misled": is_tried & ~(own["gap"] < block.tolerance / 4),
         "is_invalid": ~own["is_valid"],
     }
+
+
+def _together(own: dict[str, np.ndarray], log_weights: np.ndarray) -> np.ndarray:
+    """The values, with those of any wrapped angle moved to lie together."""
+    values, (low, high) = own["values"].copy(), own["ends"].transpose(2, 0, 1)[:, :, None]
+    if np.any(is_a_turn(high - low, np)):
+        free, weights = values[..., : low.shape[-1]], np.exp(log_weights)[..., None]
+        free[:] = unwrapped_angles(free, weights, low, high, 1, np)
+    return values
 
 
 def _quantiles(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:

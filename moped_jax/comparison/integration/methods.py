@@ -20,8 +20,8 @@ from moped_jax.engine.estimate import (
     BRIDGED,
     DRAWS,
     Estimate,
+    fit_moments,
     from_the_centre_out,
-    mean_log_likelihood,
 )
 from moped_jax.engine.stages import BRIDGE, CHAINS
 from moped_jax.engine.target import Target
@@ -141,6 +141,7 @@ def of_rows(
                 own,
                 compression_error=first.compression_error,
                 emulation_error=first.emulation_error,
+                fit_variance=first.fit_variance,
             ),
         )
     return _flagged(found, model, settings)
@@ -169,13 +170,13 @@ def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
     draws = jax.device_put(from_the_centre_out(result.posterior, DRAWS))
     figures = result.log_evidence, result.error, result.status, result.invalid_share
     log_integral, error, status, invalid = (np.asarray(x).item() for x in figures)
-    name, mean = method_name(method, target), float(_mean_fit(target, draws))
+    name, mean = method_name(method, target), float(_mean_fit(target, draws)[0])
     return Estimate(
         log_integral, error, status, name, mean, invalid, 0.0, result.posterior, draws, target
     )
 
 
-_integrate, _mean_fit = compiled(integrate), compiled(mean_log_likelihood)
+_integrate, _mean_fit = compiled(integrate), compiled(fit_moments)
 
 
 def method_name(method: Integrator, target: Target) -> str:

@@ -160,7 +160,7 @@ def sum_bank(
     pilots: Target, bank: Bank, values: Array, is_compact: bool, observed: Array
 ) -> tuple[Any, ...]:
     """For each row of ``observed``: its tally, which is NaN where it cannot tell; the
-    posterior means of ln L and of ``values``, which has a row for each point of the first
+    posterior mean and variance of ln L; the mean of ``values``, which has a row for each point of the first
     replicate; and the best of those points.
 
     Args:
@@ -189,6 +189,7 @@ def sum_bank(
         jax.tree.map(lambda x: x[1:], bank),
     )
     log_likelihoods = jnp.where(weights > 0, table - first.log_weights, 0)
+    mean = jnp.sum(weights * log_likelihoods, 1) / total
     heights = jnp.where(
         weights > 0, log_likelihoods + normal_log_density(first.positions), -jnp.inf
     )
@@ -199,7 +200,7 @@ def sum_bank(
     points = jnp.full(len(observed), float(bank.log_weights.size))
     return (
         Tally(points, jnp.where(is_resolved, log_sums, jnp.nan), log_squares, peak[:, 0]),
-        jnp.sum(weights * log_likelihoods, 1) / total,
+        (mean, jnp.sum(weights * (log_likelihoods - mean[:, None]) ** 2, 1) / total),
         weights @ values / total[:, None],
         first.positions[jnp.argmax(heights, 1)],
     )

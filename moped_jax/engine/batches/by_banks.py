@@ -53,7 +53,8 @@ class ByBanks:
             self._rows.tolerance,
         )
         track, active = self._rows.tracker("shared banks"), np.arange(len(observed))
-        tally, rows.mean_log_likelihood[:], values, fits = self._sum(0, observed, track)
+        tally, moments, values, fits = self._sum(0, observed, track)
+        rows.mean_log_likelihood[:], rows.fit_variance[:] = moments
         rows.set_losses(values[:, :2])
         rows.status[:] = np.where(values[:, 2] > TAIL_SHARE, Status.PRIOR_TAIL, 0)
         needed = banks_needed(self.proposal, self._samples, tolerance, self._searched, values[:, 3])

@@ -71,6 +71,7 @@ class ByGaussians:
             error = np.sqrt(error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.log_integral[active], rows.error[active] = log_evidence, error
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
+            rows.fit_variance[active] = found.fit_variance
             unsearched.fits[active] = found.draws[:, 0]
             rows.set_losses(lost, active)
             done = found.tally.meets(aim)

@@ -88,7 +88,16 @@ def _finished(pilots: Target, losses: Losses, key: Array, best: Attempt, observe
         target = dataclasses.replace(pilots, observed=row)
         found = row_figures(target, losses, checked(target, packaged(target, own), key))
         is_untried = jnp.isnan(found[0]) & (found[2] & Status.OUT_OF_TIME > 0)
-        blank: Any = jnp.nan, jnp.inf, np.int32(Status.OUT_OF_TIME), jnp.nan, jnp.nan, 0.0, jnp.nan
+        blank: Any = (
+            jnp.nan,
+            jnp.inf,
+            np.int32(Status.OUT_OF_TIME),
+            jnp.nan,
+            jnp.nan,
+            jnp.nan,
+            0.0,
+            jnp.nan,
+        )
         return select(is_untried, blank, found)
 
     return jax.vmap(one)(best, observed)

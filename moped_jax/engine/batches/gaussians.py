@@ -54,6 +54,7 @@ class Weighed(NamedTuple):
     bend: Array
     """The scatter of the posterior's ratio to the Gaussian, under that Gaussian."""
     mean_log_likelihood: Array
+    fit_variance: Array
     draws: Array
 
 
@@ -151,12 +152,13 @@ def sample_peaks(
             tally = tally.plus(Tally.of(jnp.log(jnp.maximum(weights - control + 1, 0)) + level))
             ratios = jnp.sum(weights**2 / jnp.maximum(control, _LEAST_CONTROL))
             value = weights @ jnp.where(weights > 0, values, 0)
+            spread = weights @ jnp.where(weights > 0, values - value / control.sum(), 0) ** 2
             draws = jnp.where(block == 0, positions[thin(log_weights, _DRAWS)], draws)
-            return tally, sums + jnp.stack([ratios, value]) / control.sum() / blocks, draws
+            return tally, sums + jnp.stack([ratios, value, spread]) / control.sum() / blocks, draws
 
-        start = Tally.empty(jnp), jnp.zeros(2), jnp.zeros((_DRAWS, pilots.dimension))
-        tally, (ratios, value), draws = jax.lax.fori_loop(0, blocks, add, start)
-        return Weighed(tally, jnp.sqrt(jnp.maximum(ratios - 1, 0)), value, draws)
+        start = Tally.empty(jnp), jnp.zeros(3), jnp.zeros((_DRAWS, pilots.dimension))
+        tally, (ratios, value, spread), draws = jax.lax.fori_loop(0, blocks, add, start)
+        return Weighed(tally, jnp.sqrt(jnp.maximum(ratios - 1, 0)), value, spread, draws)
 
     return jax.vmap(one)(gaussians, observed, indices)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
-from moped_jax.engine.estimate import Estimate, Unsearched, blank, mean_log_likelihood
+from moped_jax.engine.estimate import Estimate, Unsearched, blank, fit_moments
 from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
@@ -69,7 +69,15 @@ class Rows:
         *own, invalid, lost, fits = figures
         rows, done = blank(count, float(np.nanmean(invalid)), method), slice(len(fits))
         for field, values in zip(
-            (rows.log_integral, rows.error, rows.status, rows.mean_log_likelihood), own, strict=True
+            (
+                rows.log_integral,
+                rows.error,
+                rows.status,
+                rows.mean_log_likelihood,
+                rows.fit_variance,
+            ),
+            own,
+            strict=True,
         ):
             field[done] = values
         rows.set_losses(lost, done)
@@ -80,7 +88,9 @@ class Rows:
 
 def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
     draws = result.posterior.positions[thin(result.posterior.log_weights, BATCHES.draws)]
-    figures = result.log_evidence, result.error, result.status, mean_log_likelihood(target, draws)
+    is_same = (draws[:, None] == draws).all(2).mean(dtype=draws.dtype)
+    moments = fit_moments(target, draws, jnp.minimum(is_same, 0.5))
+    figures = result.log_evidence, result.error, result.status, *moments
     return (*figures, jnp.asarray(result.invalid_share), losses(draws).mean(0), draws[0])
 
 

@@ -15,11 +15,10 @@ from moped_jax.engine.comb import Comb
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.objects.refitting import sample_rows
 from moped_jax.engine.objects.searching import Searcher
-from moped_jax.engine.objects.settings import SIDE_BY_SIDE
 from moped_jax.engine.objects.stack import StackEvaluator
 from moped_jax.engine.objects.thinning import thinned
 from moped_jax.engine.sampling import Samples
-from moped_jax.engine.stages import BATCHES, SAMPLES
+from moped_jax.engine.stages import BATCHES, SAMPLES, SIDE_BY_SIDE
 from moped_jax.engine.target import default_tolerance
 from moped_jax.engine.walk import Itinerary, refuse_if_too_large, walk_on_host
 from moped_jax.status import Status

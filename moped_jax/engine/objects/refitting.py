@@ -21,9 +21,9 @@ from moped_jax.engine.climbing import Peaks, precision_root
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.mixture import PRIOR_SHARE, stretch, stretched_log_density, tempering
 from moped_jax.engine.objects.searching import Found
-from moped_jax.engine.objects.settings import SIDE_BY_SIDE
 from moped_jax.engine.objects.stack import StackEvaluator
 from moped_jax.engine.sampling import Samples
+from moped_jax.engine.stages import SIDE_BY_SIDE
 from moped_jax.engine.tally import FEWEST_EFFECTIVE, REPLICATES, Tally
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status

@@ -11,8 +11,8 @@ from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import is_least_squares
 from moped_jax.engine.missing_mass import missing_mass
 from moped_jax.engine.modes import typical_height
-from moped_jax.engine.objects.settings import SIDE_BY_SIDE
 from moped_jax.engine.objects.stack import TILE, StackEvaluator
+from moped_jax.engine.stages import SIDE_BY_SIDE
 from moped_jax.priors.normal import normal_log_density
 
 _SAME_MODE = 2.0
