@@ -19,8 +19,8 @@ from moped_jax.priors.bounds import Bounds
 from moped_jax.priors.joint import labels
 
 _PILED = 0.22
-"""A posterior piles against a bound if it is this dense there, as a share of its densest. A Gaussian
-is, from two sigma away."""
+"""A posterior piles against a bound if it is this dense there, as a share of its densest.
+A Gaussian is, from two sigma away."""
 _BATCH = "This holds a batch of posteriors. Take one with jax.tree.map."
 _MOST_LINES = 30
 
@@ -145,7 +145,8 @@ class Posterior(eqx.Module):
             return values
         weights = xp.exp(self.log_weights)[(..., *[None] * (values.ndim - axis - 1))]
         with np.errstate(invalid="ignore"):
-            return unwrapped_angles(xp.asarray(values), weights, *map(xp.asarray, ends), axis, xp)
+            low, high = map(xp.asarray, ends)
+            return unwrapped_angles(xp.asarray(values), weights, low, high, axis, xp)
 
     def _shown_labels(self, count: int) -> tuple[list[str], list[str]]:
         """Those to print, and a note of any others. Long arrays are the first to be cut."""

@@ -13,7 +13,7 @@ from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.base.display import DisplayTable, ShownAsTable, with_error
 from moped_jax.base.inputs import named, warn
 from moped_jax.comparison.findings import Findings
-from moped_jax.comparison.result import Comparison
+from moped_jax.comparison.result import Comparison, unasked_fits
 from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import as_settings
 from moped_jax.core.problem import as_problem
@@ -79,7 +79,7 @@ class Combinations(ShownAsTable, Mapping[str, Comparison]):
 
     def _changes(self, own: Comparison) -> dict[str, float]:
         """-2 ln L at each best fit, less that of the reference."""
-        fits = own._unasked_fits()
+        fits = unasked_fits(own)
         values = {k: fits[k].log_likelihood if k in fits else np.nan for k in own.names}
         return {k: 2 * (values[self._reference] - value) for k, value in values.items()}
 

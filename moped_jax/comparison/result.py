@@ -242,12 +242,6 @@ class Comparison(ShownAsTable):
             raise ValueError("`index` picks a row of a batch: give it for a batch, and only then.")
         return None if index is None else self._findings.row_number(index)
 
-    def _picture(self, index: Any) -> Picture:
-        return requests.picture(self._findings, self._row(index))
-
-    def _unasked_fits(self) -> dict[str, BestFit]:
-        return {} if self._findings.shape else requests.unasked_fits(self._findings)
-
     def population(self, name: str) -> Callable[[Mapping[str, Any]], Evidence]:
         """A pure JAX function from new priors for some parameters to each object's ``Evidence``.
 
@@ -368,7 +362,7 @@ class Comparison(ShownAsTable):
             return object_table(found.objects, self._figures(found.log_evidence), notes)
         if not found.shape:
             table = self._figures(found.log_evidence).table(notes, digits=digits)
-            return with_fits(table, found.dimensions, self._unasked_fits(), digits)
+            return with_fits(table, found.dimensions, unasked_fits(self), digits)
         if found.sampled_constant is None:
             return self._figures(found.log_evidence).table(notes, digits=digits)
         # The scale of the full data costs n^2 for each row, and no Bayes factor needs it.
@@ -400,3 +394,11 @@ def load(path: str | os.PathLike) -> Any:
 def _unpickled(version: int, header: dict[str, Any], arrays: dict[str, Any]) -> Comparison:
     check_version("This pickle", version, storage.VERSION)
     return Comparison(storage.unpacked(header, arrays, "This pickle"))
+
+
+def picture_of(result: Comparison, index: Any) -> Picture:
+    return requests.picture(result._findings, result._row(index))
+
+
+def unasked_fits(result: Comparison) -> dict[str, BestFit]:
+    return {} if result._findings.shape else requests.unasked_fits(result._findings)

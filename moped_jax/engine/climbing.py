@@ -96,7 +96,7 @@ def climb(
         move = move * xp.minimum(1, limit / (xp.abs(move).max(1) + 1e-30))[:, None]
         if has_constraint:
             move, gain = model.slid(z, move, gain, root, spread, xp.full(count, index))
-        trial = z + move if has_constraint else _moved(z, move, model.has_edge)
+        trial = z + move if has_constraint else moved(z, move, model.has_edge)
         # A climb that creeps along far below the summit will never matter.
         creep = 2e-3 * xp.maximum(xp.maximum(summit, value.max()) - value - 10 - dimension, 0)
         resolution = arrived + creep + 4 * np.finfo(float_type()).eps * xp.abs(value)
@@ -120,7 +120,7 @@ def _peaks(target: Target, rows: tuple[Any, Any]) -> Peaks:
     return climb(Evaluator(target), rows[0], rows[1][0]).peaks()
 
 
-def _moved(z: Any, move: Any, has_edge: Any) -> Any:
+def moved(z: Any, move: Any, has_edge: Any) -> Any:
     """A long step of a bounded parameter is taken in its quantile, where ridges are straighter."""
     xp = namespace(z)
     outward, tail = xp.where(z > 0, 1, -1), normal_cdf(-xp.abs(z))

@@ -72,7 +72,7 @@ class Importance(Integrator):
         return packaged(target, walk_traced(target, key, self.samples, self.tolerance))
 
 
-class _RunAhead(Integrator):
+class RunAhead(Integrator):
     """What the host has found, in the form of an integrator."""
 
     attempt: Attempt
@@ -108,4 +108,4 @@ def run_ahead(
     itinerary = Itinerary(target, method.bank_size, method.own_tolerance, comb, given)
     attempt, is_unfinished = walk_on_host(model, key, itinerary, first_only)
     marks = np.array(is_unfinished), np.array(itinerary.is_bridged(attempt))
-    return _RunAhead(jax.tree.map(in_working_precision, attempt), *marks)
+    return RunAhead(jax.tree.map(in_working_precision, attempt), *marks)

@@ -15,6 +15,7 @@ from moped_jax.models.gaussian import gaussian_log_likelihood
 from moped_jax.models.layout import arrays_by_name
 from moped_jax.models.model import Model
 from moped_jax.models.named import AnyModel
+from moped_jax.models.parametrised import with_fields
 from moped_jax.models.poisson import poisson_log_likelihood
 from moped_jax.noise.base import Noise
 from moped_jax.priors.entries import as_parameters, is_conditional
@@ -99,15 +100,15 @@ def for_object(model: AnyModel, own: Surroundings) -> AnyModel:
     }
     derived = {name: own.given_to(f, is_of_prior=True) for name, f in model.derived.items()}
     constraint = own.given_to(model.constraint, is_of_prior=True)
-    model = model._with(prior=prior, constraint=constraint, derived=derived)
+    model = with_fields(model, prior=prior, constraint=constraint, derived=derived)
     if model.fiducial is not None:
         model = model.with_fiducial(as_parameters(model.fiducial, model.entries, "fiducial"))
     if isinstance(model, Model):
-        return model._with(mean=own.masked(model.mean))
+        return with_fields(model, mean=own.masked(model.mean))
     declared = model.declared if len(own.form) == 1 else declared_layout(own.form)
     function = _likelihood(model.log_likelihood, own)
     expected = Partial(model.expected.func, *function.args) if can_mask(model) else None
-    return model._with(log_likelihood=function, expected=expected, declared=declared)
+    return with_fields(model, log_likelihood=function, expected=expected, declared=declared)
 
 
 def _likelihood(function: Any, own: Surroundings) -> Any:

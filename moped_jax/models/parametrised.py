@@ -100,3 +100,8 @@ class Parametrised(eqx.Module):
         prior = Prior(self.entries, self.constraint, self.ordered_derived)
         fiducial = None if self.fiducial is None else {k: self.fiducial[k] for k in self.names}
         return TracedModel(function, prior, fiducial, is_linear, rewrite).with_function(function)
+
+
+def with_fields(model: Any, **fields: Any) -> Any:
+    """A copy of the model with these fields, which are not checked."""
+    return model._with(**fields)

@@ -7,7 +7,7 @@ import numpy as np
 
 from moped_jax.base.inputs import as_count, as_numbers
 from moped_jax.comparison.fit_records import Picture
-from moped_jax.comparison.result import Comparison
+from moped_jax.comparison.result import Comparison, picture_of
 from moped_jax.plots.style import add_legend, as_text, line_style, new_figure
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def fit(
     """
     if not isinstance(result, Comparison):
         raise TypeError(f"`result` must be what `compare` returned, got {type(result).__name__}.")
-    picture = result._picture(index)
+    picture = picture_of(result, index)
     columns = min(len(picture.panels), _COLUMNS)
     rows = -(-len(picture.panels) // columns)
     figure = new_figure(1.6 + 4.2 * columns, 4.4 * rows)

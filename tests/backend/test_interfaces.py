@@ -42,7 +42,7 @@ SOURCE = Path(mj.__file__).parent
 UNSTABLE = re.compile(
     r"\bjax\.(core|extend|experimental|_src|interpreters|make_user_context|make_jaxpr)\b"
     r"|internal\(|import (blackjax|jaxns)|import_module\(.numpyro|\.eqns\b|\.primitive\b|unittest"
-    r"|\b(?!self\b)\w+\._(?!replace|make|repr_|_)[a-z]|gather_pytree"
+    r"|\b(?!self\b)\w+\._(?!replace|make|repr_|_)(?P<private>[a-z]\w*)|gather_pytree"
 )
 
 
@@ -52,6 +52,8 @@ def test_no_other_folder_uses_such_parts():
         for path in SOURCE.rglob("*.py")
         if "backend" not in path.relative_to(SOURCE).parts
         for match in UNSTABLE.finditer(path.read_text(encoding="utf-8"))
+        # A file may use the private names that it defines itself.
+        if not re.search(rf"def _{match['private']}\(|self\._{match['private']} =", match.string)
     ]
     assert found == [] and UNSTABLE.search((SOURCE / "backend" / "internals.py").read_text())
 

@@ -62,7 +62,7 @@ def test_a_bad_mean_is_refused_with_its_cause(mean, message):
         ({"data": None}, "`data` must be"),
         ({"noise": None}, "needs `noise`"),
         ({"noise": np.eye(40)}, r"DenseNoise\(covariance\)"),
-        ({"key": 0}, r"jax.random.key\(0\)"),
+        ({"key": 0.5}, r"jax.random.key\(0\)"),
         ({"method": mj.Nested}, "with its brackets"),
         ({"compression": "mopd"}, "`compression` must be one of"),
         ({"tolerance": -1}, "`tolerance` must be a positive"),

@@ -23,6 +23,7 @@ Test = Callable[[JaxprEqn], bool]
 Replacement = Callable[[JaxprEqn, list[Any]], list[Any]]
 """From an equation and its inputs to its outputs."""
 
+_LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "eig", "svd"}
 _WRAPPERS = ("jit", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -56,6 +57,10 @@ def _held_by_callback(equation: JaxprEqn) -> list[Any]:
 def has_name(equation: JaxprEqn, name: str) -> bool:
     """Whether ``checkpoint_name`` made this equation, with this name."""
     return equation.primitive.name == "name" and equation.params["name"] == name
+
+
+def calls_lapack(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _LAPACK
 
 
 def marked(function: Snapshot, test: Test) -> list[JaxprEqn]:

@@ -9,7 +9,7 @@ from jax import Array
 from moped_jax.backend.compiling import prepared
 from moped_jax.base.chunks import in_turn, map_chunks
 from moped_jax.base.memory import working_size
-from moped_jax.comparison.integration.methods import _falls_short, improved, method_name
+from moped_jax.comparison.integration.methods import falls_short, improved, method_name
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.catalogues.engine import by_the_engine
 from moped_jax.core.catalogues.objects import Object
@@ -53,7 +53,7 @@ class Block:
             self._by_the_integrator()
         log_evidence, error, status = self.found.figures
         whole = Estimate(log_evidence, error, status, self.methods, None, None)
-        is_open = _falls_short(whole, self.settings, self.tolerance) & (self.methods != "exact")
+        is_open = falls_short(whole, self.settings, self.tolerance) & (self.methods != "exact")
         for row in np.flatnonzero(is_open).tolist():
             own, figures = self.objects[row], take(self.found.figures, row)
             first = Estimate(*figures, self.methods[row], np.nan, np.nan, target=own.target)

@@ -81,7 +81,7 @@ def improved(
         return run_once(method, target, jax.random.fold_in(key, number))
 
     is_by_engine = first.method in ("Importance", BRIDGED, "exact")
-    if not is_by_engine and _falls_short(first, settings, tolerance):
+    if not is_by_engine and falls_short(first, settings, tolerance):
         engine = Importance(tolerance=settings.tolerance)
         best = _run_as(engine, run_ahead(engine, target, key, settings.clock), target, key)
     for number, particles in enumerate(CHAINS.particles, 2):
@@ -101,10 +101,10 @@ def _may_gain(estimate: Estimate, target: Target, settings: Settings, error: flo
     """By Markov chains."""
     is_affordable = 0 < target.footprint * target.dimension**2 <= CHAINS.cost
     is_affordable &= target.dimension <= BRIDGE.parameters[0]
-    return _falls_short(estimate, settings, error) & is_affordable
+    return falls_short(estimate, settings, error) & is_affordable
 
 
-def _falls_short(estimate: Estimate, settings: Settings, error: float) -> np.ndarray:
+def falls_short(estimate: Estimate, settings: Settings, error: float) -> np.ndarray:
     """In a way that another method might mend."""
     is_open = settings.method is None and not settings.clock.is_late
     is_amiss = (estimate.status != 0) | (estimate.error > error)
@@ -129,7 +129,7 @@ def of_rows(
         found = batch(observed, indices)
     else:
         found = _each_row(method, rows, observed, indices)
-    is_open = _falls_short(found, settings, rows.itinerary.tolerance) & (found.method != "exact")
+    is_open = falls_short(found, settings, rows.itinerary.tolerance) & (found.method != "exact")
     for row in np.flatnonzero(is_open):
         first = dataclasses.replace(found.take(row), target=rows.target(observed[row]))
         own = improved(

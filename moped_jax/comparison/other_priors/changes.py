@@ -18,6 +18,7 @@ from moped_jax.models.layout import Layout
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.model import Model
 from moped_jax.models.named import AnyModel
+from moped_jax.models.parametrised import with_fields
 from moped_jax.models.traced import TracedModel
 from moped_jax.priors.entries import Entries, as_entries, fixed_among, template_of
 from moped_jax.priors.joint import Prior
@@ -129,7 +130,7 @@ def _rebuilt(model: Any, entries: Entries, fiducial: Parameters | None) -> AnyMo
         new = kind(function, entries, fiducial, **options)
     except ValueError:
         new = kind(function, entries, **options)
-    return new if model.has_mean else new._with(expected=model.expected)
+    return new if model.has_mean else with_fields(new, expected=model.expected)
 
 
 def _prior_of(model: AnyModel) -> Prior:

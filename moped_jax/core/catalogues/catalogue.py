@@ -202,3 +202,7 @@ def may_compress(compression: Any) -> bool:
             f"or 'none'; got {compression!r}."
         )
     return compression == "auto"
+
+
+def readings_of(catalogue: Catalogue) -> list[Contents]:
+    return catalogue._readings()

@@ -29,7 +29,7 @@ from moped_jax.engine.objects.stack import StackEvaluator
 from moped_jax.engine.target import Evidence, default_tolerance
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.gradients import integrate_with_gradient
-from moped_jax.integrators.importance import _RunAhead
+from moped_jax.integrators.importance import RunAhead
 from moped_jax.models.named import AnyModel
 from moped_jax.posterior import thin
 from moped_jax.status import Status
@@ -85,7 +85,7 @@ def _of_group(
 def _integrated(builder: Recording, method: Integrator, key: Array, objects: tuple) -> Evidence:
     def one(given: tuple) -> Evidence:
         arrays, index, points, ahead = given
-        own, way = builder(arrays), method if ahead is None else _RunAhead(ahead, False)
+        own, way = builder(arrays), method if ahead is None else RunAhead(ahead, False)
         result = integrate_with_gradient(way, guarded(own.target), method.row_key(key, index))
         dimension = own.target.dimension
         limits = (

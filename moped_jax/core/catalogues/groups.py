@@ -21,7 +21,7 @@ from moped_jax.backend.programs.dependence import dependence
 from moped_jax.backend.programs.recordings import Recording
 from moped_jax.backend.tracers import is_traced, values_of
 from moped_jax.base.memory import room_for
-from moped_jax.core.catalogues.catalogue import Catalogue
+from moped_jax.core.catalogues.catalogue import Catalogue, readings_of
 from moped_jax.core.catalogues.contents import Contents
 from moped_jax.core.catalogues.objects import (
     Treatment,
@@ -235,7 +235,7 @@ def grouped(
 ) -> dict[str, Groups]:
     """Under the first reading of the data's axes that the models can describe."""
     faults = []
-    for contents in catalogue._readings():
+    for contents in readings_of(catalogue):
         means = [name for name, model in models.items() if model.has_mean]
         if contents.has_noise and not means:
             raise ValueError(
@@ -248,7 +248,7 @@ def grouped(
         declared = [own.layout(k) for k, own in models.items() if not own.has_mean]
         if (
             any(own and own.shape != contents.form for own in declared)
-            and contents is not catalogue._readings()[-1]
+            and contents is not readings_of(catalogue)[-1]
         ):
             continue
         try:

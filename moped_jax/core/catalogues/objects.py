@@ -219,7 +219,7 @@ def _object(problem: Problem, name: str, may_compress: bool) -> Object:
     rounding = jnp.asarray(rounding_of(problem, name, short or full, None, None).in_data)
     whole = None if short is None else seen_in(full)
     shown = problem.frozen().expected(name), problem.given[name].fixed
-    figures = (short or full).discarded(data), rounding, priors
+    figures: Any = (short or full).discarded(data), rounding, priors
     return Object(model, *seen_in(short or full), *figures, *shown, whole)
 
 

@@ -160,8 +160,8 @@ def sum_bank(
     pilots: Target, bank: Bank, values: Array, is_compact: bool, observed: Array
 ) -> tuple[Any, ...]:
     """For each row of ``observed``: its tally, which is NaN where it cannot tell; the
-    posterior mean and variance of ln L; the mean of ``values``, which has a row for each point of the first
-    replicate; and the best of those points.
+    posterior mean and variance of ln L; the mean of ``values``, which has a row for each point
+    of the first replicate; and the best of those points.
 
     Args:
         is_compact: Whether the pilots are so near each other that float32 holds their table.

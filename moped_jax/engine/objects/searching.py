@@ -6,7 +6,7 @@ import numpy as np
 
 from moped_jax.backend.floats import float_type
 from moped_jax.engine.arrays import finite_or, inverse_lower, log_sum_exp, ndtri, normalised, take
-from moped_jax.engine.climbing import Expansion, Peaks, _moved
+from moped_jax.engine.climbing import Expansion, Peaks, moved
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import is_least_squares
 from moped_jax.engine.missing_mass import missing_mass
@@ -178,7 +178,7 @@ def climbed(
         creep = 2e-3 * np.maximum(near.log_density.max(1) - value - 10 - dimension, 0)
         resolution = arrived + np.nan_to_num(creep) + 4 * np.finfo(float_type()).eps * abs(value)
         goes_on = (gain > resolution) & (met[active] < 0)
-        trial, active = _moved(z[goes_on], move[goes_on], has_edge), active[goes_on]
+        trial, active = moved(z[goes_on], move[goes_on], has_edge), active[goes_on]
         if not len(active):
             break
     pressing = presses * np.maximum(held.position * (held.gradient + held.position), 0)

@@ -12,7 +12,7 @@ from jax import Array
 from moped_jax.backend.compiling import compile_ahead, prepared
 from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.programs.marks import marked
+from moped_jax.backend.programs.marks import calls_lapack, marked
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map, chunks_of, in_turn
@@ -25,7 +25,6 @@ _Item = TypeVar("_Item")
 TILE = 128
 """Each row is evaluated at a multiple of so many points."""
 _TILES = 16
-_LAPACK = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "eig", "svd"}
 
 
 class Stack(eqx.Module, Generic[_Item]):
@@ -132,4 +131,4 @@ def _expansions(targets: Stack[Target], rows: Array, positions: Array) -> Array:
 def _factors_a_matrix(tree: Any) -> bool:
     leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Snapshot))
     functions = [leaf for leaf in leaves if isinstance(leaf, Snapshot)]
-    return any(marked(own, lambda step: step.primitive.name in _LAPACK) for own in functions)
+    return any(marked(own, calls_lapack) for own in functions)
