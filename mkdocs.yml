@@ -16,7 +16,7 @@ theme:
   name: material
   font: false
   palette: { primary: white }
-  features: [content.code.copy, navigation.footer, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 extra_css: [style.css]
 
 markdown_extensions:
@@ -54,45 +54,32 @@ plugins:
 nav:
   - Home: index.md
   - Tutorials:
+      - install.md
       - tutorial.md
       - hierarchies.md
-      - notebooks/1-quick-start.md
-      - notebooks/2-pantheon.md
-      - notebooks/3-realisations.md
-      - notebooks/4-when-moped-fails.md
-      - notebooks/5-score-compression.md
-      - notebooks/6-gradients-and-design.md
-      - notebooks/7-planck-with-camb.md
-      - notebooks/8-desi-and-pantheon.md
-      - notebooks/9-sparc-galaxies.md
-      - notebooks/10-ammonia-cube.md
+      - gallery.md
+      - Notebooks:
+          - notebooks/1-quick-start.md
+          - notebooks/2-pantheon.md
+          - notebooks/3-realisations.md
+          - notebooks/4-when-moped-fails.md
+          - notebooks/5-score-compression.md
+          - notebooks/6-gradients-and-design.md
+          - notebooks/7-planck-with-camb.md
+          - notebooks/8-desi-and-pantheon.md
+          - notebooks/9-sparc-galaxies.md
+          - notebooks/10-ammonia-cube.md
   - Guides:
-      - models.md
-      - priors.md
-      - noise.md
-      - reading-files.md
-      - slow-models.md
-      - numpyro.md
-      - scores.md
-      - several-data-sets.md
-      - tension.md
-      - modes.md
-      - catalogues.md
-      - studies.md
-      - gradients.md
-      - cluster.md
-      - best-fits.md
-      - prior-sensitivity.md
-      - plots-and-exports.md
-      - saved-files.md
-      - command-line.md
-  - Trusting a result:
-      - statuses.md
+      - State your problem: [models.md, priors.md, noise.md, reading-files.md]
+      - Bring your own code: [numpyro.md, slow-models.md, cobaya.md]
+      - Use more data: [several-data-sets.md, catalogues.md, studies.md, gradients.md]
+      - Write it up: [statuses.md, prior-sensitivity.md, reporting.md]
+  - Explanation:
+      - method.md
       - checking.md
       - integrators.md
-      - precision.md
+      - questions.md
       - benchmarks.md
-  - Method: method.md
   - Reference:
       - All names: reference/index.md
       - reference/models.md
@@ -103,6 +90,8 @@ nav:
       - reference/integrators.md
       - reference/plots.md
       - reference/examples.md
+      - command-line.md
+      - precision.md
       - file-formats.md
       - glossary.md
   - Project:

@@ -1,4 +1,4 @@
-"""Draw the README's figure: Pantheon+ whole, and what three summaries of it give."""
+"""Draw the method's figure: Pantheon+ whole, and what three summaries of it give."""
 
 import argparse
 from pathlib import Path

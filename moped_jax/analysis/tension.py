@@ -33,6 +33,8 @@ def tension(
     """Whether two or more independent data sets agree: ln R, the suspiciousness and its p-value.
 
     The model is integrated as ``compare`` would do it, on all the data and on each data set alone.
+    A parameter that a data set does not depend on is left out of that posterior. Data sets that
+    share none have ln R = 0 and p = 1. A slow code's ``max_calls`` holds for the whole run.
 
     Args:
         model: One model of all the data sets. Its mean returns a dict with the keys of ``data``.
@@ -41,6 +43,7 @@ def tension(
         noise: For a ``Model``, a dict with the noise of each.
         realisations: How many times to simulate all the data sets from one draw of the prior. That
             gives the distribution of ln R where they agree, and the place of the real data in it.
+            These evidences have a tolerance of 0.1, unless you name a ``tolerance`` or ``method``.
 
     The other arguments are those of ``compare``, and hold for each evidence.
 

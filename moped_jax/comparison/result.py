@@ -230,7 +230,8 @@ class Comparison(ShownAsTable):
         """The maximum of a model's likelihood on the full data, within the support of its prior.
 
         A batch or a catalogue gives that of every row, unless ``index`` picks one. A slow code is
-        called once, to confirm the best fit of one data set.
+        called once, to confirm the best fit of one data set. Each row climbs from the best of
+        16,384 or more points of the prior, so a narrower peak can be missed.
         """
         named(self._findings.status, name)
         fit = requests.best_fit(self._findings, name, None if index is None else self._row(index))
@@ -273,6 +274,10 @@ class Comparison(ShownAsTable):
         parameters before it. A model's samples are reweighted where that is safe, and otherwise it
         is integrated again. ``prior_changes`` and the printed table say which. A slow code is
         called a few times to confirm a reweighting, and is otherwise emulated again.
+
+        Reweighting needs one data set, the same free parameters, an evidence that was not in doubt,
+        and 400 effective samples under the new prior. A conditional prior, a constraint or a
+        derived value is called again, and is refused if it no longer gives what it gave.
         """
         run = self._findings.run_for("`with_priors`", "Call `compare` again with the new priors.")
         with run.outcome.settings.clock:
@@ -284,7 +289,9 @@ class Comparison(ShownAsTable):
     def save(self, path: str | os.PathLike, *, rows: Iterable[Any] | None = None) -> None:
         """Write one file, atomically, for ``load``. It holds all but the models and the noise.
 
-        Figures that have not been read yet, such as the ``check``, are computed now.
+        Figures that have not been read yet, such as the ``check``, are computed now, unless they
+        would call a slow code that was not emulated, or integrate over 30 parameters again. A
+        ``ScoreCompression`` is left out. A pickle holds what the file does.
 
         Args:
             rows: For a batch, the indices of the rows whose posteriors to keep. The default is all

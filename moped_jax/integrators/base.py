@@ -13,7 +13,23 @@ from moped_jax.engine.target import Evidence, Target
 
 
 class Integrator(eqx.Module):
-    """A way to integrate. Subclass it, and hold the settings as fields, to write another."""
+    """A way to integrate. Subclass it, and hold the settings as fields, to write another.
+
+    A subclass of ``Importance`` runs as it would under ``jit``, and on each row of a batch in turn.
+
+    Examples:
+        >>> class PriorSampling(mj.Integrator):
+        ...     def __call__(self, target, key):
+        ...         z = jax.random.normal(key, (200_000, target.dimension))
+        ...         logs = target.map(target.log_likelihood, z)
+        ...         error = jax.numpy.linalg.norm(jax.nn.softmax(logs))
+        ...         return target.evidence(jax.nn.logsumexp(logs) - np.log(len(z)), error, z, logs)
+        >>> model = mj.Model(lambda p: p["a"] * np.ones(1), {"a": dist.Normal()})
+        >>> noise = mj.DiagonalNoise(sigma=np.ones(1))
+        >>> result = mj.evidence(model, np.zeros(1), noise, key=0, method=PriorSampling())
+        >>> print(f"{result.log_evidence:.1f}")
+        -1.3
+    """
 
     gradient: ClassVar[str | None] = None
     """How ln Z is differentiated: ``"posterior"`` averages over the samples returned, ``"direct"``

@@ -87,7 +87,8 @@ class SamplerFunctions:
     It carries any constraint too, with its normalisation, as a cube cannot."""
     prior_transform: Callable[[Any], Array]
     """From the unit cube to the parameters. Where a constraint ties values together, as in a
-    simplex, the last coordinates of the cube go unused."""
+    simplex, the last coordinates of the cube go unused, and a sampler that moves each value under
+    ``log_prior`` would break the tie. A mixture of vectors has no such map."""
     log_prior: Callable[[Any], Array]
     """The logarithm of the prior's density, before any constraint."""
     labels: tuple[str, ...]
@@ -101,7 +102,12 @@ def sampler_functions(
     *,
     compression: BaseCompression | str | None = None,
 ) -> SamplerFunctions:
-    """What dynesty, nautilus or BlackJAX need. The arguments are those of ``evidence``."""
+    """What dynesty, nautilus or BlackJAX need. The arguments are those of ``evidence``.
+
+    The functions pickle, even for a lambda, unless the model is from ``emulate``. Start a pool of
+    processes with ``"spawn"``, as JAX is not safe after a fork. A pickle holds the data and the
+    noise, so with a large covariance use a pool that sends it once, such as ``dynesty.pool.Pool``.
+    """
     arguments = model, copy.deepcopy(data), noise
     made = _made(*arguments, compression)
     again = functools.partial(_made, *arguments, _without_programs(compression))

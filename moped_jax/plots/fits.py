@@ -35,7 +35,8 @@ def fit(
     Args:
         x: Where each point lies along the axis. For a catalogue, it may name a covariate.
         index: The row of a batch, or the object of a catalogue.
-        bins: A number of bins with equally many points, or their edges.
+        bins: A number of bins with equally many points, or their edges. Points are averaged with
+            inverse-variance weights, and a bin's error allows for correlations, to about 6%.
         whitened: Whether to show each model's residuals as independent numbers of unit variance.
             With correlated noise, only these can be judged by eye.
     """

@@ -49,7 +49,12 @@ def read_covariance(
 
     The file may be text, ``.npy``, ``.npz``, Fortran records, or any that ``read_table`` takes. It
     may hold a square matrix, its size and then its values, one triangle, or a list whose rows
-    start with two indices.
+    start with two indices. NaN, infinity, a negative variance and an asymmetry over 0.01 in
+    correlation are refused.
+
+    A square with zeros in one half needs ``packed``, as it could be a Cholesky factor, unless it is
+    in Fortran records. Three rows of three numbers that could be a list or a matrix need the size
+    on a line above them. In FITS, a lone extension called COV, COVMAT or COVARIANCE is chosen.
 
     Args:
         path: The file. Its format and layout are told from its contents, not its name.

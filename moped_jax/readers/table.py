@@ -42,6 +42,15 @@ def read_table(
     It may be plain text (white space, CSV, TSV, SNANA or VizieR's); FITS, VOTable, MRT, IPAC, RDB
     or ECSV; an ``.xlsx`` workbook; or SACC, which gives a row for each data point.
 
+    Text may have any Unicode encoding and line ending, ``#`` comments, and Fortran's ``1.0D-03``.
+    A cell that holds the separator goes in double quotes, on one line. A line of totals needs a
+    ``#`` before it, and so does a line of units under a plain header with no rule of dashes.
+
+    A ``SkyCoord`` called ``sky`` becomes ``sky.ra``, ``sky.dec`` and so on. Vectors of different
+    lengths are filled up with NaN. A VOTable's link to data elsewhere is not followed. ECSV is read
+    as plain text, with no units, unless it has vector columns or masks. In a workbook, a formula
+    gives the value that was saved with it, and a date becomes text.
+
     Args:
         path: The file. Its format is told from its contents, not its name.
         names: The columns' names, where the file has no header or to replace it.
