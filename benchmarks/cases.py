@@ -144,6 +144,18 @@ def two_exponentials(rows=1000):
     return from_the_prior(mj.Model(mean, prior), white(200, 0.1), rows)
 
 
+def flares(rows=1000):
+    """Three of the four parameters are not linear, so no grid serves."""
+
+    def mean(p):
+        since = TIMES - p["start"]
+        return p["height"] * jax.nn.sigmoid(since / p["rise"]) * jnp.exp(-since / p["fall"])
+
+    prior = {"height": dist.Uniform(1, 5), "start": dist.Uniform(0.2, 0.6)}
+    prior |= {"rise": dist.LogUniform(0.01, 0.08), "fall": dist.LogUniform(0.1, 1)}
+    return from_the_prior(mj.Model(mean, prior), white(200, 0.3), rows)
+
+
 def acoustic_scale():
     from moped_jax.examples import desi  # which the first release lacks
 
@@ -208,6 +220,7 @@ CASES = {
     "2,000 weak lines": weak_lines,
     "2,000 weak sinusoids": weak_sinusoids,
     "1,000 pairs of exponentials": two_exponentials,
+    "1,000 flares": flares,
     "2,000 sets of BAO distances": acoustic_scale,
     "gradient of 200 evidences": sum_of_evidences,
 }

@@ -9,7 +9,7 @@ from moped_jax.base.display import JEFFREYS_STEPS, DisplayTable, some_of
 from moped_jax.base.over_rows import quantiles
 from moped_jax.comparison.objects import Objects
 from moped_jax.comparison.report import Figures, with_invalid_shares
-from moped_jax.core.catalogues.engine import RARE
+from moped_jax.engine.objects.many_rows import RARE
 from moped_jax.priors.joint import labels
 from moped_jax.status import Status
 

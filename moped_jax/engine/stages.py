@@ -1,6 +1,6 @@
 """The table of stages: what a row tries, in order, until its figures will do.
 
-The first three are shortcuts for the rows of a batch, which share what they can. Each ``Stage``
+The first four are shortcuts for the rows of a batch, which share what they can. Each ``Stage``
 after them is the same steps with larger settings. A model with many parameters starts with the
 ``CHAIN_STAGES`` instead. ``SMC`` and ``Nested`` come last.
 """
@@ -24,10 +24,14 @@ MANY_ROWS = 32
 class Batches(NamedTuple):
     mostly: float = 0.9
     """A shortcut that serves this share of the pilots needs no other after it."""
+    checked: int = 2
+    """So many pilots that it serves must get the same ln Z from a search of their own."""
     coarsest: float = 0.05
     """Its tolerance at most, as replicates that differ by more rest on too few points."""
     hurried: int = 1024
     """With a deadline, it takes so many rows between two looks at the clock."""
+    stacked: int = 512
+    """The rows that take the short stage side by side."""
     held: int = 2**14
     kept: int = 64
     draws: int = 16
@@ -101,8 +105,6 @@ class OneGaussian(NamedTuple):
     """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
     aim: float = 0.6
     """Of the tolerance. A batch is judged by its typical error too."""
-    checked: int = 2
-    """So many pilots must get the same ln Z from a search of their own."""
     groups: int = 64
     hops: int = 6
     """Candidates for a start: the best point in each group, and redraws of each parameter."""

@@ -108,7 +108,9 @@ def for_object(model: AnyModel, own: Surroundings) -> AnyModel:
     declared = model.declared if len(own.form) == 1 else declared_layout(own.form)
     function = _likelihood(model.log_likelihood, own)
     expected = Partial(model.expected.func, *function.args) if can_mask(model) else None
-    return with_fields(model, log_likelihood=function, expected=expected, declared=declared)
+    # A catalogue makes no scores, which are all that a Fisher matrix serves.
+    fields = {"log_likelihood": function, "expected": expected, "fisher": None}
+    return with_fields(model, **fields, declared=declared)
 
 
 def _likelihood(function: Any, own: Surroundings) -> Any:

@@ -110,6 +110,7 @@ SLICE = [
     ("numpyro", "soft_sum_to_zero", 2),
     ("with-priors", "heavy_tails-lighthouse", 2),
     ("float32", "composed_means-0", 2),
+    ("catalogue", "composed_means-0", 1),
     ("emulated", "composed_means-0", 1),
 ]
 

@@ -78,7 +78,7 @@ def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
 def test_rows_that_lose_signal_are_redone_on_data_with_the_same_summaries(reference, monkeypatch):
     monkeypatch.setattr(verify, "badly_served", lambda estimates, integration: np.arange(50))
     redone = figures(run(realisations=50))
-    assert np.abs(redone[1] - reference[1, :50]).max() > 1  # the discarded noise is new
+    assert 1e-3 < np.abs(redone[1] - reference[1, :50]).max() < 0.05  # new integrals, same data
     np.testing.assert_allclose(
         redone[1] - redone[2], reference[1, :50] - reference[2, :50], atol=0.02
     )

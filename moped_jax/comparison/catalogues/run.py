@@ -25,8 +25,8 @@ from moped_jax.comparison.objects import SAMPLED, ForModel, Objects
 from moped_jax.comparison.run import Run
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.catalogues.catalogue import Catalogue
-from moped_jax.core.catalogues.engine import RARE
 from moped_jax.core.catalogues.groups import grouped
+from moped_jax.engine.objects.many_rows import RARE
 from moped_jax.engine.objects.stack import TILE
 from moped_jax.models.layout import Layout
 from moped_jax.models.named import Models, as_named

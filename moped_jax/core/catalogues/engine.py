@@ -2,19 +2,15 @@
 
 import numpy as np
 from jax import Array
-from scipy.special import chdtri
 
 from moped_jax.core.catalogues.objects import Object
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.cycles import count_cycles, may_have_cycles
-from moped_jax.engine.objects.many_rows import ManyRows
+from moped_jax.engine.objects.many_rows import ManyRows, poor_fit
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
 from moped_jax.engine.stages import SAMPLES
 from moped_jax.integrators.base import Integrator
-
-RARE = 1e-3
-"""A right model fits so badly with this chance."""
 
 
 def by_the_engine(
@@ -38,6 +34,6 @@ def by_the_engine(
     poor = np.full(len(indices), np.nan)
     if model.first.likelihood.is_gaussian:
         discarded = objects.part(lambda own: own.discarded)[np.arange(len(indices))]
-        poor = -0.5 * (chdtri(points, RARE) - discarded)
+        poor = poor_fit(points) + discarded / 2
     samples = method.bank_size or SAMPLES
     return ManyRows(model, indices, key, samples, method.own_tolerance, kept, comb_of)(poor)

@@ -11,6 +11,7 @@ from moped_jax.engine.batches.banks import BankProposal
 from moped_jax.engine.batches.by_banks import ByBanks
 from moped_jax.engine.batches.by_gaussians import ByGaussians
 from moped_jax.engine.batches.by_grid import ByGrid
+from moped_jax.engine.batches.by_mixtures import ByMixtures
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
@@ -44,12 +45,12 @@ class Batch:
                 return [grid]
             gaussians = ByGaussians(rows)
             if gaussians.share <= BATCHES.mostly:
-                return [gaussians, grid, self.banks]
+                return [gaussians, grid, ByMixtures(rows), self.banks]
             return [gaussians, *[grid] * grid.is_ready]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
         if self.banks.serves and self.banks.serve_at_once(some).mean() > BATCHES.mostly:
             return [self.banks, *[grid] * grid.is_ready]
-        return [self.banks, grid, ByGaussians(rows)]
+        return [self.banks, grid, ByGaussians(rows), ByMixtures(rows)]
 
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> Estimate:
         count, clock = len(observed), self.rows.clock

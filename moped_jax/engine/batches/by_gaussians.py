@@ -14,7 +14,7 @@ from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
 from moped_jax.engine.arrays import joined, on_host, take
 from moped_jax.engine.batches import gaussians
-from moped_jax.engine.batches.by_stages import by_stages
+from moped_jax.engine.batches.by_stages import share_confirmed
 from moped_jax.engine.batches.rows import Losses, Rows
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
@@ -38,16 +38,8 @@ class ByGaussians:
     @functools.cached_property
     def share(self) -> float:
         """Of the pilots that it accepts. Zero unless a long search gives those the same ln Z."""
-        pilots = np.asarray(self._pilots.observed)[: PILOTS // 4]
-        quick, pending = self(pilots, np.arange(len(pilots)))
-        if pending.mean() > 0.9:
-            return 0.0
-        rows = np.flatnonzero(~pending)[: ONE_GAUSSIAN.checked]
-        long = by_stages(self._rows, pilots[rows], rows)
-        self._invalid_share = long.invalid_share
-        allowed = 4 * np.hypot(long.error, quick.error[rows]) + self._rows.tolerance
-        misses = np.abs(long.log_integral - quick.log_integral[rows])
-        return float(np.mean(~pending) * np.all((misses < allowed) & (long.status == 0)))
+        share, self._invalid_share = share_confirmed(self._rows, self, PILOTS // 4)
+        return share
 
     @on_host()
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -32,12 +33,31 @@ def by_stages(rows: Rows, observed: np.ndarray, indices: np.ndarray, leads: Any 
         own = slice(start, start + BATCHES.held)
         best = _walked(rows, observed[own], indices[own], None if leads is None else leads[own])
         is_bridged[own] = rows.itinerary.is_bridged(best)
-        finish = functools.partial(_finished, rows.pilots, rows.losses, rows.key)
-        size = min(16, room_for(BATCHES.kept * rows.pilots.footprint))
-        parts.append(map_chunks(finish, (best, observed[own]), size))
+        parts.append(figures_of(rows, best, observed[own]))
     found = rows.estimate(joined(*parts), len(observed), "Importance")
     found.method[is_bridged] = BRIDGED
     return found
+
+
+def figures_of(rows: Rows, attempts: Attempt, observed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The ``row_figures`` of each."""
+    finish = functools.partial(_finished, rows.pilots, rows.losses, rows.key)
+    size = min(16, room_for(BATCHES.kept * rows.pilots.footprint))
+    return map_chunks(finish, (attempts, observed), size)
+
+
+def share_confirmed(rows: Rows, shortcut: Callable[..., Any], count: int) -> tuple[float, float]:
+    """The share of so many pilots that a shortcut accepts, which is zero unless the stages give
+    some of those the same ln Z. And the invalid share of the prior, if they ran."""
+    pilots = np.asarray(rows.pilots.observed)[:count]
+    quick, pending = shortcut(pilots, np.arange(count))
+    if pending.mean() > BATCHES.mostly:
+        return 0.0, np.nan
+    some = np.flatnonzero(~pending)[: BATCHES.checked]
+    long = by_stages(rows, pilots[some], some)
+    allowed = 4 * np.hypot(long.error, quick.error[some]) + rows.tolerance
+    agree = (np.abs(long.log_integral - quick.log_integral[some]) < allowed) & (long.status == 0)
+    return float(np.mean(~pending) * agree.all()), long.invalid_share
 
 
 @on_host()

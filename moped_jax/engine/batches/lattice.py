@@ -178,6 +178,7 @@ def _products(templates: Array) -> Array:
 
 
 @compiled
+@with_quick_sines
 def confirm_rows(
     pilots: Target, lattice: Lattice, losses: Losses, sums: Sums, figures: Any, observed: Array
 ) -> tuple[Array, ...]:

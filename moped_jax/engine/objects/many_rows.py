@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import chdtri
 
 from moped_jax.engine.arrays import on_host, take
 from moped_jax.engine.attempt import Attempt, Figures
@@ -19,9 +20,12 @@ from moped_jax.engine.objects.stack import StackEvaluator
 from moped_jax.engine.objects.thinning import thinned
 from moped_jax.engine.sampling import Samples
 from moped_jax.engine.stages import BATCHES, SAMPLES, SIDE_BY_SIDE
-from moped_jax.engine.target import default_tolerance
+from moped_jax.engine.target import Target, default_tolerance
 from moped_jax.engine.walk import Itinerary, refuse_if_too_large, walk_on_host
 from moped_jax.status import Status
+
+RARE = 1e-3
+"""A right model fits so badly with this chance."""
 
 
 def untried(count: int, kept: int, dimension: int) -> Attempt:
@@ -29,6 +33,17 @@ def untried(count: int, kept: int, dimension: int) -> Attempt:
     figures = Figures(np.full(count, np.nan), np.full(count, np.inf), status)
     samples = Samples(np.zeros((count, kept, dimension)), np.zeros((count, kept)))
     return Attempt(figures, samples, np.full(count, np.nan), np.zeros(count, bool))
+
+
+def suits(target: Target, samples: int) -> bool:
+    """Whether the short stage may be tried. It would pass over a request for more samples."""
+    is_small = target.dimension <= SIDE_BY_SIDE.parameters
+    return is_small and target.prior.constraint is None and samples <= SAMPLES
+
+
+def poor_fit(points: Any) -> Any:
+    """Minus half of the chi-squared that a right model seldom exceeds."""
+    return -0.5 * chdtri(points, RARE)
 
 
 def overwrite(whole: Any, rows: Any, part: Any) -> None:
@@ -69,11 +84,10 @@ class ManyRows:
         label, found = model.clock.stage, untried(count, self._kept, model.dimension)
         staged = functools.cache(self._staged)
         pilots = np.unique(np.linspace(0, count - 1, SIDE_BY_SIDE.pilots).astype(int))
-        suits = model.dimension <= SIDE_BY_SIDE.parameters and model.first.prior.constraint is None
-        if suits and self._samples <= SAMPLES and not any(map(self._comb_of, pilots)):
-            self._side_by_side(found, pilots, poor)
+        if suits(model.first, self._samples) and not any(map(self._comb_of, pilots)):
+            self.side_by_side(found, pilots, poor)
             if count > len(pilots) and np.mean(found.figures.status[pilots] == 0) >= 1 / 4:
-                self._side_by_side(found, np.setdiff1d(np.arange(count), pilots), poor)
+                self.side_by_side(found, np.setdiff1d(np.arange(count), pilots), poor)
             if not self._is_confirmed(found.figures, staged):
                 found = untried(count, self._kept, model.dimension)
         for row in model.clock.track(list(np.flatnonzero(found.figures.status)), label):
@@ -82,7 +96,7 @@ class ManyRows:
             overwrite(found, row, staged(row))
         return found
 
-    def _side_by_side(self, found: Attempt, rows: np.ndarray, poor: np.ndarray) -> None:
+    def side_by_side(self, found: Attempt, rows: np.ndarray, poor: np.ndarray) -> None:
         """The rows that it does not serve stay untried."""
         model, (for_search, for_draws) = self._model, Dice.of(self._key, np).split(2)
         one = model.of_row(rows[0], SAMPLES)
