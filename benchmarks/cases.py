@@ -28,8 +28,8 @@ class Work(NamedTuple):
     """From a key to the statuses."""
     before: Callable | None = None
     """What the process has already done, as a notebook has."""
-    peer: tuple[str, Callable] | None = None
-    """The name of a unit of time, and a function that takes so long."""
+    peer: tuple[str, Callable, float] | None = None
+    """The name of a unit of time, a function, and how many calls of that take so long."""
 
 
 def white(size, sigma=1.0):
@@ -75,17 +75,18 @@ def one_evidence(transform):
 
 def by_row(function, data):
     mapped = jax.jit(lambda data: jax.lax.map(function, data))
-    return "the plain grid", lambda: mapped(data)
+    return "the plain grid", lambda: mapped(data), 1
 
 
 def in_likelihoods(model, data, noise):
-    """One evaluation of the full likelihood under ``vmap``, for each row."""
+    """One evaluation of the full likelihood under ``vmap`` for each row, timed on 1,000 points."""
     keys = jax.random.split(jax.random.key(0), len(model.prior))
     points = {
         k: x.sample(key, (1000,)) for key, (k, x) in zip(keys, model.prior.items(), strict=True)
     }
-    each = jax.jit(jax.vmap(lambda p: jnp.sum(noise.whiten(data[0] - model.mean(p)) ** 2)))
-    return "one likelihood a row", lambda: [each(points) for _ in range(len(data) // 1000)]
+    row = data[0]
+    each = jax.jit(jax.vmap(lambda p: jnp.sum(noise.whiten(row - model.mean(p)) ** 2)))
+    return "one likelihood a row", lambda: [each(points) for _ in range(10)], len(data) / 10_000
 
 
 def weak_lines():
@@ -166,6 +167,14 @@ def acoustic_scale():
     return from_the_prior(model, mj.DenseNoise(np.loadtxt(f"{stem}_cov.txt")), ROWS)
 
 
+def bare_kernel():
+    """For two models: a product of 8 summaries with 8,192 points, and a log-sum-exp."""
+    rng = np.random.default_rng(0)
+    rows, bank = rng.normal(size=(40, 125, 8)), jnp.asarray(rng.normal(size=(8, 8192)))
+    step = jax.jit(lambda y, bank: jax.nn.logsumexp(y @ bank + bank[0], 1))
+    return "the bare kernel", lambda: [step(own, bank) for own in rows], 20
+
+
 def spectra(size):
     inputs = scattered.batch(size, 4000)
     return comparison(inputs, in_likelihoods(*inputs))
@@ -189,7 +198,22 @@ def sum_of_evidences(method="auto"):
         jax.jit(jax.value_and_grad(total, has_aux=True)),
         jax.jit(jax.value_and_grad(grid)),
     )
-    return Work(lambda key: step(0.0, key)[0][1], peer=("the plain grid", lambda: plain(0.0)))
+    return Work(lambda key: step(0.0, key)[0][1], peer=("the plain grid", lambda: plain(0.0), 1))
+
+
+def sum_of_decays():
+    """The same for three parameters. The unit is one evaluation for each of the 200."""
+    (models, _, noise), rng = decays(50), np.random.default_rng(0)
+    mean, prior = models["plain"].mean, models["plain"].prior
+    data = rng.normal(mean({"a": 2.0, "r": 0.8, "c": 0.3}), 0.05, (200, 50))
+
+    def total(centre, key):
+        model = mj.Model(mean, prior | {"c": dist.Normal(centre, 1)})
+        found = jax.vmap(lambda y: mj.evidence(model, y, noise, key=key))(data)
+        return found.log_evidence.sum(), found.status
+
+    step = jax.jit(jax.value_and_grad(total, has_aux=True))
+    return Work(lambda key: step(0.0, key)[0][1], peer=in_likelihoods(models["plain"], data, noise))
 
 
 def slow_code():
@@ -210,8 +234,9 @@ CASES = {
     "10,000 points": lambda: comparison(ours.inputs_of("spectrum")),
     "3,000 cycles": lambda: comparison(Sinusoid(3000, 0.35).inputs()),
     "one planet": lambda: comparison(Planets(3, 1).inputs()),
+    "two planets": lambda: comparison(Planets(1, 2).inputs()),
     "a slow code": slow_code,
-    "50,000 Pantheon+ mocks": lambda: comparison(ours.mocks("pantheon", 50_000)),
+    "50,000 Pantheon+ mocks": lambda: comparison(ours.mocks("pantheon", 50_000), bare_kernel()),
     "50,000 toy mocks": lambda: comparison(ours.mocks("toy", 50_000)),
     "the same with moped": lambda: comparison(ours.mocks("toy", 50_000), compression="moped"),
     "8 mocks by Nested()": lambda: comparison(ours.mocks("pantheon", 8), method=mj.Nested()),
@@ -223,4 +248,6 @@ CASES = {
     "1,000 flares": flares,
     "2,000 sets of BAO distances": acoustic_scale,
     "gradient of 200 evidences": sum_of_evidences,
+    "the same with 1,024 samples": lambda: sum_of_evidences(mj.Importance(samples=1024)),
+    "gradient of 200 evidences of three parameters": sum_of_decays,
 }

@@ -22,17 +22,20 @@ HERE = Path(__file__).parents[1]
 
 
 def measure(case):
-    """The first call, and the median of later ones: five, or as many as start within 5 s."""
+    """The first call, and the median of later ones: five, or as many as start within 5 s.
+
+    A first call of over a minute has none after it.
+    """
     work, seconds = CASES[case](), []
     if work.before:
         work.before(jax.random.key(0))
-    while len(seconds) < 6 and sum(seconds[1:]) < 5:
+    while len(seconds) < 6 and sum(seconds[1:]) < 5 and sum(seconds) < 60:
         taken, status = timed(lambda key: np.array(work.run(key)), jax.random.key(len(seconds)))
         seconds.append(taken)
-    found = {"first": seconds[0], "later": statistics.median(seconds[1:]), "ratio": ""}
+    found = {"first": seconds[0], "later": statistics.median(seconds[1:] or [np.nan]), "ratio": ""}
     if work.peer:
         unit = min(timed(lambda: jax.block_until_ready(work.peer[1]()))[0] for _ in range(4))
-        ratio = float(f"{found['later'] / unit:.2g}")
+        ratio = float(f"{found['later'] / unit / work.peer[2]:.2g}")
         found["ratio"] = f"{ratio:,g} times {work.peer[0]}"
     print(json.dumps(found | {"reliable": np.mean(status == 0)}))
 

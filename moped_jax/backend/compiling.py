@@ -60,7 +60,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         arguments, device = together((args, kwargs))
         given = _Parted.of(arguments)
         with _near(device), _unlogged_callbacks():
-            result = _program(function, given.rest, _options())(given.arrays)
+            result = _finished(_program(function, given.rest, _options()))(given.arrays)
             return jax.block_until_ready(result).whole()
 
     return call
@@ -77,9 +77,7 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
     with _near(device):
         placed = iter(jax.device_put([x for x in given.arrays if not isinstance(x, jax.Array)]))
         held = [x if isinstance(x, jax.Array) else next(placed) for x in given.arrays]
-        program = _program(function, given.rest, _options())
-    if (thread := _compiling.get(program)) is not None:
-        thread.join()
+        program = _finished(_program(function, given.rest, _options()))
 
     def call(*arrays: Any) -> _Result:
         with _near(device):
@@ -89,7 +87,10 @@ def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Re
 
 
 def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> bool:
-    """Start to compile ``prepared(function, *fixed)`` on another core. Says whether it was new."""
+    """Start to compile ``prepared(function, *fixed)`` on another core. Says whether it was new.
+
+    With no further ``arrays``, that is also the program of ``compiled(function)(*fixed)``.
+    """
     arguments, device = together((fixed, {}))
     given = _Parted.of(arguments)
     if device is not None or (program := _program(function, given.rest, _options())) in _compiling:
@@ -103,6 +104,12 @@ def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> b
     _compiling[program] = threading.Thread(target=work)
     _compiling[program].start()
     return True
+
+
+def _finished(program: Any) -> Any:
+    if (thread := _compiling.get(program)) is not None:
+        thread.join()
+    return program
 
 
 def forget_programs() -> None:

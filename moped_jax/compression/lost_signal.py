@@ -5,6 +5,7 @@ ln L(full) = ln L(summaries) + constant + e.r - |r|^2 / 2. The lost signal is |r
 """
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import compile_ahead, compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import bounded_map
 from moped_jax.compression.views import Projection
 from moped_jax.models.likelihood import zero_where_invalid
@@ -35,6 +37,12 @@ def residuals(projection: Projection, model: TracedModel, positions: Any) -> Arr
         )
 
     return bounded_map(at, positions, model.footprint)
+
+
+def compile_residuals(projection: Any, model: TracedModel, count: int) -> None:
+    """Begin to compile those for so many positions, while the host goes on to other work."""
+    positions = np.zeros((count, model.prior.dimension), float_type())
+    compile_ahead(inspect.unwrap(residuals), (projection, model, positions))
 
 
 @compiled

@@ -38,6 +38,12 @@ class Attempt(NamedTuple):
     invalid_share: Any
     is_thorough: Any
 
+    @staticmethod
+    def blank(xp: Any, samples: int, dimension: int) -> "Attempt":
+        zero, status = xp.zeros(()), xp.asarray(Status.NOT_FINITE.value, "int32")
+        draws = Samples(xp.zeros((samples, dimension)), xp.zeros(samples))
+        return Attempt(Figures(zero + np.nan, zero + np.inf, status), draws, zero, np.False_)
+
 
 class Progress(NamedTuple):
     """All that a row carries from one stage to the next."""
@@ -52,15 +58,11 @@ class Progress(NamedTuple):
     @staticmethod
     def none(model: Evaluator, samples: int, given: Any = None) -> "Progress":
         """Some of the positions that the user has ``given`` are among its leads."""
-        xp, zero = model.xp, model.xp.zeros(())
-        figures = Figures(
-            zero + np.nan, zero + np.inf, xp.asarray(Status.NOT_FINITE.value, "int32")
-        )
-        draws = Samples(xp.zeros((samples, model.dimension)), xp.zeros(samples))
         leads, half = first_leads(model), CLIMBS // 2
         if given is not None:
             leads = joined(leads[:half], given[np.arange(half) * len(given) // half])
-        return Progress(Attempt(figures, draws, zero, np.False_), leads, np.True_, np.False_)
+        blank = Attempt.blank(model.xp, samples, model.dimension)
+        return Progress(blank, leads, np.True_, np.False_)
 
 
 def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:

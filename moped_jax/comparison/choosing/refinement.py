@@ -21,7 +21,7 @@ from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
-from moped_jax.compression.lost_signal import leading_directions, residuals
+from moped_jax.compression.lost_signal import compile_residuals, leading_directions, residuals
 from moped_jax.core.problem import Problem
 from moped_jax.engine.batches.rows import choose_pilots
 from moped_jax.engine.estimate import DRAWS, Estimate
@@ -128,6 +128,8 @@ def _attempt(integration: Integration) -> tuple[dict[str, Estimate], np.ndarray 
     observed = integration.problem.data.observe(integration.summaries.view)
     estimates = {}
     missed: list[np.ndarray] = []
+    for model in integration.problem.models.values():
+        compile_residuals(integration.summaries.unbiased, model, DRAWS)
     for name, first in integration.first_estimates(observed, first_only=True):
         estimate, rows = _corrected(first, integration, name)
         # Later stages are worth their cost only on a compression that may stand.

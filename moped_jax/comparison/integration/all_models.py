@@ -11,7 +11,12 @@ import numpy as np
 from jax import Array
 
 from moped_jax.base.chunks import over_rows
-from moped_jax.comparison.integration.methods import first_estimate, improved, of_rows
+from moped_jax.comparison.integration.methods import (
+    compile_for_figures,
+    first_estimate,
+    improved,
+    of_rows,
+)
 from moped_jax.comparison.integration.witness import Witness
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
@@ -22,7 +27,7 @@ from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.rows import Rows, choose_pilots
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.evaluator import compile_for_search
-from moped_jax.engine.stages import PILOTS, SAMPLES
+from moped_jax.engine.stages import BRIDGE, PILOTS, SAMPLES
 from moped_jax.engine.walk import Itinerary
 from moped_jax.models.emulated import Inaccuracy, squared_errors
 from moped_jax.models.traced import TracedModel
@@ -65,6 +70,8 @@ class Integration:
             samples = self.settings.first_method(models[name], target).bank_size
             if samples and target.dimension:
                 compile_for_search(target, samples // 4)
+                if target.dimension <= BRIDGE.parameters[0]:
+                    compile_for_figures(target, samples, self.settings.key_for(name))
         for name, target in targets.items():
             self.settings.clock.stage = name
             key, comb = self.settings.key_for(name), self.summaries.combs.get(name)

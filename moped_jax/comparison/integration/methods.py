@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import compile_ahead, compiled
+from moped_jax.backend.floats import float_type
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.settings import Settings
-from moped_jax.engine.attempt import LUCK, Figures, judged
+from moped_jax.engine.attempt import LUCK, Attempt, Figures, judged
 from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
 from moped_jax.engine.batches.rows import Losses, Rows, row_figures
@@ -23,10 +24,11 @@ from moped_jax.engine.estimate import (
     fit_moments,
     from_the_centre_out,
 )
+from moped_jax.engine.evaluator import in_working_precision
 from moped_jax.engine.stages import BRIDGE, CHAINS
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
-from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.integrators.importance import Importance, RunAhead, run_ahead
 from moped_jax.integrators.integrate import integrate
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.smc import SMC
@@ -53,6 +55,14 @@ def first_estimate(
     if (plain := target.confirmed(first.draws)) is target:
         return first
     return first_estimate(model, plain, key, settings, comb, first_only, draws)
+
+
+def compile_for_figures(target: Target, samples: int, key: Array) -> None:
+    """Begin to compile what follows a run of the engine, while the host goes on to other work."""
+    blank = Attempt.blank(np, samples, target.dimension)
+    ahead = RunAhead(jax.tree.map(in_working_precision, blank), np.array(False), np.array(False))
+    if compile_ahead(integrate, (ahead, target, key)):
+        compile_ahead(fit_moments, (target, np.zeros((DRAWS, target.dimension), float_type())))
 
 
 def _run_as(method: Integrator, ahead: Integrator, target: Target, key: Array) -> Estimate:
