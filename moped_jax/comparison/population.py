@@ -74,8 +74,8 @@ class Population(eqx.Module):
             warn(
                 [
                     f"The samples of {count:,} of {result.status.size:,} objects no longer serve "
-                    "under these priors: see `status`. Call `compare` again with priors nearer "
-                    "to them."
+                    "under these priors: see `status`. If they are only where a sampler starts, "
+                    "look again at the fitted values. Otherwise call `compare` with nearer priors."
                 ]
             )
         return result
