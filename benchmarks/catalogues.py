@@ -128,7 +128,7 @@ def nautilus_on_ammonia(name):
 
 def ammonia():
     rows = []
-    for name, step in ("one", 4), ("two", 12):
+    for name, step in ("one", 8), ("two", 24):
         ours = in_new_process("catalogues.our_ammonia", name, step)
         peer = in_new_process("catalogues.nautilus_on_ammonia", name)
         rows.append([name, ours["pixels"], *(f"{x['seconds']:.2f}" for x in (ours, peer))])

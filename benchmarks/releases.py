@@ -1,7 +1,8 @@
 """First and later calls: ``python -m benchmarks.releases [--beside FOLDER] [CASE ...]``.
 
-``FOLDER`` holds an earlier release, as from ``git archive``. Each case runs in a new process with
-no disk cache, first there and then here. A first call leaves out the imports and reading the data.
+Each ``FOLDER`` holds an earlier release, as from ``git archive``. Each case runs in a new process
+with no disk cache, first there and then here.
+A first call leaves out the imports and reading the data.
 """
 
 import argparse
@@ -59,17 +60,17 @@ def in_checkout(folder, case, float32=False, seconds=None):
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.releases", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"a part of any of {list(CASES)}")
-    parser.add_argument("--beside", metavar="FOLDER")
+    parser.add_argument("--beside", metavar="FOLDER", action="append", default=[])
     parser.add_argument("--float32", action="store_true")
     parser.add_argument("--seconds", type=float, default=600, help="the most for each process")
     options, rows = parser.parse_args(), []
-    folders = [options.beside, HERE] if options.beside else [HERE]
+    folders = [*options.beside, HERE]
     for case in [k for k in CASES if any(part in k for part in options.cases or [""])]:
         runs = [in_checkout(own, case, options.float32, options.seconds) for own in folders]
         times = [f"{run[call]:.3g}" for call in ("first", "later") for run in runs]
         rows.append([case, *times, runs[-1]["ratio"], f"{runs[-1]['reliable']:.2%}"])
         print(rows[-1], file=sys.stderr, flush=True)
-    when = [", before", ", now"] if options.beside else [""]
+    when = [f", {Path(folder).name}" for folder in options.beside] + [""]
     times = [f"{call} call{own} (s)" for call in ("first", "later") for own in when]
     report("releases", markdown(["case", *times, "a later call takes", "reliable"], rows))
 

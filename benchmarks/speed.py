@@ -11,6 +11,8 @@ from benchmarks import plain
 from benchmarks.harness import OUTPUT, in_new_process, markdown, report
 
 PEERS = ("dynesty", "nautilus", "blackjax", "numpyro")
+RIVALS = ("dynesty", "full"), ("nautilus", "full"), ("blackjax", "moped")
+"""On Pantheon+: the two usual choices, and the quickest peer when it is given our summaries."""
 PANTHEON = np.array([836.5642, 835.6433])
 PEER_CAP = 220
 """Seconds that a peer gets on the large problem, after its set-up."""
@@ -36,7 +38,7 @@ HEADER = ["code", "likelihood", "rms error of ln Z", "cold (s)", "warm (s)", "pe
 @functools.cache
 def peer(name, problem, likelihood):
     # Only those that compile run faster the second time. dynesty repeats to show its scatter.
-    repeats = {"dynesty": 3 * (likelihood == "full"), "nautilus": 0}.get(name, 1)
+    repeats = {"dynesty": 2 * (likelihood == "full"), "nautilus": 0}.get(name, 1)
     return in_new_process("peers.measure", name, problem, likelihood, repeats)
 
 
@@ -45,20 +47,22 @@ def single():
     runs = {
         ("moped-jax", "auto"): in_new_process("ours.single", "pantheon", "auto", 15),
         ("moped-jax", "moped"): in_new_process("ours.single", "pantheon", "moped", 15),
-        ("moped-jax", "full"): in_new_process("ours.single", "pantheon", "none", 3),
+        ("moped-jax", "full"): in_new_process("ours.single", "pantheon", "none", 1),
         ("moped-jax, printed", "auto"): in_new_process("ours.single", "pantheon", "auto", 9, True),
     }
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(2):
             cached = in_new_process("ours.single", "pantheon", "auto", 15, cache=cache)
     runs["moped-jax, filled disk cache", "auto"] = cached
-    runs |= {(p, kind): peer(p, "pantheon", kind) for p in PEERS for kind in ("full", "moped")}
+    runs |= {(p, kind): peer(p, "pantheon", kind) for p, kind in RIVALS}
     errors = {key: rms(np.array(run["values"])[..., 0], PANTHEON) for key, run in runs.items()}
     plot(runs, errors)
 
     ours, rival = runs["moped-jax", "auto"], runs["nautilus", "full"]
     cold = [rival["cold"] / run["cold"] for run in (ours, cached)]
     ratios = f"{cold[0]:.1f} ({cold[1]:.1f} with the disk cache)"
+    against = runs["dynesty", "full"]["cold"] / ours["cold"]
+    target("Pantheon+, cold, against dynesty", "3 times faster", f"{against:.1f}")
     target("Pantheon+, cold, against nautilus", "20 (40) times faster", ratios)
     target(
         "Pantheon+, warm, against nautilus",

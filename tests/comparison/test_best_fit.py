@@ -164,6 +164,7 @@ def test_each_row_of_a_batch_gets_the_highest_bump_of_its_noise():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_study_calibrates_a_change_in_chi_squared():
     models = {name: MODELS[name] for name in ("flat", "rising")}
     study = mj.study(models, "flat", NOISE, parameters={"a": 0.5}, realisations=1500, key=0)

@@ -66,6 +66,7 @@ def test_compression_narrows_the_evidence_but_not_the_bayes_factor():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_float32_gives_the_bayes_factors(shared_data):
     release, rows = pantheon.load(shared_data / "pantheon_plus"), case("toy_realisations")
     with jax.enable_x64(False):

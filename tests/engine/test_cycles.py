@@ -96,5 +96,6 @@ def test_a_transit_is_right_and_its_linear_parameters_are_in_the_posterior():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_one_planet_of_the_evidence_challenge(shared_data):
     assert_right(mj.compare(*Planets(3, 1).inputs(), key=KEY), ONE_PLANET[3], 0.007)

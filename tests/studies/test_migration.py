@@ -116,6 +116,7 @@ def test_a_fitted_fiducial_is_found_again_and_then_kept(signs, tmp_path, monkeyp
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_two_compressions_are_never_mixed_in_silence(tmp_path, monkeypatch):
     folder = copied("fitted", tmp_path)
     search_ends_at(monkeypatch, OTHER_SIDE)

@@ -66,6 +66,7 @@ def test_rates_and_quantiles_follow_the_exact_distribution():
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_drawn_summaries_give_the_distribution_that_whole_data_sets_would():
     study = run(realisations=4000, chunk_size=4000)
     rng = np.random.default_rng(0)
@@ -85,6 +86,7 @@ def test_rows_that_lose_signal_are_redone_on_data_with_the_same_summaries(refere
 
 
 @pytest.mark.slow
+@pytest.mark.calibration
 def test_a_likelihood_model_is_studied_through_its_simulator():
     model = mj.poisson_model(
         lambda p: p["rate"] * jnp.ones(1), {"rate": dist.Exponential(0.2)}, {"rate": 5}

@@ -13,6 +13,7 @@ from tests.engine.batches.test_by_gaussians import KEY, NOISE, drawn
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.calibration
 def test_many_rows_take_a_stage_on_the_device_and_get_the_figures_of_the_host(compilations):
     model, data, truths = drawn([0, 8, 0, 0], [(-1, 3), (0, 2)], MANY_ROWS)
     problem = as_problem(model, data, NOISE)
