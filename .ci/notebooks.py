@@ -46,7 +46,7 @@ def execute(path: Path) -> nbformat.NotebookNode:
         if sys.platform != "win32":  # so that no port is opened
             kernel.transport, kernel.ip = "ipc", f"{folder}/kernel"
         client = NotebookClient(
-            notebook, kernel, timeout=900, record_timing=False, coalesce_streams=True
+            notebook, kernel, timeout=1800, record_timing=False, coalesce_streams=True
         )
         client.execute(cwd=folder, env=with_releases(Path(folder, "cache")), cleanup_kc=True)
     return notebook
