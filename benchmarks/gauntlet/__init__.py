@@ -14,17 +14,19 @@ from benchmarks.gauntlet import (
     priors,
     rows,
     slow,
+    slow_likelihoods,
 )
 
 _GENERAL = curves, likelihoods, geometry, priors, composed, components, modes, everyday, rows
 _ONLY_IN = {
     slow: ("compare",),
+    slow_likelihoods: ("compare",),
     numpyro_styles: ("numpyro", "batch"),
     derivatives: ("derivatives",),
     hierarchies: ("compare", "evidence", "with-priors", "float32"),
 }
 PROGRAMS = [program for subject in (*_GENERAL, *_ONLY_IN) for program in subject.PROGRAMS]
-UNANSWERED = slow.UNANSWERED + hierarchies.UNANSWERED
+UNANSWERED = slow.UNANSWERED + slow_likelihoods.UNANSWERED + hierarchies.UNANSWERED
 PROGRAMS += UNANSWERED
 FAMILIES = list(dict.fromkeys(program.family for program in PROGRAMS))
 

@@ -222,14 +222,6 @@ def changed_code(rng, where):
     return with_cache(rng, decay, true, sigma, as_a_run_calls(rng, true, sigma), earlier)
 
 
-def only_log_likelihood(rng):
-    problem = slow_edge(rng)
-    data, sigma = problem.data, np.asarray(problem.noise.sigma)
-    code = mj.external_mean(lambda p: [log_normal(data, decay(p["u"], p["v"]), sigma).sum()], 1)
-    model = mj.LikelihoodModel(lambda p, _: code(p)[0], problem.model.entries)
-    return Problem(model, data, None, problem.truth)
-
-
 PROGRAMS = [
     Program(slow_ridge, 20),
     Program(slow_edge, 20),
@@ -246,6 +238,5 @@ PROGRAMS = [
 ]
 UNANSWERED = [
     *(Program(changed_code, 8, (where,)) for where in ("everywhere", "branch", "patch")),
-    Program(only_log_likelihood, 6),
 ]
 """Here a flag is a right outcome, and so is the ``ValueError`` that refuses a cache."""

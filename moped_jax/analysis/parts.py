@@ -59,15 +59,32 @@ def _is_users_own(model: AnyModel) -> bool:
 def _part(joint: Experiment, names: tuple[str, ...]) -> Experiment:
     model = joint.model
     options = {"prior": model.entries, "fiducial": model.fiducial, "constraint": model.constraint}
+    factor = {"factor": _factor_of(names, joint)}
     try:
-        read = names_read(joint.only(names, _model_of(names, model, options)).traced.function)
+        traced = joint.only(names, _model_of(names, model, options | factor)).traced
     except Exception as error:
         if not _is_users_own(model):
             raise
         raise ValueError(
             f"The `log_likelihood` fails on {' + '.join(names)!r} alone. {_HOW_TO_SPLIT}"
         ) from error
-    return joint.only(names, _model_of(names, model, _prior_for(read, joint)))
+    read = set().union(*map(names_read, traced.functions))
+    return joint.only(names, _model_of(names, model, _prior_for(read, joint) | factor))
+
+
+def _factor_of(names: tuple[str, ...], joint: Experiment) -> OfParameters | None:
+    """The terms of the factor that belong to these data sets."""
+    if (factor := joint.model.factor) is None:
+        return None
+    terms = jax.eval_shape(lambda p: factor(joint.model.fixed | p), joint.traced.prior.template)
+    if not isinstance(terms, Mapping) or not terms.keys() <= joint.data.keys():
+        raise ValueError(
+            "To split the data sets, each term of the `factor` must belong to one of them, or it "
+            f"would be counted twice. Have it return a dict with keys among {list(joint.data)}"
+            + (f", and not {list(terms)}." if isinstance(terms, Mapping) else ".")
+        )
+    own = [name for name in names if name in terms]
+    return (lambda p: {k: x for k, x in factor(p).items() if k in own}) if own else None
 
 
 def _maker_of(model: LikelihoodModel) -> Any:

@@ -39,7 +39,7 @@ def packed(findings: Findings, rows: Iterable[Any] | None = None) -> tuple[dict,
     plain = {f.name: getattr(findings, f.name) for f in dataclasses.fields(findings)}
     del plain["run"], plain["models"]
     outcome = findings.run.outcome if findings.run else None
-    slow = bool(outcome and any(is_slow(m.function) for m in outcome.problem.models.values()))
+    slow = bool(outcome and any(is_slow(*m.functions) for m in outcome.problem.models.values()))
     chosen: Any = _chosen(findings, rows, slow)
     prepare_to_save(findings, chosen)
     if findings.objects is None:

@@ -23,6 +23,7 @@ from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.models.data_shapes import as_vectors, shared_layout
 from moped_jax.models.emulated import Inaccuracy
+from moped_jax.models.factor import with_factor
 from moped_jax.models.layout import Layout, as_parts
 from moped_jax.models.named import AnyModel, Models, admitted, as_named
 from moped_jax.models.traced import TracedModel
@@ -95,7 +96,8 @@ class Problem:
     def target(self, name: str, view: View, observed: Array) -> Target:
         """What an integrator is given."""
         model = self.models[name]
-        return Target(view.likelihood(name, model), model.prior, observed, model.fiducial)
+        likelihood = with_factor(view.likelihood(name, model), model.factor)
+        return Target(likelihood, model.prior, observed, model.fiducial)
 
     def expected(self, name: str) -> Any:
         """From the free parameters to the mean as a vector, with its noise or None for counts.

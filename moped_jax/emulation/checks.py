@@ -11,6 +11,7 @@ _UNSURE_EDGE = 0.25
 """The error in ln Z for each share of the posterior between calls that work and calls that fail."""
 _MOST_CREDIT = 0.25
 """However well the checks go, a stated error is not scaled by less."""
+_NO_WEIGHT = 1e5
 
 
 class Check:
@@ -30,18 +31,23 @@ class Check:
             shift = np.median(np.nan_to_num(emulated - self.draws.log_likelihood))
             self._drawn_by = self.draws.log_likelihood + shift
             self._expected = np.where(margins > 0, np.exp(emulated - self._drawn_by), 0)
-        errors = np.maximum(np.diagonal(learner.covariance(self.draws)), 0) + learner.scatter
-        errors = np.sqrt(errors + 1e-30)
+        errors = np.maximum(np.diagonal(learner.covariance(self.draws)), 0)
+        errors = np.sqrt(errors + learner.scatter(self.draws) + 1e-30)
         chances = 0.5 + 0.5 * errors / errors.mean()
         self._discounts = 1 / chances
         self._picks = _evenly(self.draws.positions, chances, learner.rng)
         self._made = 0
-        self._real, self._misses, self._stated = np.full((3, len(errors)), np.nan)
+        self._real, self._misses, self._in_log, self._stated = np.full((4, len(errors)), np.nan)
 
     @property
     def count(self) -> int:
         """Of the draws at which the codes were called."""
         return len(np.unique(self._picked))
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Of those draws."""
+        return self.draws.positions[np.unique(self._picked)]
 
     def extend(self, count: int) -> None:
         """With up to so many more calls."""
@@ -53,18 +59,28 @@ class Check:
         outputs, inputs = learner.call(draws), learner.target.inputs(draws.positions)
         self._made = new[-1] + 1  # only now, as time may run out among the calls
         self._real[chosen] = learner.target.real(draws, outputs)
-        self._misses[chosen] = self._stated[chosen] = 0
-        for part, predicted in enumerate(learner.predicted(draws)):
+        self._misses[chosen] = self._in_log[chosen] = self._stated[chosen] = 0
+        for own in learner.surrogates:
+            rows, real = inputs[own.reading.part], own.reading.taken(outputs[own.reading.part])
             with np.errstate(invalid="ignore"):
-                changes = np.nan_to_num(outputs[part] - predicted, posinf=0, neginf=0)
-            pulled = np.nan_to_num(learner.metric(part)(changes))
-            self._misses[chosen] += np.abs(np.sum(changes * pulled, 1))
-            self._stated[chosen] += learner.surrogates[part].expected_errors(inputs[part])
+                changes = np.nan_to_num(real - own.predict(rows), posinf=0, neginf=0)
+            # A stand-in for minus infinity is the boundary's miss, and not the fit's.
+            changes = np.where(own.reading.is_log & (changes < -_NO_WEIGHT), 0, changes)
+            misses = np.abs(np.sum(changes * np.nan_to_num(learner.metric(own)(changes)), 1))
+            self._misses[chosen] += misses
+            self._in_log[chosen] += misses * own.reading.is_log
+            self._stated[chosen] += own.expected_errors(rows)
 
     @property
     def miss(self) -> float:
-        """The emulator's typical distance from the code, in sigma."""
+        """The emulator's typical distance from the code, in sigma and in ln L together."""
         return self._root_mean(self._misses)
+
+    @property
+    def miss_in_log(self) -> float | None:
+        """The part of that which is in ln L, if a code gives any."""
+        has_log = any(own.reading.is_log for own in self._learner.surrogates)
+        return self._root_mean(self._in_log) if has_log else None
 
     @property
     def calibration(self) -> float:

@@ -65,4 +65,5 @@ def emulate(
     if status:
         warn([f"The emulator is not reliable: {status.message}. It has {emulated.report}"])
     result = model.with_function(emulated.function, problem.layout, emulated.report)
+    result = result.deriving(emulated.derived) if emulated.derived else result
     return result.with_fiducial(emulated.best) if emulated.best else result

@@ -4,9 +4,13 @@ The likelihood is first divided by a temperature, so that the posterior fills th
 calls the code where the emulator is least sure within that posterior. The temperature falls only
 when no region that it drops could be a good fit that the emulator has got wrong. That is the
 search for other modes, and it uses the whole vector of every call.
+
+An error in ln L itself matters less where the fit is worse. It enters all this as the error in a
+prediction that would be as likely to hide a good fit.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,13 +20,15 @@ from jax import Array
 
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.emulation.neighbourhood import gaps_between, neighbourhood_of
-from moped_jax.emulation.surrogate import Surrogate
+from moped_jax.emulation.surrogate import Metric, Surrogate
 from moped_jax.emulation.target import DRAWS, Draws, SlowTarget
-from moped_jax.models.emulated import probes_of, ungated
+from moped_jax.models.emulated import probes_of
 
 _FASTEST_COOLING = 30
 _CAUTION = 4.0
 """A point may be a good fit if its misfit is within so many of the emulator's errors."""
+_CAUTION_IN_LOG = 4.0
+"""With this, it may also be one if its ln L is within 8 errors of the best."""
 _ROWS_AT_ONCE = 16
 _LENIENT = -1.5
 """While it learns, an emulator is defined to a little beyond the calls that have failed."""
@@ -43,9 +49,13 @@ class Learner:
         self.target, self.room, self._key = target, room, key
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.temperature, self.draws = np.inf, target.prior_draws(self._new_key())
-        pairs = zip(target.pipeline.parts, target.inputs(self.draws.positions), strict=True)
-        parameters = target.model.prior.dimension
-        self.surrogates = [Surrogate(part, drawn, parameters) for part, drawn in pairs]
+        parts, drawn = target.pipeline.parts, target.inputs(self.draws.positions)
+        self.surrogates = [
+            Surrogate(parts[own.part], own, drawn[own.part], target.model.prior.dimension)
+            for own in target.readings()
+        ]
+        self.has_predictions = not all(own.reading.is_log for own in self.surrogates)
+        self._misfits: tuple[Any, Any, Any] = None, None, None
         self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
         self.scanned = self.points = 0
         """How many points the scan took, and how many have been asked for in all."""
@@ -53,16 +63,15 @@ class Learner:
     def call(self, draws: Draws) -> list[np.ndarray]:
         """Each part's outputs."""
         self.points += len(draws.rows)
-        return self._each(Surrogate.outputs, draws)
+        return list({own.reading.part: x for own, x in self._each(Surrogate.outputs, draws)}.values())
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
         wanted = 4 * self.dimension + 6
-        batch = min(max(min(6 * self.dimension + 8, self.room() // 3), wanted), DRAWS)
-        inputs = self.target.inputs(self.draws.positions[:batch])
-        covered = np.all(
-            [_is_covered(*pair) for pair in zip(self.surrogates, inputs, strict=True)], 0
-        )
+        # ln L alone shows a second peak only to the points that fall on its slopes.
+        usual = 6 * self.dimension + 8 if self.has_predictions else 12 * self.dimension + 4
+        batch = min(max(min(usual, self.room() // 3), wanted), DRAWS)
+        covered = np.all([x for _, x in self._each(_is_covered, self.draws.take(slice(batch)))], 0)
         self.scanned = batch
         self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
         while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
@@ -83,27 +92,41 @@ class Learner:
         inputs = self.target.inputs(self.draws.positions)
         misfits = np.zeros(1) if self.function is None else self.misfits(self.draws)
         reach = np.sqrt(np.median(np.append(misfits[np.isfinite(misfits)], 0)))
-        metrics = [self.metric(part) for part in range(len(inputs))]
-        for surrogate, own, metric in zip(self.surrogates, inputs, metrics, strict=True):
-            surrogate.fit(own, metric, reach, self.rng)
-        self.function = ungated(self.joined(_LENIENT))[0]
+        metrics = [self.metric(own) for own in self.surrogates]
+        for own, metric in zip(self.surrogates, metrics, strict=True):
+            own.fit(inputs[own.reading.part], metric, reach, self.rng)
+        self.function = self.joined(_LENIENT, is_gated=False)
 
-    def joined(self, edge: float = 0.0) -> Snapshot:
-        emulators = [functools.partial(own.emulator.output, edge=edge) for own in self.surrogates]
-        return self.target.pipeline.joined(emulators)
+    def joined(self, edge: float = 0.0, is_gated: bool = True) -> Snapshot:
+        def output(part: int, inputs: Array) -> Array:
+            own = [s.emulator for s in self.surrogates if s.reading.part == part]
+            return functools.reduce(operator.add, [x.output(inputs, edge, is_gated) for x in own])
 
-    def metric(self, part: int) -> Callable[[np.ndarray], np.ndarray]:
+        parts = range(len(self.target.pipeline.parts))
+        return self.target.pipeline.joined([functools.partial(output, part) for part in parts])
+
+    def metric(self, surrogate: Surrogate) -> Metric:
+        if (reading := surrogate.reading).is_log:
+            return lambda changes: changes
         if self.function is not None:
             better_half = np.linspace(0, DRAWS // 2, _REFERENCES).astype(int)
             at = self.draws.take(np.argsort(self.misfits(self.draws))[better_half])
-            outputs = self.predicted(at)
+            pairs = self._each(Surrogate.predict, at)
         else:
             at, calls = self.draws.take(slice(_REFERENCES)), [s.calls() for s in self.surrogates]
-            outputs = [np.resize(y[works], (_REFERENCES, y.shape[1])) for _, y, works in calls]
-        return functools.partial(self.target.metric, part, at, outputs)
+            values = [np.resize(y[works], (_REFERENCES, y.shape[1])) for _, y, works in calls]
+            pairs = list(zip(self.surrogates, values, strict=True))
+        outputs = [np.zeros((_REFERENCES, part.size)) for part in self.target.pipeline.parts]
+        for own, value in pairs:
+            outputs[own.reading.part] += own.reading.put(value)
+        whole = functools.partial(self.target.metric, reading.part, at, outputs)
+        return lambda changes: reading.taken(whole(reading.put(changes)))
 
-    def predicted(self, draws: Draws) -> list[np.ndarray]:
-        return self._each(lambda own, inputs: own.emulator.predict(inputs), draws)
+    @property
+    def is_blind(self) -> bool:
+        """Whether its calls could give no sign of another good fit."""
+        is_flat = not self.has_predictions and any(own.has_floor for own in self.surrogates)
+        return is_flat or any(own.reading.is_blind for own in self.surrogates)
 
     def drawn_at(self, temperature: float) -> Draws:
         """From the emulator's posteriors, for a choice of the rows."""
@@ -118,22 +141,31 @@ class Learner:
 
     def misfits(self, draws: Draws) -> np.ndarray:
         """How much worse each draw fits than the best of its row, as a chi-squared."""
-        values = self.target.emulated(self.function, draws)
-        best = np.full(len(self.target.observed), -np.inf)
-        np.maximum.at(best, draws.rows, values)
-        with np.errstate(invalid="ignore"):
-            return np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
+        if self._misfits[0] is not self.function or self._misfits[1] is not draws:
+            values = self.target.emulated(self.function, draws)
+            best = np.full(len(self.target.observed), -np.inf)
+            np.maximum.at(best, draws.rows, values)
+            with np.errstate(invalid="ignore"):
+                misfits = np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
+            self._misfits = self.function, draws, misfits
+        return self._misfits[2]
 
     def covariance(self, draws: Draws) -> np.ndarray:
-        return np.sum(self._each(Surrogate.covariance, draws), 0)
+        pairs = self._each(Surrogate.covariance, draws)
+        return np.sum([x * np.outer(*[self._worth(own, draws)] * 2) for own, x in pairs], 0)
 
-    @property
-    def scatter(self) -> float:
-        """The squared error that the emulators put down to the codes' own noise."""
-        return sum(own.regression.scatter for own in self.surrogates)
+    def scatter(self, draws: Draws) -> np.ndarray:
+        """The squared errors that the emulators put down to the codes' own noise."""
+        return np.sum([s.regression.scatter * self._worth(s, draws) ** 2 for s in self.surrogates], 0)
 
     def margins(self, draws: Draws) -> np.ndarray:
-        return np.min(self._each(Surrogate.margins, draws), 0)
+        return np.min([x for _, x in self._each(Surrogate.margins, draws)], 0)
+
+    def _worth(self, surrogate: Surrogate, draws: Draws) -> np.ndarray:
+        """How many sigma one unit of its error counts for, at each draw."""
+        if not surrogate.reading.is_log:
+            return np.ones(len(draws.rows))
+        return 1 / np.sqrt(np.maximum(self.misfits(draws) / _CAUTION_IN_LOG**2, 1))
 
     def cool(self, floor: float, by_force: bool) -> float:
         """Lower the temperature if that is safe, and draw anew.
@@ -143,10 +175,11 @@ class Learner:
         misfits, unsafe = self.misfits(self.draws), 0.0
         if self.temperature > floor and (finite := np.isfinite(misfits)).any():
             # What looks like noise may be detail that is not yet resolved, so it counts as error.
-            errors = np.diagonal(self.covariance(self.draws)) + self.scatter
+            errors = np.diagonal(self.covariance(self.draws)) + self.scatter(self.draws)
             # Near a call that the others did not foresee, the jackknife's error is the larger.
             typical = np.median(misfits[finite])
-            local = np.sum(self._each(Surrogate.expected_errors, self.draws), 0)
+            stated = self._each(Surrogate.expected_errors, self.draws)
+            local = np.sum([x * self._worth(own, self.draws) ** 2 for own, x in stated], 0)
             errors = np.maximum(errors, local * (misfits < 2 * typical))[finite]
             misfits = misfits[finite]
             present = min(self.temperature, max(typical / self.dimension, floor))
@@ -172,7 +205,7 @@ class Learner:
         scale = 1 / np.sqrt(misfits + np.median(misfits[np.isfinite(misfits)]) + 1e-30)
         scale = np.isfinite(misfits) * 1.0 if evenly else scale
         covariance = self.covariance(self.draws) * np.outer(scale, scale)
-        noise = self.scatter * scale**2
+        noise = self.scatter(self.draws) * scale**2
         for step in range(count):
             if step >= len(chosen):
                 variances = np.diagonal(covariance).copy()
@@ -198,16 +231,18 @@ class Learner:
         probes = target.allowed(probes_of(target.model.prior))
         positions = np.concatenate([probes, target.prior_draws(self._new_key()).positions])
         drawn = target.inputs(positions)
-        for own, inputs in zip(self.surrogates, drawn, strict=True):
-            points = own.axes(inputs)
+        for own in self.surrogates:
+            points = own.axes(drawn[own.reading.part])
             reach = max(1.5 * np.quantile(gaps_between(points), 0.99), _LEAST_REACH)
             own.emulator = own.emulator._replace(searched=neighbourhood_of(points, reach))
 
-    def _each(self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws) -> list:
+    def _each(
+        self, method: Callable[[Surrogate, np.ndarray], np.ndarray], draws: Draws
+    ) -> list[tuple[Surrogate, np.ndarray]]:
         if not len(draws.rows):
             return []
-        pairs = zip(self.surrogates, self.target.inputs(draws.positions), strict=True)
-        return [method(surrogate, inputs) for surrogate, inputs in pairs]
+        inputs = self.target.inputs(draws.positions)
+        return [(own, method(own, inputs[own.reading.part])) for own in self.surrogates]
 
     def _new_key(self) -> Array:
         self._key, key = jax.random.split(self._key)

@@ -12,6 +12,7 @@ from moped_jax.base.inputs import Parameters, warn
 from moped_jax.base.progress import Clock
 from moped_jax.emulation.budget import Budget
 from moped_jax.emulation.codes.calls import OutOfTimeError
+from moped_jax.emulation.derived import CLOSE_ENOUGH, emulate_derived
 from moped_jax.emulation.learning import Learner
 from moped_jax.emulation.pipeline import Pipeline
 from moped_jax.emulation.report import EmulationReport
@@ -28,10 +29,15 @@ _UNSEEN = 0.1
 that was never learnt."""
 _VOID = 0.5
 """The least error, in sigma, of an emulator whose search was cut short. It flags any result."""
-_ONLY_LIKELIHOOD = (
-    "The slow code of {!r} gives a likelihood rather than a prediction. Emulating it may take "
-    "hundreds of calls, and the result will be flagged, as one number cannot rule out a better fit "
-    "elsewhere. Have the code return the predicted data if it can."
+_NO_LOGARITHM = (
+    "The slow code of {!r} gives a likelihood rather than its logarithm. Emulating it may take "
+    "hundreds of calls, and the result will be flagged, as it is nearly zero wherever a better fit "
+    "would have to be sought. Have the code return ln L, or better still the predicted data."
+)
+_POOR_DERIVED = (
+    "The derived parameters {} of {!r} come from an emulator, which missed real calls by up to "
+    "{:.2g} of their posterior's width. ln Z is not affected. For their exact values, call the code "
+    "at draws from `posterior.resample`."
 )
 
 
@@ -48,6 +54,8 @@ class Emulated:
     corrects: bool = False
     positions: np.ndarray | None = None
     """Draws from the posteriors at which it was checked."""
+    derived: tuple[Snapshot, ...] | None = None
+    """The functions of the derived parameters, if they called codes too."""
 
     def applied_to(self, estimate: Estimate) -> Estimate:
         """With what the fresh calls measured, in place of what the emulator states for itself."""
@@ -63,24 +71,29 @@ class Emulated:
 
 
 def emulate_one(
-    target: SlowTarget, aim: Aim, later: Sequence[Pipeline], key: Array, clock: Clock
+    target: SlowTarget,
+    aim: Aim,
+    later: Sequence[Pipeline],
+    key: Array,
+    clock: Clock,
+    derived: Pipeline | None,
 ) -> Emulated:
     """``later`` are the models that will want their share of the calls."""
     clock.stage = f"emulating {target.name}: preparing"
     whole, before = target.pipeline, target.pipeline.counts()
-    target, model = target.without_fixed_parts(key), target.model
+    target, model = target.simplified(key), target.model
     pipeline, dimension = target.pipeline, model.prior.dimension
     if not pipeline.parts:
         return Emulated(pipeline.joined([]))
-    if is_blind := any(map(target.is_likelihood, range(len(pipeline.parts)))):
-        warn([_ONLY_LIKELIHOOD.format(target.name)])
     has_tangent = aim.wants_tangent and model.fiducial is not None
     budget = Budget(pipeline, dimension, later, 2 * dimension * has_tangent)
     learner = Learner(target, key, budget.room)
+    if any(own.reading.is_blind for own in learner.surrogates):
+        warn([_NO_LOGARITHM.format(target.name)])
     if model.fiducial is not None and budget.room():
         pipeline.called_at(model.fiducial)
     check, unsearched = train(learner, aim, clock)
-    unsearched = np.inf if is_blind else unsearched
+    unsearched = np.inf if learner.is_blind else unsearched
     linear = None
     with suppress(OutOfTimeError):
         linear = tangent(target, check.draws) if has_tangent else None
@@ -96,6 +109,12 @@ def emulate_one(
     learner.calibrate(check.calibration, _VOID if unsearched and not corrects else check.edge_error)
     if aim.is_handed_out:
         learner.confine()
+    functions, misses = None, {}
+    if derived is not None:
+        places = target.prior_draws(key).positions, check.draws.positions, check.positions
+        functions, misses = emulate_derived(derived, model.prior, *places, learner.rng)
+        if poor := [name for name, miss in misses.items() if miss > CLOSE_ENOUGH]:
+            warn([_POOR_DERIVED.format(poor, target.name, max(misses.values()))])
     ledgers, (calls, repeated) = set(whole.ledgers), (whole.counts() - before).tolist()
     exceptions = [failure.summary for ledger in ledgers for failure in ledger.failures.values()]
     known = sum(len(ledger.known) for ledger in ledgers)
@@ -112,8 +131,12 @@ def emulate_one(
         exception=min(exceptions, default=""),
         repeated=repeated,
         unconfirmed=any(ledger.repeats.is_skipped for ledger in ledgers),
+        log_likelihood_miss=check.miss_in_log,
+        has_predictions=learner.has_predictions,
+        derived_miss=max(misses.values(), default=None),
     )
     works = np.minimum(np.floor(learner.margins(check.draws)), 1)
     best = check.draws.positions[np.lexsort([learner.misfits(check.draws), -works])[0]]
     function, parameters = learner.joined(), target.parameters(best)
-    return Emulated(function, parameters, linear, report, status, corrects, check.draws.positions)
+    positions = check.draws.positions
+    return Emulated(function, parameters, linear, report, status, corrects, positions, functions)

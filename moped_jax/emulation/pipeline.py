@@ -30,7 +30,7 @@ from moped_jax.priors.maps.calling import evaluated, floats
 
 LedgerOf = Callable[[Code], Ledger]
 _MOST_PARTS = 4
-"""A model that calls codes in more places is emulated whole."""
+"""A model that calls codes in more places is emulated whole. A factor may do so again."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +44,10 @@ class SlowPart:
     def width(self) -> int:
         """The number of its inputs."""
         return sum(math.prod(shape) for _, shape in self.signature)
+
+    @property
+    def size(self) -> int:
+        return self.ledger.code.size
 
     def outputs(self, rows: np.ndarray) -> np.ndarray:
         return self.ledger.outputs([Inputs(self.signature, tuple(row)) for row in rows.tolist()])
@@ -95,67 +99,89 @@ class Pipeline:
                 stack.enter_context(ledger.confirming(around))
             yield
 
-    def settled(self, known: Mapping[int, np.ndarray]) -> "Pipeline":
-        """Without the parts of these numbers, whose outputs are always the same."""
-        rest = [index for index in range(len(self.parts)) if index not in known]
+    def simplified(self, drawn: Sequence[np.ndarray]) -> "Pipeline":
+        """``drawn`` are the parts' inputs over the prior. A part whose inputs are always the same
+        needs one call and no emulator, and one that repeats another part needs neither."""
+        outputs = self.confirmed([rows[: int(np.all(rows == rows[0]))] for rows in drawn])
+        known = {index: own[0] for index, own in enumerate(outputs) if len(own)}
+        seen: dict[Any, int] = {}
+        firsts = [
+            seen.setdefault((part, rows.tobytes()), index)
+            for index, (part, rows) in enumerate(zip(self.parts, drawn, strict=True))
+        ]
+        return self.settled(known, firsts) if known or len(seen) < len(firsts) else self
+
+    def settled(
+        self, known: Mapping[int, np.ndarray], firsts: Sequence[int] | None = None
+    ) -> "Pipeline":
+        """Without the parts whose outputs are ``known``. Each takes that of one of ``firsts``."""
+        sources = range(len(self.parts)) if firsts is None else firsts
+        rest = sorted(set(sources) - set(known))
         (template,), (_, *data) = self.inputs.template, self.tail.template
 
         def tail(parameters: Parameters, *data: Array) -> Array:
             outputs = {i: parameters[_output_name(new)] for new, i in enumerate(rest)} | dict(known)
             own = {name: parameters[name] for name in template}
-            return self.tail(with_outputs(own, [outputs[i] for i in sorted(outputs)]), *data)
+            return self.tail(with_outputs(own, [outputs[i] for i in sources]), *data)
 
         parts = [self.parts[index] for index in rest]
-        longer = with_outputs(template, [floats((part.ledger.code.size,)) for part in parts])
+        longer = with_outputs(template, [floats((part.size,)) for part in parts])
         inputs = Snapshot(lambda p: [self.inputs(p)[index] for index in rest], template)
-        return Pipeline(
-            parts, inputs, Snapshot(tail, longer, *data), [part.ledger for part in parts]
-        )
+        ledgers = [part.ledger for part in parts]
+        return Pipeline(parts, inputs, Snapshot(tail, longer, *data), ledgers)
 
 
 def with_outputs(parameters: Mapping[str, Any], outputs: Sequence[Any]) -> dict[str, Any]:
     return {**parameters, **{_output_name(index): x for index, x in enumerate(outputs)}}
 
 
-def is_slow(function: Snapshot) -> bool:
-    return bool(marked(function, _is_call))
+def is_slow(*functions: Snapshot) -> bool:
+    return any(marked(function, _is_call) for function in functions)
 
 
-def codes_in(function: Snapshot) -> list[Code]:
-    return list(dict.fromkeys(callback_of(call).code for call in marked(function, _is_call)))
+def codes_in(*functions: Snapshot) -> list[Code]:
+    calls = [call for function in functions for call in marked(function, _is_call)]
+    return list(dict.fromkeys(callback_of(call).code for call in calls))
 
 
 def as_pipeline(function: Snapshot, ledger_of: LedgerOf) -> Pipeline | None:
     """None for a likelihood whose codes cannot be taken out of it."""
-    template, *data = function.template
     calls: list[Any] = marked(function, _is_call)
-    is_plain = all(callback_of(call).order == 0 for call in calls)
-    if calls and is_plain and stand_alone(function, _is_call, len(template)):
-        found: list[tuple[Signature, Code]] = []
+    places = sum(math.prod(call.outvars[0].aval.shape[:-1]) for call in calls)
+    is_few = 0 < places <= _MOST_PARTS * function.results.num_leaves
+    pipeline = cut_at_calls(function, ledger_of) if is_few else None
+    return pipeline or (None if function.template[1:] else _whole(function, ledger_of))
 
-        def inputs(parameters: Parameters) -> list[Array]:
-            rows: list[Array] = []
-            found.clear()
 
-            def note(code: Code, signature: Signature, row: Array) -> Array:
-                found.append((signature, code))
-                rows.append(row)
-                return jnp.zeros(code.size)
+def cut_at_calls(function: Snapshot, ledger_of: LedgerOf) -> Pipeline | None:
+    """With a part for each call. None if any is in a loop, or on the data or another's result."""
+    template, *data = function.template
+    is_plain = all(callback_of(call).order == 0 for call in marked(function, _is_call))
+    if not (is_plain and stand_alone(function, _is_call, len(template))):
+        return None
+    found: list[tuple[Signature, Code]] = []
 
-            _at_parts(function, note)(parameters, *(jnp.zeros(x.shape) for x in data))
-            return rows
+    def inputs(parameters: Parameters) -> list[Array]:
+        rows: list[Array] = []
+        found.clear()
 
-        def tail(parameters: Parameters, *data: Array) -> Array:
-            outputs = (parameters[_output_name(index)] for index in range(len(found)))
-            own = {name: parameters[name] for name in template}
-            return _at_parts(function, lambda *_: next(outputs))(own, *data)
+        def note(code: Code, signature: Signature, row: Array) -> Array:
+            found.append((signature, code))
+            rows.append(row)
+            return jnp.zeros(code.size)
 
-        if sum(math.prod(call.outvars[0].aval.shape[:-1]) for call in calls) <= _MOST_PARTS:
-            heads = Snapshot(inputs, template)
-            parts = [SlowPart(signature, ledger_of(code)) for signature, code in found]
-            longer = with_outputs(template, [floats((code.size,)) for _, code in found])
-            return Pipeline(parts, heads, Snapshot(tail, longer, *data), [s.ledger for s in parts])
-    return None if data else _whole(function, ledger_of)
+        _at_parts(function, note)(parameters, *(jnp.zeros(x.shape) for x in data))
+        return rows
+
+    def tail(parameters: Parameters, *data: Array) -> Array:
+        outputs = (parameters[_output_name(index)] for index in range(len(found)))
+        own = {name: parameters[name] for name in template}
+        return _at_parts(function, lambda *_: next(outputs))(own, *data)
+
+    heads = Snapshot(inputs, template)
+    parts = [SlowPart(signature, ledger_of(code)) for signature, code in found]
+    longer = with_outputs(template, [floats((code.size,)) for _, code in found])
+    return Pipeline(parts, heads, Snapshot(tail, longer, *data), [s.ledger for s in parts])
 
 
 def through_ledgers(function: Snapshot, ledger_of: LedgerOf) -> Callable[..., Any]:
@@ -183,8 +209,15 @@ def through_ledgers(function: Snapshot, ledger_of: LedgerOf) -> Callable[..., An
 
 
 def _whole(function: Snapshot, ledger_of: LedgerOf) -> Pipeline:
-    """With the whole mean as one code, whose inputs are the parameters."""
-    (template,), (size,) = function.template, function.shape
+    """With the whole mean as one code, whose inputs are the parameters. Any factor comes last."""
+    (template,), written, has_factor = function.template, function, function.results.num_leaves > 1
+    function = Snapshot(lambda p: jnp.append(*written(p)), template) if has_factor else written
+    (size,) = function.shape
+
+    def tail(parameters: Parameters) -> Any:
+        output = parameters[_output_name(0)]
+        return (output[:-1], output[-1]) if has_factor else output
+
     inner = [ledger_of(callback_of(call).code) for call in marked(function, _is_call)]
     if inner:
         code: Code = MeanOfCodes(through_ledgers(function, ledger_of), size)
@@ -194,7 +227,7 @@ def _whole(function: Snapshot, ledger_of: LedgerOf) -> Pipeline:
     return Pipeline(
         [part],
         Snapshot(lambda parameters: [_flat(parameters)], template),
-        Snapshot(lambda p: p[_output_name(0)], with_outputs(template, [floats((size,))])),
+        Snapshot(tail, with_outputs(template, [floats((size,))])),
         inner or [part.ledger],
     )
 

@@ -1,4 +1,4 @@
-"""Gaussian-process regression of vectors on a few inputs, with a linear trend.
+"""Gaussian-process regression of vectors on a few inputs, with a linear or a quadratic trend.
 
 All components share one kernel and one amplitude. They are in units of the noise, so the fit
 minimises the error that a likelihood would see.
@@ -30,6 +30,11 @@ def bump(square: Any) -> Any:
     return square * (square / (1 + square))
 
 
+def products(x: Any) -> Any:
+    """Of each pair of inputs, along the last axis."""
+    return (x[..., :, None] * x[..., None, :]).reshape(*x.shape[:-1], x.shape[-1] ** 2)
+
+
 class TrainingSet(NamedTuple):
     x: np.ndarray
     """Centred on the region of interest, in widths of the prior."""
@@ -40,6 +45,7 @@ class TrainingSet(NamedTuple):
     """Of the region. Points beyond it may count for less."""
     spread: np.ndarray
     """Of the region, in x."""
+    is_quadratic: bool = False
 
     @property
     def remoteness(self) -> np.ndarray:
@@ -52,13 +58,15 @@ class TrainingSet(NamedTuple):
 class Regression:
     """``settings`` are the logarithms of: a length for each input, the noise, and the discount."""
 
-    def __init__(self, training: TrainingSet, settings: np.ndarray, most_noise: Any = np.inf):
+    def __init__(
+        self, training: TrainingSet, settings: np.ndarray, most_noise: Any = np.inf, trend: Any = None
+    ):
         self.training, self.settings = training, settings
         self.lengths, (noise, discount) = np.exp(settings[:-2]), np.exp(settings[-2:])
         self.centres = training.x / self.lengths
         self._typical = 2 * np.sum((training.spread / self.lengths) ** 2)
         self.scale = bump(self._typical)
-        self.frame = _frame(training)
+        self.frame, self.bends = trend or trend_of(training)
 
         size = 1 + bump(np.sum(self.centres**2, 1)) / self.scale
         self._discount = np.minimum(discount * training.remoteness, most_noise)
@@ -66,9 +74,9 @@ class Regression:
         self._squares = cdist(self.centres, self.centres, "sqeuclidean")
         self._matrix = bump(self._squares) / self.scale + np.diag(self._noise)
         self._weight = 1 / np.sqrt(size + self._discount)
-        trend = self._weight[:, None] * self.trend(training.x)
-        axes, triangle = linalg.qr(trend, check_finite=False)
-        count, axes = trend.shape[1], self._weight[:, None] * axes
+        terms = self._weight[:, None] * self.trend(training.x)
+        axes, triangle = linalg.qr(terms, check_finite=False)
+        count, axes = terms.shape[1], self._weight[:, None] * axes
         self._plain = linalg.solve_triangular(triangle[:count], axes[:, :count].T)
         """From values to the trend's coefficients, as if there were no kernel."""
         free = axes[:, count:]
@@ -81,7 +89,8 @@ class Regression:
         """The variance that the kernel is multiplied by, summed over the components."""
 
     def trend(self, x: np.ndarray) -> np.ndarray:
-        return np.c_[np.ones(len(x)), x @ self.frame]
+        plane = np.c_[np.ones(len(x)), x @ self.frame]
+        return plane if self.bends is None else np.c_[plane, products(x) @ self.bends]
 
     def weights(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each ``bump`` and each term of the trend, in the fit of these values."""
@@ -132,10 +141,11 @@ def regress(training: TrainingSet, settings: np.ndarray | None) -> Regression:
     """With the most probable settings, sought from these and from a fresh start."""
     order = np.argsort(training.distance, kind="stable")
     some = training.take(order[np.unique(np.linspace(0, len(order) - 1, _TUNED_ON).astype(int))])
+    trend = trend_of(some)
 
     def objective(settings: np.ndarray) -> tuple[float, np.ndarray]:
         try:
-            value, gradient = Regression(some, settings).loss()
+            value, gradient = Regression(some, settings, trend=trend).loss()
         except linalg.LinAlgError:
             return 1e10, np.zeros_like(settings)
         pull = np.append(settings[:-2] - np.log(_TYPICAL_LENGTH), [0, 0]) / _LENGTH_SPREAD
@@ -149,15 +159,33 @@ def regress(training: TrainingSet, settings: np.ndarray | None) -> Regression:
     found = [
         optimize.minimize(objective, start, jac=True, bounds=bounds, options=options)
         for start in starts
+        if training.values.any()
     ]
-    settings = min(found, key=lambda own: own.fun).x
+    settings = min(found, key=lambda own: own.fun).x if found else fresh
     while True:
         try:
-            amplitude = Regression(some, settings).amplitude
+            amplitude = Regression(some, settings, trend=trend).amplitude
             most = (_MOST_DISCOUNT * training.distance) ** 2 / amplitude
             return Regression(training, settings, most)
         except linalg.LinAlgError:  # rounding has outgrown the noise
             settings = settings + 2 * np.eye(len(settings))[-2]
+
+
+def trend_of(training: TrainingSet) -> tuple[np.ndarray, np.ndarray | None]:
+    """The matrices that take the inputs, and their ``products``, to the terms of the trend."""
+    frame = _frame(training)
+    if not training.is_quadratic:
+        return frame, None
+    # A quadratic is followed into the prior at large, so remote points help to fix it.
+    x = training.x @ frame
+    weights = 1 / (1 + np.sum(x**2, 1, keepdims=True))
+    plane = np.linalg.qr(weights * np.c_[np.ones(len(x)), x])[0]
+    rows = weights * products(x)
+    _, widths, axes = np.linalg.svd(rows - plane @ (plane.T @ rows), full_matrices=False)
+    kept = widths > np.finfo(float_type()).eps ** 0.4
+    # With few points to spare, it would pass through them all and seem to have no error.
+    kept &= len(x) >= kept.sum() + 2 * x.shape[1] + 5
+    return frame, np.kron(frame, frame) @ axes[kept].T / widths[kept]
 
 
 def _frame(training: TrainingSet) -> np.ndarray:

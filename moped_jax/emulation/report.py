@@ -20,7 +20,8 @@ class EmulationReport:
     checks: int
     """The fresh calls, at draws from the posterior, against which the emulator was set."""
     miss: float
-    """Its typical distance from those, in units of the noise. With none, it is infinite."""
+    """Its typical distance from those, in units of the noise. With none, it is infinite. A miss in
+    ln L itself is added in quadrature."""
     correction: float
     """What they added to ln Z. In a batch there is none."""
     error: float
@@ -29,14 +30,20 @@ class EmulationReport:
     """At how many points, spread over the whole prior, the search for modes began."""
     unsearched: float
     """Zero if that search ended. Otherwise, the distance from the best fit, in units of the noise,
-    within which the emulator could not rule out other modes. It is infinite for a code that gives
-    only a likelihood, whose ``miss`` is then in ln L."""
+    within which the emulator could not rule out other modes. It is infinite if the calls could
+    give no sign of them: for a code that gives L and not ln L, or a ln L that is mostly flat."""
     exception: str
     """One of the exceptions that the code raised, if any."""
     repeated: int = 0
     """How many of the ``calls`` repeated a stored one, to confirm it."""
     unconfirmed: bool = False
     """Whether earlier calls were taken on trust, as ``confirm=False`` asks."""
+    log_likelihood_miss: float | None = None
+    """The typical miss in the terms of ln L that the codes give, if they give any."""
+    has_predictions: bool = True
+    """Whether they give anything but ln L."""
+    derived_miss: float | None = None
+    """The largest typical miss of a derived parameter that they give, as a share of its width."""
 
     def __str__(self) -> str:
         calls = f"{self.calls:,} calls"
@@ -44,18 +51,29 @@ class EmulationReport:
         calls += f" and {self.reused:,} reused" if self.reused else ""
         calls += f", of which {self.failed:,} failed" if self.failed else ""
         calls += f" ({self.exception})" if self.exception else ""
-        unit = "sigma"
-        search = f"A search for other good fits, from {self.scanned} points across the prior, "
+        test = f"tested on {self.checks}, and missed by {self._misses}"
+        sentences = [f"{calls}.", f"It was {test if self.checks else 'not tested'}.", self._search]
+        if self.derived_miss is not None:
+            sentences += [f"Derived parameters missed by {self.derived_miss:.1g} of their width."]
+        return " ".join(sentences + [UNCONFIRMED] * self.unconfirmed)
+
+    @property
+    def _misses(self) -> str:
+        if (in_log := self.log_likelihood_miss) is None:
+            return f"{self.miss:.2g} {'in ln L' if math.isinf(self.unsearched) else 'sigma'}"
+        in_sigma = f"{math.sqrt(max(self.miss**2 - in_log**2, 0)):.2g} sigma and by "
+        return in_sigma * self.has_predictions + f"{in_log:.2g} in ln L"
+
+    @property
+    def _search(self) -> str:
         if math.isinf(self.unsearched):
-            unit, search = "in ln L", "A likelihood alone cannot rule out other good fits."
-        elif self.unsearched:
+            return "This likelihood alone cannot rule out other good fits."
+        search = f"A search for other good fits, from {self.scanned} points across the prior, "
+        if self.unsearched:
             end = "ran out of calls" if self.checks else "was stopped"
-            search += f"{end} {self.unsearched:.2g} sigma from the best fit."
-        else:
-            search += "was completed."
-        test = f"tested on {self.checks}, and missed by {self.miss:.2g} {unit}"
-        test = test if self.checks else "not tested"
-        return f"{calls}. It was {test}. {search}" + f" {UNCONFIRMED}" * self.unconfirmed
+            return f"{search}{end} {self.unsearched:.2g} sigma from the best fit."
+        limit = " With ln L alone, it cannot see a peak whose slopes none of its calls fell on."
+        return f"{search}was completed." + limit * (not self.has_predictions)
 
 
 def emulation_notes(reports: Mapping[str, EmulationReport]) -> list[str]:

@@ -22,6 +22,7 @@ from moped_jax.emulation.codes.calls import Inputs, OutOfTimeError
 from moped_jax.emulation.codes.code import Code
 from moped_jax.emulation.codes.confirming import UNCONFIRMED, Repeats
 from moped_jax.emulation.codes.ledger import Ledger
+from moped_jax.emulation.derived import derived_pipeline
 from moped_jax.emulation.one_model import Emulated, emulate_one
 from moped_jax.emulation.pipeline import (
     MeanOfCodes,
@@ -39,9 +40,10 @@ from moped_jax.engine.batches.rows import choose_pilots
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.target import default_tolerance
 from moped_jax.models.layout import Layout
+from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import as_noise
 
-_PATH = 2
+_PATH = 3
 """Raise it with any change that moves the points at which a run calls a code. The calls of an
 earlier release then all count as another run's, and train the emulator instead of lying unused."""
 
@@ -99,7 +101,7 @@ class Emulation:
     @contextlib.contextmanager
     def watching(self, problem: Problem) -> Iterator[None]:
         """Within this, the codes that have no emulator heed the clock too."""
-        codes = {code for model in problem.models.values() for code in codes_in(model.function)}
+        codes = {code for model in problem.models.values() for code in codes_in(*model.functions)}
         for code in codes:
             code.clock = self._clock
         try:
@@ -143,6 +145,10 @@ class Emulation:
             return function
         return Snapshot(through_ledgers(function, self.ledger_of), *function.template)
 
+    def counted_model(self, model: TracedModel) -> TracedModel:
+        derived = tuple(map(self.counted, model.prior.derived))
+        return model.with_function(self.counted(model.written)).deriving(derived)
+
     def target(self, problem: Problem, name: str) -> SlowTarget | None:
         """None for a likelihood whose codes cannot be taken out of it."""
         model = problem.models[name]
@@ -164,7 +170,7 @@ class Emulation:
 
         ``given`` has the user's samples of each model, as rows of parameters.
         """
-        slow = [name for name, model in problem.models.items() if is_slow(model.function)]
+        slow = [name for name, model in problem.models.items() if is_slow(*model.functions)]
         if not slow or not self.is_on:
             return problem
         targets, slow = [], [name for name in slow if name not in self.models]
@@ -189,7 +195,8 @@ class Emulation:
 
     def learn(self, target: SlowTarget, aim: Aim, later: Sequence[Pipeline] = ()) -> Emulated:
         key = named_key(self._key, f"emulator of {target.name}")
-        return emulate_one(target, aim, later, key, self._clock)
+        derived = derived_pipeline(target.model.prior, self.ledger_of)
+        return emulate_one(target, aim, later, key, self._clock, derived)
 
     def corrected(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
         own = self.models
@@ -206,6 +213,9 @@ class Emulation:
                 tangents[name] = models[name].with_function(own.tangent)
             given[name] = given[name].with_function(own.function, layout)
             models[name] = models[name].with_function(own.function)
+            if own.derived is not None:
+                given[name] = given[name].deriving(own.derived)
+                models[name] = models[name].deriving(own.derived)
         problem = dataclasses.replace(problem, given=given, models=models).with_fiducials(fiducials)
         if not tangents:
             return problem

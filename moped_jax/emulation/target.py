@@ -18,12 +18,14 @@ from moped_jax.base.inputs import Parameters
 from moped_jax.base.qmc import random_shifts, unit_points
 from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
-from moped_jax.emulation.pipeline import Pipeline, in_precision, with_outputs
+from moped_jax.emulation.pipeline import Pipeline, in_precision, is_slow, with_outputs
+from moped_jax.emulation.readings import CASES, Reading, as_predictions, readings_of
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.models.factor import with_factor
 from moped_jax.models.likelihood import Likelihood, Tempered, zero_where_invalid
-from moped_jax.models.traced import TracedModel
+from moped_jax.models.traced import TracedModel, apart
 from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import evaluated
@@ -61,33 +63,31 @@ class SlowTarget:
     ):
         self.name, self.model, self.pipeline, self.view = name, model, pipeline, view
         self.observed = np.atleast_2d(np.asarray(observed))
+        self._prior = model.prior.deriving(())
+        self._latest: tuple[Snapshot, TracedModel] | None = None
         self._tail = self._likelihood(view, pipeline.tail, rewrite=False)
 
-    def without_fixed_parts(self, key: Array) -> "SlowTarget":
-        """A code whose inputs are the same throughout the prior needs one call, and no emulator."""
-        drawn = self.inputs(self.prior_draws(key).positions)
-        outputs = self.pipeline.confirmed([rows[: int(np.all(rows == rows[0]))] for rows in drawn])
-        known = {index: own[0] for index, own in enumerate(outputs) if len(own)}
-        if not known:
+    def simplified(self, key: Array) -> "SlowTarget":
+        """With only the parts that need an emulator."""
+        pipeline = self.pipeline.simplified(self.inputs(self.prior_draws(key).positions))
+        if pipeline is self.pipeline:
             return self
-        return SlowTarget(
-            self.name, self.model, self.pipeline.settled(known), self.view, self.observed
-        )
+        return SlowTarget(self.name, self.model, pipeline, self.view, self.observed)
 
     def parameters(self, position: np.ndarray) -> Parameters:
-        return evaluated(self.model.prior, position)
+        return evaluated(self._prior, position)
 
     def positions(self, parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(_positions(self.model.prior, parameters.astype(float_type())))
+        return np.asarray(_positions(self._prior, parameters.astype(float_type())))
 
     def prior_draws(self, key: Array) -> Draws:
         """In an order of which every start is evenly spread."""
-        positions, log_weights = jax.device_get(_over_prior(self.model.prior, key))
+        positions, log_weights = jax.device_get(_over_prior(self._prior, key))
         return Draws.at(np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1])))
 
     def allowed(self, positions: np.ndarray) -> np.ndarray:
         """Those that the prior does not rule out."""
-        return positions[np.isfinite(_log_weights(self.model.prior, positions))]
+        return positions[np.isfinite(_log_weights(self._prior, positions))]
 
     def draws(
         self, function: Snapshot, near: Draws, rows: np.ndarray, temperature: float, key: Array
@@ -99,7 +99,7 @@ class SlowTarget:
         for index, row in enumerate(rows):
             values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
             guess = self.parameters(near.positions[np.argmax(values)])
-            target = Target(likelihood, self.model.prior, jax.device_put(observed[row]), guess)
+            target = Target(likelihood, self._prior, jax.device_put(observed[row]), guess)
             own_key = jax.random.fold_in(key, index)
             sampler = run_ahead(_SAMPLER, target, own_key)
             positions, values = jax.device_get(_sample(sampler, target, own_key))
@@ -109,8 +109,7 @@ class SlowTarget:
 
     def inputs(self, positions: np.ndarray) -> list[np.ndarray]:
         """For each part, a row for each position."""
-        step = functools.partial(_inputs_at, self.pipeline.inputs, self.model.prior)
-        return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS)]
+        return inputs_at(self.pipeline, self._prior, positions)
 
     def emulated(self, function: Snapshot, draws: Draws) -> np.ndarray:
         """ln L at the draws, with this function for the model's."""
@@ -120,35 +119,40 @@ class SlowTarget:
         """ln L at the draws, where the codes gave these outputs."""
         return self._values(self._tail, draws, outputs)
 
-    def is_likelihood(self, part: int) -> bool:
-        """Whether a part's output is ln L or L, rather than a prediction. It takes no call."""
-        if self._tail.is_whitened:
-            return False
-        steps = np.array([-30.0, -1.0, 2.0, 20.0])
-        draws = self.prior_draws(jax.random.key(0)).take(np.zeros(len(steps), int))
-        outputs = [np.ones((len(steps), own.ledger.code.size)) for own in self.pipeline.parts]
-        line = np.outer(steps, np.linspace(1, 2, self.pipeline.parts[part].ledger.code.size))
-        for outputs[part] in (1e3 * line, np.exp(line)):
-            with np.errstate(invalid="ignore"):
-                slopes = np.diff(self.real(draws, outputs)) / np.diff(steps)
-                if np.ptp(slopes) < 1e-3 * np.abs(slopes).min():
-                    return True
-        return False
+    def readings(self) -> list[Reading]:
+        sizes = [part.size for part in self.pipeline.parts]
+        if self._tail.is_whitened and not is_slow(*self.model.prior.derived):
+            return as_predictions(sizes)
+        positions = self.prior_draws(jax.random.key(0)).positions[:CASES]
+        # Where no count was seen, ln L is straight in a prediction, but only for those data.
+        observed = np.stack([self.observed[0], self.observed[-1], self.observed[0] + 1])
+        step = functools.partial(_with_slopes, self._tail, self._prior, tuple(sizes))
+
+        def probe(outputs: np.ndarray, cases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = in_precision((positions[cases], observed[cases], outputs))
+            both = map_chunks(step, rows, 16, least=16).astype(float)
+            return both[:, 0], both[:, 1:]
+
+        return readings_of(sizes, probe)
 
     def metric(self, part: int, at: Draws, outputs: list[np.ndarray], changes: Any) -> np.ndarray:
         """Changes in a part's output times its Fisher matrix, averaged over a few points."""
         points = at.positions, in_precision(outputs), self.observed[at.rows]
-        step = functools.partial(_times_fisher, self._tail, self.model.prior, points, part)
+        step = functools.partial(_times_fisher, self._tail, self._prior, points, part)
         return map_chunks(step, (in_precision(changes),), _CHUNK).astype(float)
 
     def _values(self, likelihood: Likelihood, draws: Draws, outputs: list[np.ndarray]) -> Any:
-        step = functools.partial(_log_likelihoods, likelihood, self.model.prior)
+        step = functools.partial(_log_likelihoods, likelihood, self._prior)
         arrays = draws.positions, self.observed[draws.rows], *in_precision(outputs)
         return map_chunks(step, arrays, 4 * _CHUNK).astype(float)
 
     def _likelihood(self, view: View, function: Snapshot, rewrite: bool = True) -> Likelihood:
-        model = dataclasses.replace(self.model, function=function, rewrite=rewrite)
-        return view.likelihood(self.name, model)
+        if self._latest is None or self._latest[0] is not function:
+            own, factor = apart(function)
+            model = dataclasses.replace(self.model, function=own, factor=factor, prior=self._prior)
+            self._latest = function, model
+        model = dataclasses.replace(self._latest[1], rewrite=rewrite)
+        return with_factor(view.likelihood(self.name, model), model.factor)
 
     def _summarised(self, function: Snapshot, near: Draws, row: int) -> tuple[View, np.ndarray]:
         """A view with the directions in which the mean moves near these draws, and the misfit."""
@@ -159,8 +163,8 @@ class SlowTarget:
             or view.noise.size <= 2 * _SUMMARIES
         ):
             return view, self.observed
-        likelihood = self._likelihood(view, function)
-        means = np.asarray(_predictions(likelihood, self.model.prior, near.positions[::4]), float)
+        likelihood = self._likelihood(view, function).of_data
+        means = np.asarray(_predictions(likelihood, self._prior, near.positions[::4]), float)
         misfits = means[np.isfinite(means).all(1)] - self.observed[row]
         misfits = misfits / (np.linalg.norm(misfits, axis=1, keepdims=True) + 1)
         basis = np.zeros((_SUMMARIES, view.noise.size), float_type())
@@ -169,6 +173,11 @@ class SlowTarget:
         placed = jax.device_put(basis)
         projection = Projection(to_weights(view.noise, placed), view.origin, placed, view.noise)
         return projection, self.observed @ basis.T
+
+
+def inputs_at(pipeline: Pipeline, prior: Prior, positions: np.ndarray) -> list[np.ndarray]:
+    step = functools.partial(_inputs_at, pipeline.inputs, prior)
+    return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS, least=DRAWS)]
 
 
 @compiled
@@ -220,6 +229,19 @@ def _log_likelihoods(likelihood: Likelihood, prior: Prior, *rows: Array) -> Arra
 
 
 @compiled
+def _with_slopes(tail: Likelihood, prior: Prior, sizes: tuple[int, ...], *rows: Array) -> Array:
+    def one(row: tuple[Array, ...]) -> Array:
+        z, observed, outputs = row
+
+        def of_outputs(own: Array) -> Array:
+            return tail(with_outputs(prior(z), jnp.split(own, np.cumsum(sizes)[:-1])), observed)
+
+        return jnp.append(*value_and_gradient(of_outputs, outputs))
+
+    return bounded_map(one, rows, 2 * tail.footprint)
+
+
+@compiled
 def _times_fisher(tail: Likelihood, prior: Prior, points: Any, part: int, changes: Array) -> Array:
     def at(point: Any) -> Array:
         z, outputs, observed = point
@@ -228,12 +250,14 @@ def _times_fisher(tail: Likelihood, prior: Prior, points: Any, part: int, change
             return with_outputs(prior(z), [*outputs[:part], output, *outputs[part + 1 :]])
 
         def predict(output: Array) -> Array:
-            return tail.predict(parameters(output))
+            return tail.of_data.predict(parameters(output))
 
         def loss(output: Array) -> Array:
-            if tail.is_whitened:  # against its own prediction, so that no misfit adds curvature
-                return 0.5 * jnp.sum((predict(output) - predict(outputs[part])) ** 2)
-            return -tail(parameters(output), observed)
+            if not tail.of_data.is_whitened:
+                return -tail(parameters(output), observed)
+            # Against its own prediction, so that no misfit adds curvature.
+            misfit = jnp.sum((predict(output) - predict(outputs[part])) ** 2)
+            return 0.5 * misfit - tail.log_factor(parameters(output))
 
         def pull(output: Array) -> Array:
             return value_and_gradient(loss, output)[1]

@@ -100,7 +100,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
 
 def _is_ahead(learner: Learner, before: float) -> bool:
     """Whether it has just cooled, and earlier calls have left nothing to learn there."""
-    errors = np.diagonal(learner.covariance(learner.draws)) + learner.scatter
+    errors = np.diagonal(learner.covariance(learner.draws)) + learner.scatter(learner.draws)
     return bool(learner.temperature < before and errors.max() < _IN_THE_TAILS**2)
 
 
@@ -108,12 +108,12 @@ def _looks_ready(learner: Learner, aim: Aim, wanted: float, believes_noise: bool
     """Whether the emulator's own idea of its error makes a check worth its calls."""
     draws, misfits = learner.draws, learner.misfits(learner.draws)
     errors = np.maximum(np.diagonal(learner.covariance(draws)), 0)
-    noise = learner.scatter * believes_noise
     cooling = 1 / aim.width - 1 / learner.temperature
     weights = np.exp(-0.5 * cooling * np.minimum(misfits, 1e10)) * np.isfinite(misfits)
     if not weights.any():
         return False
     typical = np.average(errors, weights=weights)
+    noise = np.average(learner.scatter(draws), weights=weights) * believes_noise
     unsure = edge_error(learner.margins(draws), weights)
     tails_hold = np.quantile(errors, 0.95) < max(_IN_THE_TAILS**2, 2 * noise)
     return bool(typical < max(wanted**2, noise / 3) and tails_hold and unsure < 0.7 * aim.goal)

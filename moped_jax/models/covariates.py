@@ -100,7 +100,8 @@ def for_object(model: AnyModel, own: Surroundings) -> AnyModel:
     }
     derived = {name: own.given_to(f, is_of_prior=True) for name, f in model.derived.items()}
     constraint = own.given_to(model.constraint, is_of_prior=True)
-    model = with_fields(model, prior=prior, constraint=constraint, derived=derived)
+    factor = own.given_to(model.factor, is_of_prior=True)
+    model = with_fields(model, prior=prior, constraint=constraint, derived=derived, factor=factor)
     if model.fiducial is not None:
         model = model.with_fiducial(as_parameters(model.fiducial, model.entries, "fiducial"))
     if isinstance(model, Model):

@@ -35,6 +35,7 @@ def gaussian_model(
     *,
     constraint: OfParameters | None = None,
     derived: Mapping[str, OfParameters] | None = None,
+    factor: OfParameters | None = None,
     data_shape: Any = None,
 ) -> LikelihoodModel:
     """Gaussian data whose mean and covariance may both depend on the parameters.
@@ -70,6 +71,7 @@ def gaussian_model(
         fiducial,
         constraint=constraint,
         derived=derived,
+        factor=factor,
         fisher=Partial(_gaussian_fisher, *functions, form, names) if sized else None,
         simulate=Partial(_gaussian_simulate, *functions, form) if sized else None,
         data_shape=unless_vector(shape) if data_shape is None else data_shape,

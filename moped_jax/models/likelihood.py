@@ -78,6 +78,15 @@ class Likelihood(eqx.Module):
     def is_gaussian(self) -> bool:
         return False
 
+    @property
+    def of_data(self) -> "Likelihood":
+        """Without any factor."""
+        return self
+
+    def log_factor(self, parameters: Parameters) -> Array:
+        """What that leaves out."""
+        return jnp.zeros(())
+
     def slope(self, chi_squared: Array) -> tuple[Array, Array]:
         """If it ``is_whitened``: ln L, and its derivative in the squared distance."""
         raise NotImplementedError

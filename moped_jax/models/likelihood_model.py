@@ -13,7 +13,6 @@ from moped_jax.backend.programs.snapshots import Snapshot, real_snapshot
 from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import check_rows_wanted, declared_layout
-from moped_jax.models.emulated import stand_in
 from moped_jax.models.layout import Layout, arrays_by_name
 from moped_jax.models.observations import Observations
 from moped_jax.models.parametrised import OfParameters, Parametrised
@@ -59,11 +58,12 @@ class LikelihoodModel(Parametrised):
         *,
         constraint: OfParameters | None = None,
         derived: Mapping[str, OfParameters] | None = None,
+        factor: OfParameters | None = None,
         fisher: OfParameters | None = None,
         simulate: Callable[[Array, Parameters], Any] | None = None,
         data_shape: Any = None,
     ):
-        super().__init__(prior, fiducial, constraint, derived)
+        super().__init__(prior, fiducial, constraint, derived, factor)
         self.log_likelihood = as_pytree(log_likelihood, "log_likelihood")
         self.fisher = None if fisher is None else as_pytree(fisher, "fisher")
         self.simulate = None if simulate is None else as_pytree(simulate, "simulate")
@@ -89,7 +89,7 @@ class LikelihoodModel(Parametrised):
             raise ValueError(
                 f"{subject} returns shape {function.shape}, but must return one number: sum it."
             )
-        return self._traced(function)
+        return self._traced(name, function)
 
     def as_likelihood(self, noise: Noise | None, layout: Layout) -> "LikelihoodModel":
         """The same model for data as a vector."""
@@ -101,8 +101,10 @@ class LikelihoodModel(Parametrised):
         )
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
-        own = Partial(stand_in, function, layout, self.fixed)
-        return self._with(log_likelihood=own, fisher=None, expected=None, emulation=emulation)
+        own, factor = self._standing_in(function, layout)
+        return self._with(
+            log_likelihood=own, factor=factor, fisher=None, expected=None, emulation=emulation
+        )
 
     def frozen(self, traced: TracedModel) -> "LikelihoodModel":
         """With snapshots for its functions, which may have changed by the time scores are made."""
@@ -171,5 +173,6 @@ def with_likelihood(
         model.fiducial,
         constraint=model.constraint,
         derived=model.ordered_derived,
+        factor=model.factor,
         fisher=fisher,
     )._with(expected=expected)

@@ -17,7 +17,6 @@ from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters, Shape, as_pytree
 from moped_jax.base.tracing_errors import explaining
 from moped_jax.models.data_shapes import shared_layout
-from moped_jax.models.emulated import stand_in
 from moped_jax.models.layout import Layout, arrays_by_name
 from moped_jax.models.likelihood import log_normaliser, whitened_log_density
 from moped_jax.models.likelihood_model import LikelihoodModel, with_likelihood
@@ -40,6 +39,8 @@ class Model(Parametrised):
         constraint: A function of the parameters that is true where the prior lives. The prior is
             normalised there.
         derived: Functions of the parameters by name, whose values join the posterior.
+        factor: A function of the parameters whose value is added to ln L, such as the ln L of
+            other data that are not Gaussian. It may return a dict of terms, which are summed.
         rewrite: Whether the library may recognise a linear mean, and multiply a mean's last
             linear step into the compression. With False it evaluates the mean as written.
 
@@ -62,9 +63,10 @@ class Model(Parametrised):
         *,
         constraint: OfParameters | None = None,
         derived: Mapping[str, OfParameters] | None = None,
+        factor: OfParameters | None = None,
         rewrite: bool = True,
     ):
-        super().__init__(prior, fiducial, constraint, derived)
+        super().__init__(prior, fiducial, constraint, derived, factor)
         if not isinstance(rewrite, bool | np.bool_):
             raise TypeError(f"`rewrite` must be True or False, got {rewrite!r}.")
         self.mean, self.rewrite = as_pytree(mean, "mean"), bool(rewrite)
@@ -80,7 +82,7 @@ class Model(Parametrised):
 
     def traced(self, name: str, layout: Layout) -> TracedModel:
         function = self._snapshot(name, layout)
-        return self._traced(function, self.rewrite and is_linear(function), self.rewrite)
+        return self._traced(name, function, self.rewrite and is_linear(function), self.rewrite)
 
     def _snapshot(self, name: str, layout: Layout) -> Snapshot:
         with explaining(subject := f"The `mean` of {name!r}", self.prior):
@@ -106,8 +108,9 @@ class Model(Parametrised):
         return with_likelihood(self, log_likelihood, fisher, Partial(lambda p: (mean(p), noise)))
 
     def with_function(self, function: Snapshot, layout: Layout, emulation: Any = None) -> Self:
-        """With this, a function like that of its traced form, as its mean."""
-        return self._with(mean=Partial(stand_in, function, layout, self.fixed), emulation=emulation)
+        """With this, a function like that of its traced form, as its mean and its factor."""
+        mean, factor = self._standing_in(function, layout)
+        return self._with(mean=mean, factor=factor, emulation=emulation)
 
     def frozen(self, traced: TracedModel) -> Self:
         """Nothing looks at a mean again once it is traced."""

@@ -27,6 +27,7 @@ def poisson_model(
     *,
     constraint: OfParameters | None = None,
     derived: Mapping[str, OfParameters] | None = None,
+    factor: OfParameters | None = None,
     data_shape: Any = None,
 ) -> LikelihoodModel:
     """Independent Poisson counts, whose expected values are ``mean(parameters)``.
@@ -46,6 +47,7 @@ def poisson_model(
         fiducial,
         constraint=constraint,
         derived=derived,
+        factor=factor,
         fisher=Partial(_poisson_fisher, mean, Static(free_among(entries))),
         simulate=Partial(_poisson_simulate, mean),
         data_shape=unless_vector(shape_returned(mean, entries))

@@ -147,9 +147,15 @@ class Prior(eqx.Module):
 
     def for_derivatives(self) -> "Prior":
         """Without the derived parameters, and with maps whose higher derivatives are right."""
+        other = self.deriving(())
+        object.__setattr__(other, "is_smooth", True)
+        return other
+
+    def deriving(self, derived: tuple[Snapshot, ...]) -> "Prior":
+        """With these in the place of its derived parameters' functions, or with none."""
         other = copy.copy(self)
-        for name, value in {"is_smooth": True, "derived": (), "derived_names": ()}.items():
-            object.__setattr__(other, name, value)
+        object.__setattr__(other, "derived", derived)
+        object.__setattr__(other, "derived_names", self.derived_names[: len(derived)])
         return other
 
     def breaks(self) -> tuple[np.ndarray, Array, np.ndarray]:

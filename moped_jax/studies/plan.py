@@ -113,7 +113,8 @@ class Plan:
             columns[f"error/{index}"] = full.total_error
             columns[f"status/{index}"] = (full.status | plains[name].status).astype(np.int32)
         columns["chi_squared"] = np.full(len(indices), np.nan)
-        if (noise := self.problem.noise) is not None:
+        has_factor = any(model.factor for model in self.problem.models.values())
+        if (noise := self.problem.noise) is not None and not has_factor:
             # Rows that were redone on the full data have been put back on this view's scale.
             outside = data.constant(views[0]) - float(log_normaliser(noise))
             columns["chi_squared"] = best_chi_squared(fulls.values(), outside)
@@ -169,7 +170,7 @@ def make_plan(
         else dataclasses.replace(truth, function=emulation.counted(truth.function))
     )
     problem = _of_pilots(models, real, noise, compression, settings, count=2)
-    counted = {k: m.with_function(emulation.counted(m.function)) for k, m in problem.models.items()}
+    counted = {k: emulation.counted_model(m) for k, m in problem.models.items()}
     direct = Plan(models, real, dataclasses.replace(problem, models=counted), settings, emulation)
     return Plan(models, quick, emulated, settings, emulation, direct, status)
 

@@ -36,7 +36,8 @@ def quick_truth(truth: Truth, model: AnyModel, emulation: Emulation) -> tuple[Tr
     else:
         assert truth.noise is not None
         view = Whitened(truth.noise, jnp.zeros(truth.size))
-        traced = dataclasses.replace(model.traced("truth", truth.layout), fiducial=None)
+        traced = model.traced("truth", truth.layout).deriving(())
+        traced = dataclasses.replace(traced, fiducial=None)
         target = SlowTarget("truth", traced, pipeline, view, view.origin)
         emulated = emulation.learn(target, Aim(_AIM, False, np.inf), [pipeline])
         turned = ungated(emulated.function)[0]

@@ -75,6 +75,12 @@ def as_truth(
                     f"`parameters[{name!r}]` differs from the value that the true model fixes."
                 )
         return Truth(*source, fixed, {})
+    if model.factor is not None:
+        raise ValueError(
+            "The true model has a `factor`, whose own data cannot be simulated, so parameters "
+            "from its prior would disagree with it. Give a study the true `parameters`, or use a "
+            "true model without the factor."
+        )
     if is_dependent_prior(model):
         return Truth(*source, None, {}, joint_sampler(model))
     samplers = {

@@ -30,7 +30,7 @@ class ChunkRunner:
         self.contents = next(iter(groups.values())).contents
         self.templates = {name: own.widest.template for name, own in groups.items()}
         for name, own in self.templates.items():
-            if own.model.moved is not None or is_slow(own.model.function):
+            if own.model.moved is not None or is_slow(*own.model.functions):
                 raise ValueError(
                     f"{name!r} holds a slow code or its emulator, which is checked for one data "
                     "set or a batch with one noise, and not for a Catalogue. Write the model in "

@@ -61,7 +61,7 @@ def lines_of(block: Block, points: np.ndarray, stored: int) -> Results:
         "invalid_share": own["invalid_share"].astype(float),
         "mean_fit": (fits.mean(1) + own["constant"]) * has_samples,
         "fit_variance": fits.var(1) * has_samples,
-        "chi_squared": (own["discarded"] - 2 * fits.mean(1)) * has_samples,
+        "chi_squared": (own["discarded"] - 2 * (fits - own["factor"][draws]).mean(1)) * has_samples,
         "quantiles": _quantiles(_together(own, log_weights), log_weights)
         * has_samples[:, None, None],
         "ends": own["ends"],
@@ -112,6 +112,7 @@ def _finished(objects: Stack[Object], key: Array, rows: Array, found: Attempt) -
             "priors": densities,
             "ends": jnp.stack([ends[:, 0].max(0), ends[:, 1].min(0)], -1),
             "weight": jax.vmap(prior.log_weight)(positions),
+            "factor": jax.vmap(target.likelihood.log_factor, axis_size=count)(free),
             "constant": own.constant,
             "discarded": own.discarded,
             "rounding": own.rounding,

@@ -126,7 +126,7 @@ def _findings(runner: ChunkRunner, columns: Results, kept: _Kept) -> Findings:
         return {k: columns[f"{label}/{i}"].reshape(contents.shape) for i, k in enumerate(groups)}
 
     def for_model(number: int, own: Any) -> ForModel:
-        prior, is_tested = own.target.prior, own.target.likelihood.is_gaussian
+        prior, is_tested = own.target.prior, own.target.likelihood.of_data.is_gaussian
         arrays: Any = [
             columns[f"{label}/{number}"] for label in ("chi_squared", "quantiles", "ends")
         ]

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from scipy import special
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.engine.estimate import Estimate
+from moped_jax.engine.target import Target
 from moped_jax.status import Status
 
 _RARE = 1e-3
@@ -115,7 +117,25 @@ def _is_testable(outcome: Outcome) -> bool:
 
 def _inside(outcome: Outcome) -> Any:
     """The best model's chi-squared in the view that was integrated, over its posterior."""
-    return best_chi_squared(outcome.estimates.values())
+    if not any(model.factor for model in outcome.problem.models.values()):
+        return best_chi_squared(outcome.estimates.values())
+    if outcome.problem.is_batch:
+        # Its rows keep no draws at which to take the factor out, so only the rest is tested.
+        rank, count = outcome.summaries.view.rank, len(outcome.problem.data.values)
+        return np.full(count, 0 if rank and rank < outcome.problem.data.points else np.nan)
+    return best_chi_squared(map(_without_factor, outcome.estimates.values()))
+
+
+def _without_factor(estimate: Estimate) -> Estimate:
+    mean = np.nan if estimate.draws is None else _mean_factor(estimate.target, estimate.draws)
+    return dataclasses.replace(
+        estimate, mean_log_likelihood=estimate.mean_log_likelihood - float(mean)
+    )
+
+
+@compiled
+def _mean_factor(target: Target, draws: jax.Array) -> jax.Array:
+    return target.map(lambda z: target.likelihood.log_factor(target.prior(z)), draws).mean()
 
 
 class _Misfit:

@@ -71,7 +71,7 @@ def _gaps(
 
         def gap(z: Array) -> Array:
             parameters = target.prior(z)
-            return exact(parameters, row) - target.likelihood(parameters, scores)
+            return exact(parameters, row) - target.likelihood.of_data(parameters, scores)
 
         return jnp.sqrt(
             jnp.mean((bounded_map(gap, positions, exact.footprint) - view.constant(row)) ** 2)

@@ -75,11 +75,9 @@ def _confirmed(found: Findings, name: str, row: int | None, fit: BestFit) -> Bes
         _of_row(found.run.asked, row),
         found.unconfirmed[f"{'' if row is None else row}/{name}"],
     )
-    if not is_slow(asked.models[name].function):  # the user holds only the emulator
+    if not is_slow(*asked.models[name].functions):  # the user holds only the emulator
         return _of_one(asked, name, position, np.nan)
-    counted = asked.models[name].with_function(
-        found.run.emulation.counted(asked.models[name].written)
-    )
+    counted = found.run.emulation.counted_model(asked.models[name])
     given = found.run.outcome.problem.given  # which hold no code that could be called again
     real = _of_one(
         dataclasses.replace(asked, models={name: counted}, given=given), name, position, np.nan
@@ -133,7 +131,7 @@ def unasked_fits(found: Findings, row: int | None = None) -> dict[str, BestFit]:
         is_quick = found.models is not None
         if found.run is not None:
             model = found.run.outcome.problem.models[name]
-            is_quick = model.prior.dimension <= _MOST_UNASKED and not is_slow(model.function)
+            is_quick = model.prior.dimension <= _MOST_UNASKED and not is_slow(*model.functions)
         is_known = f"{'' if row is None else row}/{name}" in found.fits
         if is_known or (is_quick and np.isfinite(np.ravel(found.log_integral[name])[row or 0])):
             fits[name] = best_fit(found, name, row, may_call=False)

@@ -2,9 +2,11 @@
 
 Under Gaussian noise, what a row's fit leaves over should be noise. If it matches nothing that the
 model can make anywhere in its prior, the row is like those that were searched. Any other row
-climbs from its best matches, on the full data, as every row does under another likelihood.
+climbs from its best matches, on the full data, as every row does under another likelihood or with
+a factor.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -66,6 +68,9 @@ class Witness:
             self.view = problem.full_view()
         observed = data.seen(rows, summaries.view, self.view)
         self._target = problem.target(name, self.view, jax.device_put(observed[0]))
+        self._of_data = dataclasses.replace(
+            self._target, likelihood=self._target.likelihood.of_data
+        )
         if self._target.likelihood.is_whitened:
             # A misfit that the rows share was there for the searches to see.
             self._usual = np.median(observed - self._predicted(fits), 0)
@@ -84,9 +89,10 @@ class Witness:
         for rows in np.split(served, range(step, len(served), step)):
             observed, fits = data.seen(rows, self._summaries.view, self.view), unsearched.fits[rows]
             own = log_evidence[rows]
-            if self._target.likelihood.is_whitened:
+            if self._of_data.likelihood.is_whitened:
                 predicted = self._predicted(fits)
                 own = own + self._allow_for_discarded(estimate, rows, observed, predicted)
+            if self._target.likelihood.is_whitened:
                 odd, scores, chosen = self._matched(observed - predicted - self._usual)
             else:
                 odd, scores, chosen = self._scanned(observed, fits)
@@ -97,7 +103,7 @@ class Witness:
         return found
 
     def _predicted(self, fits: np.ndarray) -> np.ndarray:
-        step = functools.partial(rivals.predictions_at, self._target)
+        step = functools.partial(rivals.predictions_at, self._of_data)
         return map_chunks(step, (fits,), min(4096, room_for(self._target.footprint)))
 
     def _allow_for_discarded(

@@ -14,6 +14,7 @@ from moped_jax.base.chunks import bounded_map
 from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.run import Run
 from moped_jax.core.problem import Problem
+from moped_jax.emulation.pipeline import is_slow
 from moped_jax.models.layout import Layout
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.model import Model
@@ -69,6 +70,7 @@ def with_changes(problem: Problem, changes: Mapping[str, Change]) -> Problem:
 
 def spread_over(prior: Prior) -> tuple[Parameters, Array]:
     """Draws, of which the second half lie far out, with their derived values and ln weights."""
+    prior = prior.deriving(()) if is_slow(*prior.derived) else prior
     positions = np.random.default_rng(0).normal(size=(_DRAWS, prior.dimension))
     return _values(prior, np.concatenate([positions, _FAR * positions]).astype(float_type()))
 
@@ -93,7 +95,8 @@ def _change(run: Run, name: str, entries: Entries) -> Change:
         if not (is_same and _are_equal(now.arrays, first.arrays)):
             raise _stale(f"The function of {name!r}, which a fixed parameter needs anew, reads")
     else:
-        base = old.with_function(traced.written, layout) if problem.has_means else old
+        base = old.with_function(traced.written, layout)
+        base = base if problem.has_means else with_fields(old, factor=base.factor)
     new = _rebuilt(base, old.entries | entries, old.fiducial)
     change = Change(tuple(entries), old, new, traced)
     if change.keeps_parameters:
@@ -119,6 +122,7 @@ def _check_entries(name: str, old: Entries, new: Entries) -> None:
 def _rebuilt(model: Any, entries: Entries, fiducial: Parameters | None) -> AnyModel:
     """With the fiducial only if that lies inside the new prior."""
     options = {"constraint": model.constraint, "derived": model.ordered_derived}
+    options |= {"factor": model.factor}
     if model.has_mean:
         kind: Any = Model
         function, options = model.mean, options | {"rewrite": model.rewrite}

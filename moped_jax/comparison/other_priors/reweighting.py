@@ -72,7 +72,7 @@ def reweighted(outcome: Outcome, name: str, change: Change) -> Outcome:
     )
     if not new.total_error <= _allowed_error(outcome, name, old):
         raise Unsafe("reweighting would not reach the tolerance")
-    if not is_slow(model.function):  # it serves only to judge the fit, which is worth no calls
+    if not is_slow(*model.functions):  # it serves only to judge the fit, which is worth no calls
         new = dataclasses.replace(new, mean_log_likelihood=samples.log_likelihood(chosen).mean())
     models = {name: dataclasses.replace(model, prior=prior)}
     problem = dataclasses.replace(outcome.problem, models=models)

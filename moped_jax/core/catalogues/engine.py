@@ -30,7 +30,7 @@ def by_the_engine(
 
     def comb_of(row: int) -> Comb | None:
         own = objects[row]
-        data = () if own.target.likelihood.is_whitened else (own.target.observed,)
+        data = () if own.target.likelihood.of_data.is_whitened else (own.target.observed,)
         return (
             count_cycles(model.of_row(row, SAMPLES)) if may_have_cycles(own.model, *data) else None
         )
