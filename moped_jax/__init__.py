@@ -26,6 +26,7 @@ from moped_jax.integrators.laplace import Laplace
 from moped_jax.integrators.nested import Nested
 from moped_jax.integrators.numpyro_nested import NumPyroNested
 from moped_jax.integrators.smc import SMC
+from moped_jax.interop.cobaya.conversion import from_cobaya
 from moped_jax.interop.exports import to_anesthetic, to_arviz, to_getdist
 from moped_jax.interop.numpyro_models import from_numpyro
 from moped_jax.interop.samplers import CompressedNormal, sampler_functions
@@ -88,6 +89,7 @@ __all__ = [
     "evidence",
     "external_mean",
     "fit_fiducial",
+    "from_cobaya",
     "from_numpyro",
     "gaussian_model",
     "keep_compilations",

@@ -30,7 +30,9 @@ def of_a_mean(rng, mean, bounds, true, sigma):
 
 def peak(rng, centre, width):
     """A tilted Gaussian. Its widths are from a third of this one to the whole."""
-    axes = orthonormal(rng, len(centre), len(centre)) * width * log_uniform(rng, 1 / 3, 1, len(centre))
+    axes = (
+        orthonormal(rng, len(centre), len(centre)) * width * log_uniform(rng, 1 / 3, 1, len(centre))
+    )
     return stats.multivariate_normal(centre, axes @ axes.T)
 
 
@@ -81,7 +83,7 @@ def ln_l_ridge(rng):
 
 
 def ln_l_cut(rng, nothing):
-    """Beyond a plane, from one width before the peak to four behind it, the code gives ``nothing``."""
+    """The code gives ``nothing`` beyond a plane, from a width before the peak to four past it."""
     own = peak(rng, rng.uniform(0.3, 0.7, 3), log_uniform(rng, 0.01, 0.05))
     normal, widths = orthonormal(rng, 3, 1)[:, 0], rng.uniform(-1, 4)
     edge = normal @ own.mean + widths * np.sqrt(normal @ own.cov @ normal)

@@ -8,9 +8,10 @@ import jax
 
 import moped_jax as mj
 from moped_jax.cli import catalogue_command
+from moped_jax.cli.cobaya_inputs import FLAGS_OF_CALLS, is_yaml, load_cobaya_inputs
 from moped_jax.cli.json_record import has_samples, write_record
 from moped_jax.cli.loading import CommandInputs, check_output, load_inputs, refuse
-from moped_jax.cli.saving import file_stems, save_chain, save_figure
+from moped_jax.cli.saving import file_stems, save_chain, save_figure, save_for_getdist
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,10 +29,12 @@ _MOST_PLOTTED = 8  # parameters in a corner plot, and weight vectors, that fit o
 
 def run(options: Namespace) -> None:
     mj.set_memory_budget(options.memory)
-    if options.by is not None:
+    is_cobaya = is_yaml(options.models)
+    refuse(options, () if is_cobaya else FLAGS_OF_CALLS, "without Cobaya inputs")
+    if options.by is not None and not is_cobaya:
         return catalogue_command.run(options, _settings(options))
     refuse(options, ["output", "checkpoint"], "without --by")
-    inputs = load_inputs(options)
+    inputs = load_cobaya_inputs(options) if is_cobaya else load_inputs(options)
     for path in filter(None, (options.json, options.save)):
         check_output(path, options)
     if options.json and options.save and options.json.resolve() == options.save.resolve():
@@ -52,8 +55,12 @@ def run(options: Namespace) -> None:
     stems = file_stems([name for name in result.names if has_samples(result, name)])
     if options.chains:
         for name, stem in stems.items():
-            check_output(path := options.chains / f"{stem}.csv", options)
-            save_chain(result.posterior(name), path)
+            if inputs.ranges is None:
+                check_output(path := options.chains / f"{stem}.csv", options)
+                save_chain(result.posterior(name), path)
+            else:
+                own = inputs.models[name], inputs.ranges[name], options.chains / stem
+                save_for_getdist(result.posterior(name), *own)
     if options.figures:
         for stem, figure in _figures(result, stems, inputs, options):
             save_figure(figure, stem, options)
@@ -81,7 +88,8 @@ def _figures(
     results = {"full data" if result.checked else "compressed": result}
     if result.check is not None:
         yield "compression-check", mj.plots.compression_check(result.check)
-        if all(isinstance(model, mj.Model) for model in inputs.models.values()):
+        has_means = all(isinstance(model, mj.Model) for model in inputs.models.values())
+        if has_means and inputs.ranges is None:  # for Cobaya, it would take as many calls again
             results["compressed"] = _compare(inputs, options, "moped")
     compression = results.get("compressed", result).compression
     if isinstance(compression, mj.Compression) and 0 < compression.size <= 2 * _MOST_PLOTTED:

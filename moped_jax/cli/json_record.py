@@ -32,9 +32,12 @@ def write_record(
             "models": str(options.models),
             **_source(options.sets.get(None)),
             "data_sets": None if None in inputs.tables else data_sets,
+            **({} if inputs.ranges is None else {"cobaya": [str(options.models), *options.data]}),
             **{name: getattr(options, name) for name in ("seed", "method", "tolerance")},
             "compression": "saved" if inputs.saved else options.compression or "auto",
-            "points": sum(map(len, inputs.tables.values())),
+            "points": sum(
+                map(len, (inputs.tables or (inputs.noise and inputs.data) or {}).values())
+            ),
             "credit": inputs.credit or None,
         },
         "summaries": None if compression is None else compression.size,

@@ -32,6 +32,8 @@ class CommandInputs:
     """Like the data, a dict if there are several data sets."""
     saved: mj.Compression | None = None
     """In place of the data and the noise."""
+    ranges: dict[str, dict[str, Any]] | None = None
+    """For Cobaya inputs: by model, the bounds that they declare for derived parameters."""
 
     @property
     def columns_used(self) -> dict[str, np.ndarray]:
@@ -177,7 +179,7 @@ def refuse(options: Namespace, names: Iterable[str], when: str) -> None:
 def check_output(path: Path, options: Namespace) -> None:
     """Fail before the work rather than after it, and never write over an input."""
     files = [file for own in options.sets.values() for file in (own.data, own.covariance)]
-    inputs = [options.models, *files]
+    inputs = [options.models, *(files or options.data)]
     if path.exists() and any(given and path.samefile(given) for given in inputs):
         raise ValueError(f"{path} is one of the inputs. Choose another name for the output.")
     if path.is_dir():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import moped_jax as mj
 from moped_jax.cli import compare_command, compress_command, demo_command
+from moped_jax.cli.cobaya_inputs import is_yaml
 from moped_jax.cli.data_sets import NOISE_FLAGS, TABLE_FLAGS, as_flag, data_sets
 
 _MODELS_FILE = """\
@@ -33,7 +34,9 @@ of tables, and keep and each mean return a dict with the same names.
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     options = _parser().parse_args(arguments)
-    if "data" in options:
+    if options.run is compare_command.run and is_yaml(options.models):
+        options.sets = {}
+    elif "data" in options:
         try:
             options.sets = data_sets(options)
         except argparse.ArgumentTypeError as error:
@@ -62,7 +65,9 @@ def _parser() -> argparse.ArgumentParser:
             compare_command.run,
             _compare_options,
             "find the evidences and Bayes factors of your models",
-            "models.py data.csv --column y --error-column sigma --json result.json",
+            "models.py data.csv --column y --error-column sigma --json result.json"
+            "\n\nOr compare two or more Cobaya inputs, with no Python:\n\n"
+            "    moped-jax compare lcdm.yaml w0wa.yaml --chains chains --call-cache calls",
         ),
         (
             "compress",
@@ -123,8 +128,14 @@ def _compare_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("what to save").add_argument
     add("--json", type=Path, metavar="FILE", help="the results, for other programs")
     add("--save", type=Path, metavar="FILE", help="the whole result, as an .npz file for mj.load")
-    add("--chains", type=Path, metavar="DIR", help="each model's weighted samples, as CSV")
+    add("--chains", type=Path, metavar="DIR", help="weighted samples: CSV, or GetDist's for Cobaya")
     _figure_options(add, None)
+    add = command.add_argument_group(
+        "Cobaya inputs, as YAML files for MODELS and DATA"
+    ).add_argument
+    add("--workers", type=_whole(1), metavar="N", help="processes that call Cobaya at once")
+    add("--call-cache", type=Path, metavar="DIR", help="keep each call, and resume from them")
+    add("--max-calls", type=_whole(1), metavar="N", help="the most calls of each code")
     add = command.add_argument_group("a catalogue of many objects").add_argument
     add("--by", metavar="NAME", help="the column that names each line's object")
     add("-o", "--output", type=Path, metavar="FILE", help="a line for each object, as CSV")

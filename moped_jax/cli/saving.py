@@ -3,9 +3,11 @@
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from moped_jax.base.display import one_line
+from moped_jax.interop.exports import to_getdist
+from moped_jax.models.named import AnyModel
 from moped_jax.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -29,6 +31,16 @@ def save_chain(posterior: Posterior, path: Path) -> None:
     while heading in columns:
         heading = f"sample_{heading}"
     save_frame(pandas.DataFrame({heading: weights, **columns}), path)
+
+
+def save_for_getdist(
+    posterior: Posterior, model: AnyModel, ranges: dict[str, Any], root: Path
+) -> None:
+    samples = to_getdist(posterior, labels=model.labels, ranges=ranges)
+    for parameter in samples.paramNames.names:
+        parameter.isDerived = parameter.name in model.derived
+    samples.saveAsText(str(root))
+    print(f"Saved {root}.txt, with its labels and bounds")
 
 
 def save_frame(frame: "pandas.DataFrame", path: Path) -> None:

@@ -98,14 +98,21 @@ class Check:
     @property
     def correction(self) -> float:
         """What to add to the emulator's ln Z."""
-        ratio = 1 + self._changes.mean() if self.count else 1
-        return float(np.log(ratio)) if 0 < ratio < np.inf else 0.0
+        return float(np.log(self._ratio)) if 0 < self._ratio < np.inf else 0.0
 
     @property
     def error(self) -> float:
+        if (
+            not self._ratio > 0
+        ):  # the calls agree, but only in that the emulator's peak is not there
+            return np.inf
         share = np.sum((np.bincount(self._picked) / max(self._made, 1)) ** 2) or 1
         error = np.hypot(self.scatter * np.sqrt(share) / np.exp(self.correction), self.edge_error)
         return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+
+    @property
+    def _ratio(self) -> float:
+        return 1 + self._changes.mean() if self.count else 1
 
     @property
     def _picked(self) -> np.ndarray:

@@ -59,7 +59,7 @@ def emulate_derived(
     checked: np.ndarray,
     rng: np.random.Generator,
 ) -> Derived:
-    """``spread`` and ``posterior`` are positions. The likelihood's codes were called at ``checked``.
+    """At positions over the prior and the posterior, and those at which ln L was ``checked``.
 
     Each round learns from all the calls but the latest, and is tested on those.
     """
@@ -115,7 +115,9 @@ def _tested(
         emulators.append(functools.partial(surrogate.emulator.output, edge=0.0, is_gated=False))
         predicted.append(surrogate.emulator.predict(inputs[index][works]))
     misses = []
-    for own, found in zip(real, _values(pipeline.tail, prior, positions, predicted)[0], strict=True):
+    for own, found in zip(
+        real, _values(pipeline.tail, prior, positions, predicted)[0], strict=True
+    ):
         with np.errstate(invalid="ignore"):
             gaps = np.where(np.isnan(own) & np.isnan(found), 0, found - own) / _widths(own)
         misses.append(np.sqrt(np.mean(gaps**2, 0)).max())

@@ -43,7 +43,9 @@ class Emulator(NamedTuple):
         xp = x.__array_namespace__()
         squares = ((x[..., None, :] / self.lengths - self.centres) ** 2).sum(-1)
         terms = [bump(squares), xp.ones_like(squares[..., :1]), x @ self.frame]
-        return xp.concatenate(terms + ([] if self.bends is None else [products(x) @ self.bends]), -1)
+        return xp.concatenate(
+            terms + ([] if self.bends is None else [products(x) @ self.bends]), -1
+        )
 
     def predict(self, inputs: Any) -> Any:
         """In NumPy, for many points, whether the code works there or not."""

@@ -28,7 +28,7 @@ _FASTEST_COOLING = 30
 _CAUTION = 4.0
 """A point may be a good fit if its misfit is within so many of the emulator's errors."""
 _CAUTION_IN_LOG = 4.0
-"""With this, it may also be one if its ln L is within 8 errors of the best."""
+"""With this, it may be one if its ln L is within 8 errors of the best."""
 _ROWS_AT_ONCE = 16
 _LENIENT = -1.5
 """While it learns, an emulator is defined to a little beyond the calls that have failed."""
@@ -55,6 +55,8 @@ class Learner:
             for own in target.readings()
         ]
         self.has_predictions = not all(own.reading.is_log for own in self.surrogates)
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
+        """If a code gives ln L: the positions of each round of calls, and the first row's ln L."""
         self._misfits: tuple[Any, Any, Any] = None, None, None
         self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
         self.scanned = self.points = 0
@@ -63,15 +65,23 @@ class Learner:
     def call(self, draws: Draws) -> list[np.ndarray]:
         """Each part's outputs."""
         self.points += len(draws.rows)
-        return list({own.reading.part: x for own, x in self._each(Surrogate.outputs, draws)}.values())
+        outputs = list(
+            {own.reading.part: x for own, x in self._each(Surrogate.outputs, draws)}.values()
+        )
+        if outputs and any(own.reading.is_log for own in self.surrogates):
+            values = self.target.real(Draws.at(draws.positions), outputs)
+            self.history.append((draws.positions, values))
+        return outputs
 
     def scan(self) -> None:
         """Spread calls over the prior, where none has been made, until enough have worked."""
         wanted = 4 * self.dimension + 6
         # ln L alone shows a second peak only to the points that fall on its slopes.
-        usual = 6 * self.dimension + 8 if self.has_predictions else 12 * self.dimension + 4
+        size = self.dimension
+        usual = 6 * size + 8 if self.has_predictions else size * min(5 * size + 4, 32)
         batch = min(max(min(usual, self.room() // 3), wanted), DRAWS)
         covered = np.all([x for _, x in self._each(_is_covered, self.draws.take(slice(batch)))], 0)
+        covered &= self.has_predictions  # other calls have no position, so can give no lead
         self.scanned = batch
         self.call(self.draws.take(np.flatnonzero(~covered)[: self.room()]))
         while (lacking := wanted - min(own.calls()[2].sum() for own in self.surrogates)) > 0:
@@ -156,7 +166,9 @@ class Learner:
 
     def scatter(self, draws: Draws) -> np.ndarray:
         """The squared errors that the emulators put down to the codes' own noise."""
-        return np.sum([s.regression.scatter * self._worth(s, draws) ** 2 for s in self.surrogates], 0)
+        return np.sum(
+            [s.regression.scatter * self._worth(s, draws) ** 2 for s in self.surrogates], 0
+        )
 
     def margins(self, draws: Draws) -> np.ndarray:
         return np.min([x for _, x in self._each(Surrogate.margins, draws)], 0)
@@ -194,6 +206,12 @@ class Learner:
             self.temperature = floor
         self.draws = self.drawn_at(self.temperature)
         return unsafe
+
+    def warm(self, misfit: float) -> None:
+        """Raise the temperature again, to take in a new peak that has been seen at this misfit."""
+        self.fit()
+        self.temperature = max(_FASTEST_COOLING * self.temperature, misfit)
+        self.draws = self.drawn_at(self.temperature)
 
     def most_telling(self, count: int, evenly: bool) -> Draws:
         """The draws at which calls would teach the most: the unsure, and those near an edge."""

@@ -36,7 +36,7 @@ _NO_LOGARITHM = (
 )
 _POOR_DERIVED = (
     "The derived parameters {} of {!r} come from an emulator, which missed real calls by up to "
-    "{:.2g} of their posterior's width. ln Z is not affected. For their exact values, call the code "
+    "{:.2g} of their posterior's width. ln Z is not affected. For exact values, call the code "
     "at draws from `posterior.resample`."
 )
 

@@ -59,7 +59,11 @@ class Regression:
     """``settings`` are the logarithms of: a length for each input, the noise, and the discount."""
 
     def __init__(
-        self, training: TrainingSet, settings: np.ndarray, most_noise: Any = np.inf, trend: Any = None
+        self,
+        training: TrainingSet,
+        settings: np.ndarray,
+        most_noise: Any = np.inf,
+        trend: Any = None,
     ):
         self.training, self.settings = training, settings
         self.lengths, (noise, discount) = np.exp(settings[:-2]), np.exp(settings[-2:])

@@ -37,7 +37,12 @@ class Surrogate:
     regression: Regression
 
     def __init__(
-        self, part: SlowPart, reading: Reading, drawn: np.ndarray, parameters: int, without: Any = ()
+        self,
+        part: SlowPart,
+        reading: Reading,
+        drawn: np.ndarray,
+        parameters: int,
+        without: Any = (),
     ):
         """``drawn`` are the part's inputs over the prior of a model with so many parameters.
 
@@ -75,6 +80,12 @@ class Surrogate:
         """Whether ln L is flat over much of the prior, where it gives no sign of any peak."""
         _, outputs, works = self.calls()
         return bool(np.sum(outputs[works] == outputs[works].min()) > 2 + _FLAT_SHARE * works.sum())
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether each call of ln L is as the others predict, to a hundredth of its drop."""
+        drops = self.regression.training.distance
+        return bool(np.all(self.regression.left_out() < (0.01 * (drops + 10)) ** 2))
 
     def predict(self, inputs: np.ndarray) -> np.ndarray:
         return self.reading.taken(self.emulator.predict(inputs))
@@ -124,7 +135,9 @@ class Surrogate:
 
     def _distance(self, values: np.ndarray) -> np.ndarray:
         """From the middle of the region. A higher ln L than there is never remote."""
-        return np.maximum(-values[:, 0], 0) if self.reading.is_log else np.linalg.norm(values, axis=1)
+        return (
+            np.maximum(-values[:, 0], 0) if self.reading.is_log else np.linalg.norm(values, axis=1)
+        )
 
     def _radius(self, region: np.ndarray, distance: np.ndarray) -> float:
         """In sigma: enough for most of the region's values, and for the calls that fix a plane."""
@@ -172,7 +185,9 @@ class Surrogate:
         inputs = training.x.shape[1]
         plane, bent = np.split(trend, [1 + regression.frame.shape[1]])
         pairs, bends = inputs * (inputs + 1) // 2 * self.reading.is_log, regression.bends
-        weights = np.r_[_padded(bumps, self._slots), _padded(plane, 1 + inputs), _padded(bent, pairs)]
+        weights = np.r_[
+            _padded(bumps, self._slots), _padded(plane, 1 + inputs), _padded(bent, pairs)
+        ]
         return Emulator(
             self.axes,
             regression.lengths,

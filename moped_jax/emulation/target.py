@@ -78,16 +78,26 @@ class SlowTarget:
         return evaluated(self._prior, position)
 
     def positions(self, parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(_positions(self._prior, parameters.astype(float_type())))
+        step = functools.partial(_positions, self._prior)
+        return map_chunks(step, (in_precision(parameters),), DRAWS, least=DRAWS)
+
+    def vectors(self, positions: np.ndarray) -> np.ndarray:
+        """Undo ``positions``."""
+        step = functools.partial(_vectors, self._prior)
+        return map_chunks(step, (positions,), DRAWS, least=DRAWS).astype(float)
 
     def prior_draws(self, key: Array) -> Draws:
         """In an order of which every start is evenly spread."""
         positions, log_weights = jax.device_get(_over_prior(self._prior, key))
         return Draws.at(np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1])))
 
+    def is_allowed(self, positions: np.ndarray) -> np.ndarray:
+        """Whether the prior does not rule them out."""
+        step = functools.partial(_log_weights, self._prior)
+        return np.isfinite(map_chunks(step, (positions,), DRAWS, least=DRAWS))
+
     def allowed(self, positions: np.ndarray) -> np.ndarray:
-        """Those that the prior does not rule out."""
-        return positions[np.isfinite(_log_weights(self._prior, positions))]
+        return positions[self.is_allowed(positions)]
 
     def draws(
         self, function: Snapshot, near: Draws, rows: np.ndarray, temperature: float, key: Array
@@ -144,7 +154,7 @@ class SlowTarget:
     def _values(self, likelihood: Likelihood, draws: Draws, outputs: list[np.ndarray]) -> Any:
         step = functools.partial(_log_likelihoods, likelihood, self._prior)
         arrays = draws.positions, self.observed[draws.rows], *in_precision(outputs)
-        return map_chunks(step, arrays, 4 * _CHUNK).astype(float)
+        return map_chunks(step, arrays, 4 * _CHUNK, least=4 * _CHUNK).astype(float)
 
     def _likelihood(self, view: View, function: Snapshot, rewrite: bool = True) -> Likelihood:
         if self._latest is None or self._latest[0] is not function:
@@ -190,6 +200,11 @@ def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
 @compiled
 def _positions(prior: Prior, parameters: Any) -> Array:
     return bounded_map(lambda x: prior.position(prior.unflatten(x)), parameters, prior.footprint)
+
+
+@compiled
+def _vectors(prior: Prior, positions: Any) -> Array:
+    return bounded_map(lambda z: prior.flatten(prior(z)), positions, prior.footprint)
 
 
 @compiled

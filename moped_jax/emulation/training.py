@@ -9,6 +9,7 @@ import numpy as np
 from moped_jax.base.progress import Clock
 from moped_jax.emulation.checks import Check, edge_error
 from moped_jax.emulation.codes.calls import OutOfTimeError
+from moped_jax.emulation.leads import Leads
 from moped_jax.emulation.learning import Learner
 from moped_jax.emulation.pipeline import Pipeline
 from moped_jax.emulation.target import DRAWS
@@ -63,7 +64,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
     checks = min(_CHECKS + dimension, max(allowance // 4, 8))
     floor = max(aim.width, 1 + 4 / np.sqrt(dimension))
     wanted = aim.goal * np.sqrt(checks) if aim.corrects else aim.goal
-    unsearched, refined, last_miss = 0.0, 0, np.inf
+    unsearched, refined, last_miss, leads = 0.0, 0, np.inf, Leads(learner)
 
     def room() -> int:
         """A point that needs no call counts too, so that the loop must end."""
@@ -76,6 +77,10 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
         forced = learner.cool(floor, spare <= 0 or room() < (1 - _FORCED_AFTER) * allowance)
         unsearched, has_arrived = unsearched or forced, learner.temperature <= floor
         if has_arrived and (spare <= 0 or _looks_ready(learner, aim, wanted, refined >= _PATIENCE)):
+            with suppress(OutOfTimeError):
+                if (misfit := leads.follow(spare)) is not None:
+                    learner.warm(misfit)
+                    continue
             say("checking")
             check = Check(learner, 1.0 if aim.corrects else aim.width)
             if not _is_made(check, min(checks, learner.room()), learner.target.pipeline):

@@ -15,6 +15,8 @@ from moped_jax.posterior import Posterior
 def to_getdist(posterior: Posterior, **options: Any) -> Any:
     """Weighted ``getdist.MCSamples``, to which ``options`` such as ``labels`` are passed.
 
+    ``labels`` may be a dict by name, such as the ``labels`` of a model from Cobaya.
+
     It gets the bounds of the priors. Give any others, such as those of a derived parameter, as
     ``ranges={"h": (0, 1)}``, or GetDist smooths across them. In names, what it forbids (white
     space, ``*`` and ``?``) becomes ``_``.
@@ -25,6 +27,8 @@ def to_getdist(posterior: Posterior, **options: Any) -> Any:
         raise ValueError(f"GetDist cannot tell the parameters {list(columns)} apart. Rename them.")
     # Its default would take the order of the samples for that of a Markov chain.
     options = {"names": names, "sampler": "uncorrelated", **options}
+    if isinstance(labels := options.get("labels"), Mapping):
+        options["labels"] = [labels.get(name, name) for name in columns]
     if options.get("labels") is not None:  # in its files, each takes one line
         options["labels"] = [" ".join(label.split()) for label in options["labels"]]
     if isinstance(given := {} if options.get("ranges") is None else options["ranges"], Mapping):

@@ -44,7 +44,7 @@ def has_gates(function: Snapshot) -> bool:
 
 
 def gate(error: Array, is_log: bool) -> Array:
-    """Zero, or NaN where the error is over one. An emulator adds this many sigma, or this to ln L."""
+    """Zero, or NaN where the error is over one. An emulator adds this, in sigma or in ln L."""
     pair = jnp.stack([jnp.where(error <= 1, 0, jnp.nan), error], -1)
     return checkpoint_name(pair, _GATE_OF_LOG if is_log else _GATE)[..., 0]
 

@@ -1,5 +1,6 @@
 """A user's function, with where it runs and where its calls are kept."""
 
+import abc
 import collections
 import dataclasses
 import functools
@@ -17,6 +18,13 @@ from moped_jax.emulation.codes.calls import Failure, Inputs, OutOfTimeError, att
 from moped_jax.emulation.codes.workers import Workers
 
 Done = Callable[[Inputs, np.ndarray | Failure], None]
+
+
+class Recipe(abc.ABC):
+    """A function that the library has made, and that knows another which computes the same."""
+
+    @abc.abstractmethod
+    def is_like(self, other: Any) -> bool: ...
 
 
 @dataclasses.dataclass(eq=False)
@@ -38,6 +46,7 @@ class Code:
         """Whether the two may share their calls."""
         one, two = self.function, other.function
         same = one is two or (inspect.ismethod(one) and one == two)
+        same = same or (isinstance(one, Recipe) and one.is_like(two))
         options = [(own.size, own.folder, own.confirm) for own in (self, other)]
         return same and options[0] == options[1]
 

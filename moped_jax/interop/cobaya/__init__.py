@@ -1,0 +1,1 @@
+"""Cobaya inputs as models. Cobaya is an extra, which is imported on use."""

@@ -1,0 +1,127 @@
+"""The functions of an input's ``prior`` block, which are plain Python, and are not normalised."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from moped_jax.backend.floats import float_type
+from moped_jax.base.inputs import Parameters
+
+_DRAWS, _REPLICATES, _MOST_DRAWS = 2**12, 8, 2**17
+_PRECISE, _ALLOWED = 0.002, 0.01
+"""The error in ln of the normalisation: that which is wanted, and the most that is accepted."""
+_STEP = 1e-3
+"""Of the finite differences, in widths of a parameter's own prior."""
+
+
+class OutsidePriors:
+    """Where their sum is minus infinity is a constraint. What else they do is a factor."""
+
+    def __init__(self, model: Any, fixed: Mapping[str, float]):
+        parameters, self._functions = model.parameterization, list(model.prior.external.values())
+        self._parameters, sources = parameters, parameters.input_dependencies
+        read = {name for own in self._functions for name in own.params}
+        read |= {other for name in read for other in sources.get(name, ())}
+        self._lambdas = [name for name in sources if name in read]
+        """In an order in which they can be evaluated."""
+        self._names = sorted(read - set(self._lambdas))
+        self._priors = dict(zip(parameters.sampled_params(), model.prior.pdf, strict=True))
+        self._fixed = fixed
+        some = self._drawn(16, 0)
+        self._takes_arrays = False
+        self._takes_arrays = self._agrees_on_arrays(some)
+        self.cuts, self.weighs, self._log_mean = self._measured()
+        self._steps = _STEP * np.subtract(*np.quantile(some, [0.75, 0.25], axis=0))
+
+    def constraint(self, parameters: Parameters) -> Array:
+        return self._on_host(jax.lax.stop_gradient(self._row(parameters))) > -jnp.inf
+
+    def log_weight(self, parameters: Parameters) -> Array:
+        """Its exponential has a mean of one, over the prior that the constraint leaves."""
+        return self._smooth(self._row(parameters)) - self._log_mean
+
+    def _row(self, parameters: Parameters) -> Array:
+        values = {**self._fixed, **parameters}
+        return jnp.array([values[name] for name in self._names], float_type())
+
+    def _on_host(self, row: Array) -> Array:
+        result = jax.ShapeDtypeStruct((), float_type())
+        return jax.pure_callback(self._callback, result, row, vmap_method="expand_dims")
+
+    @functools.cached_property
+    def _callback(self) -> Callable[[Any], np.ndarray]:
+        def on_rows(rows: Any) -> np.ndarray:
+            values = self._values(np.asarray(rows, float).reshape(-1, len(self._names)))
+            return values.reshape(rows.shape[:-1]).astype(rows.dtype)
+
+        return on_rows
+
+    @functools.cached_property
+    def _smooth(self) -> Callable[[Array], Array]:
+        function = jax.custom_jvp(self._on_host)
+
+        @function.defjvp
+        def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            (row,), steps = primals, np.where(self._steps > 0, self._steps, _STEP)
+            ahead, behind = (jax.vmap(function)(row + sign * np.diag(steps)) for sign in (1, -1))
+            slopes = jnp.where(jnp.isfinite(ahead - behind), ahead - behind, 0) / (2 * steps)
+            return function(row), (slopes @ tangents[0]).astype(row.dtype)
+
+        return function
+
+    def _at(self, values: Any) -> Any:
+        inputs = dict(zip(self._names, values, strict=True))
+        for name in self._lambdas:
+            inputs[name] = self._parameters.get_input_func(name, **inputs)
+        return sum(own.logp(**{k: inputs[k] for k in own.params}) for own in self._functions)
+
+    def _values(self, rows: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = self._at(rows.T) if self._takes_arrays else [*map(self._at, rows)]
+        values = np.array(values, float).reshape(len(rows))
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def _agrees_on_arrays(self, rows: np.ndarray) -> bool:
+        expected = self._values(rows)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found = np.asarray(self._at(rows.T), float)
+        except Exception:  # as an `if` on an array raises
+            return False
+        return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 1e-12)
+
+    def _drawn(self, count: int, seed: int) -> np.ndarray:
+        from scipy.stats import qmc  # slow to import
+
+        cube = qmc.Sobol(len(self._names), rng=seed).random(count).T
+        pairs = zip(self._names, cube, strict=True)
+        columns = [
+            self._priors[k].ppf(x) if k in self._priors else 0 * x + self._fixed[k]
+            for k, x in pairs
+        ]
+        return np.transpose(columns)
+
+    def _measured(self) -> tuple[bool, bool, float]:
+        """Whether they cut, whether they vary elsewhere, and ln of their mean there."""
+        count = _DRAWS
+        while True:
+            values = np.array([self._values(self._drawn(count, k)) for k in range(_REPLICATES)])
+            if len(kept := values[values > -np.inf]):
+                log_mean = special.logsumexp(kept) - np.log(len(kept))
+                changes = np.where(values > -np.inf, np.expm1(values - log_mean), 0)
+                error = changes.sum(1).std(ddof=1) * _REPLICATES**0.5 / len(kept)
+                if error <= (_PRECISE if count < _MOST_DRAWS else _ALLOWED):
+                    return len(kept) < values.size, bool(np.ptp(kept) > 0), float(log_mean)
+            if count >= _MOST_DRAWS:
+                raise ValueError(
+                    "The functions of the `prior` block cannot be normalised, as they keep too "
+                    f"little of the priors of {self._names}. Narrow those priors."
+                )
+            count = min(4 * count, _MOST_DRAWS)
