@@ -1,7 +1,8 @@
 """LambdaCDM against w0wa, from Cobaya inputs with CAMB. ``python -m benchmarks.cobaya [NAME ...]``.
 
-``background`` is DESI DR2 and Union3, and takes a minute or two. ``planck`` adds plik-lite, and
-takes about an hour on one core. Its calls are kept in ``benchmarks/results``, so it can be resumed.
+``background`` is DESI DR2 and Union3, and takes a minute or two. ``wide`` is the same with priors that
+reach to a negative density of dark energy. ``planck`` adds plik-lite, with linear lensing, and takes
+half an hour on one core. Its calls are kept in ``benchmarks/results``, so it can be resumed.
 Each ln Z is set against an importance sample of Cobaya's own posterior.
 """
 
@@ -18,7 +19,7 @@ import moped_jax as mj
 from benchmarks.harness import OUTPUT, markdown, report
 from benchmarks.slow_problems import DATA
 
-DRAWS = {"background": 2000, "planck": 150}
+DRAWS = {"background": 1001, "wide": 1001, "planck": 150}
 KEPT = 0.775
 """The share of the box in w0 and wa where their sum is negative."""
 _PLIK = {
@@ -63,13 +64,15 @@ def inputs(name, packages):
 
     likelihoods = {"bao.desi_dr2.desi_bao_all": None, "sn.union3": None}
     params = {
-        "H0": between(20, 100, "H_0"),
+        "H0": between(50, 90, "H_0"),
         "ombh2": about(0.02218, 0.00055, r"\Omega_b h^2"),
-        "omch2": between(0.001, 0.99, r"\Omega_c h^2"),
+        "omch2": between(0.03, 0.22, r"\Omega_c h^2"),
         "mnu": 0.06,
         "omegam": {"latex": r"\Omega_m"},
         "rdrag": {"latex": r"r_\mathrm{d}"},
     }
+    if name == "wide":
+        params["H0"]["prior"], params["omch2"]["prior"] = [20, 100], [0.001, 0.99]
     if name == "planck":
         likelihoods["planck_2018_highl_plik.TTTEEE_lite_native"] = None
         params |= {
@@ -82,7 +85,7 @@ def inputs(name, packages):
             "tau": about(0.0544, 0.0073, r"\tau"),
         }
     arguments = {"dark_energy_model": "ppf"} | (
-        {"lens_potential_accuracy": 1} if "ns" in params else {}
+        {"lens_potential_accuracy": 0} if "ns" in params else {}
     )
     lcdm = {
         "theory": {"camb": {"path": "global", "extra_args": arguments}},

@@ -15,6 +15,7 @@ from moped_jax.base.inputs import Parameters, warn
 from moped_jax.emulation.codes.external import external_mean
 from moped_jax.interop.cobaya.evaluation import Evaluation
 from moped_jax.interop.cobaya.gaussians import Gaussian, gaussian_of
+from moped_jax.interop.cobaya.hints import hints_for
 from moped_jax.interop.cobaya.loading import Info, model_of, quietly, read_input, with_its_reason
 from moped_jax.interop.cobaya.outside_priors import OutsidePriors
 from moped_jax.interop.cobaya.splitting import NEUTRAL, as_it_stands, is_root, split
@@ -159,7 +160,8 @@ class _Functions:
         values, found = self.defaults | parameters, {}
         for own, call in zip(self.evaluations, self.calls, strict=True):
             if places := {name: x for (label, name), x in own.places.items() if label == kind}:
-                output = call({name: values[name] for name in own.inputs})
+                point = {name: values[name] for name in own.inputs}
+                output = call(point | hints_for(point))
                 found |= {name: output[place] for name, place in places.items()}
         return found
 
@@ -223,7 +225,7 @@ def _confirmed(
 
 def _remembered(evaluation: Evaluation) -> Any:
     at = functools.cache(lambda pairs: evaluation(dict(pairs)))
-    return lambda point: at(tuple(point.items()))
+    return lambda point: at(tuple((name, float(x)) for name, x in point.items()))
 
 
 def _repeats(functions: _Functions, probe: _Probe, info: Info) -> bool:
