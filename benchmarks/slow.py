@@ -1,6 +1,7 @@
 """Calls and errors for slow models. ``python -m benchmarks.slow [SECTION ...]``.
 
-The sections are ``ours``, ``peers`` and ``planck``. The last needs CAMB, and about half an hour.
+The sections are ``ours``, ``peers``, ``likelihoods`` and ``planck``. The last needs CAMB, and about
+half an hour.
 """
 
 import sys
@@ -12,6 +13,7 @@ from scipy import linalg, special, stats
 
 import moped_jax as mj
 from benchmarks.gauntlet import PROGRAMS
+from benchmarks.gauntlet.slow_likelihoods import only_ln_l, peak
 from benchmarks.harness import in_new_process, markdown, report, timed
 from benchmarks.slow_problems import DATA, supernovae
 from moped_jax.examples import planck
@@ -39,27 +41,51 @@ def ours(name, keys):
     return {"values": runs}
 
 
-def peer(code, name, seed):
-    own, calls = supernovae(name), [0]
+def as_likelihood(name):
+    """ln L of a vector of parameters, their bounds, and the true ln Z."""
+    if name.startswith("gaussian"):
+        size, rng = int(name.removeprefix("gaussian-")), np.random.default_rng(0)
+        return peak(rng, rng.uniform(0.3, 0.7, size), 0.03).logpdf, np.array([[0.0, 1]] * size), 0.0
+    own = supernovae(name)
     root = linalg.cholesky(own.covariance, lower=True)
     whitener = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     constant = -np.log(np.sqrt(2 * np.pi) * np.diagonal(root)).sum()
 
     def log_likelihood(x):
-        calls[0] += 1
-        mean = own.function(dict(zip(own.bounds, np.ravel(x), strict=True)))
+        mean = own.function(dict(zip(own.bounds, x, strict=True)))
         return constant - 0.5 * np.sum((whitener @ (own.data - mean)) ** 2)
 
-    bounds = np.array(list(own.bounds.values()), float)
-    posterior = mj.compare(own.model(), own.data, own.noise, key=jax.random.key(0)).posterior(
-        "model"
-    )
+    return log_likelihood, np.array(list(own.bounds.values()), float), own.log_evidence
+
+
+def from_ln_l(function, bounds, seed):
+    own = only_ln_l(function, bounds, None)
+    return mj.compare(own.model, own.data, key=seed)
+
+
+def ours_from_ln_l(name, keys):
+    (function, bounds, truth), runs = as_likelihood(name), []
+    for seed in range(keys):
+        seconds, result = timed(from_ln_l, function, bounds, seed)
+        miss, error = result.log_evidence["model"] - truth, result.log_evidence_error["model"]
+        runs.append([result.calls, miss, error, seconds, result.reliable])
+    return {"values": runs}
+
+
+def peer(code, name, seed):
+    (function, bounds, truth), calls = as_likelihood(name), [0]
+
+    def log_likelihood(x):
+        calls[0] += 1
+        return function(np.ravel(x))
+
+    posterior = from_ln_l(function, bounds, 0).posterior("model")
     centre, width = (np.array(list(x.values())) for x in (posterior.mean(), posterior.std()))
     box = centre[:, None] + BOX_WIDTH * width[:, None] * [-1, 1]
     margin = 0.01 * np.ptp(bounds, axis=1)
     box = np.clip(box, (bounds[:, 0] + margin)[:, None], (bounds[:, 1] - margin)[:, None])
     seconds, (value, error) = timed(globals()[code], log_likelihood, bounds, box, seed)
-    return {"values": [[calls[0], value - own.log_evidence, error, seconds, True]]}
+    return {"values": [[calls[0], value - truth, error, seconds, True]]}
 
 
 def pyvbmc(log_likelihood, bounds, box, seed):
@@ -122,6 +148,19 @@ def peers_section():
     report("slow-peers", markdown(HEADER, rows))
 
 
+def likelihoods_section():
+    """Every code is given ln L alone. Ours starts from the prior, and the peers from their box."""
+    rows = []
+    for name in ("gaussian-2", "gaussian-6", "curved"):
+        rows.append(
+            row(name, "moped-jax", in_new_process("slow.ours_from_ln_l", name, KEYS)["values"])
+        )
+        for code in ("pyvbmc", "gpry"):
+            runs = [in_new_process("slow.peer", code, name, seed) for seed in range(PEER_KEYS)]
+            rows.append(row(name, code, [run["values"][0] for run in runs]))
+    report("slow-likelihoods", markdown(HEADER, rows))
+
+
 def importance_sample(model, data, posterior, count):
     """ln Z from real calls alone. The emulator only places the proposal, a Student's t."""
     columns, weights = posterior.columns()
@@ -164,5 +203,5 @@ def planck_section():
 
 
 if __name__ == "__main__":
-    for section in sys.argv[1:] or ("ours", "peers", "planck"):
+    for section in sys.argv[1:] or ("ours", "peers", "likelihoods", "planck"):
         globals()[f"{section}_section"]()

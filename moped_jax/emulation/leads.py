@@ -23,6 +23,8 @@ class Leads:
         self._learner, self._target = learner, learner.target
         self._tried: set[bytes] = set()
         self._is_done = False
+        self.unsearched = 0.0
+        """How many sigma from the best fit a climb was left for lack of calls, if any was."""
 
     def follow(self, room: int) -> float | None:
         """The misfit at the best point that is on a new peak, or None if no climb finds any."""
@@ -70,6 +72,7 @@ class Leads:
         start = value
         for _ in range(_STEPS):
             if self._end - self._learner.points < len(frame) + len(_SHORTENINGS):
+                self.unsearched = float(np.sqrt(2 * (self._top - value)))
                 break
             slope = np.nan_to_num(self._called(point + frame)[1] - value, posinf=0, neginf=0)
             if before is not None:

@@ -109,7 +109,7 @@ def emulate_one(
     learner.calibrate(check.calibration, _VOID if unsearched and not corrects else check.edge_error)
     if aim.is_handed_out:
         learner.confine()
-    functions, misses = None, {}
+    functions, misses = None, dict[str, float]()
     if derived is not None:
         places = target.prior_draws(key).positions, check.draws.positions, check.positions
         functions, misses = emulate_derived(derived, model.prior, *places, learner.rng)

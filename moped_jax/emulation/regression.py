@@ -21,6 +21,9 @@ _TYPICAL_LENGTH, _LENGTH_SPREAD = 4.0, 2.0
 _MOST_DISCOUNT = 0.15
 """However remote a point is, the fit must reach it to within this share of its distance."""
 
+Trend = tuple[np.ndarray, np.ndarray | None]
+"""The matrices that take the inputs, and their ``products``, to the terms of the trend."""
+
 
 def bump(square: Any) -> Any:
     """The Cauchy kernel 1 / (1 + q), less 1 - q, which a linear trend absorbs.
@@ -63,14 +66,14 @@ class Regression:
         training: TrainingSet,
         settings: np.ndarray,
         most_noise: Any = np.inf,
-        trend: Any = None,
+        trend: Trend | None = None,
     ):
         self.training, self.settings = training, settings
         self.lengths, (noise, discount) = np.exp(settings[:-2]), np.exp(settings[-2:])
         self.centres = training.x / self.lengths
         self._typical = 2 * np.sum((training.spread / self.lengths) ** 2)
         self.scale = bump(self._typical)
-        self.frame, self.bends = trend or trend_of(training)
+        self.frame, self.bends = trend_of(training) if trend is None else trend
 
         size = 1 + bump(np.sum(self.centres**2, 1)) / self.scale
         self._discount = np.minimum(discount * training.remoteness, most_noise)
@@ -175,8 +178,7 @@ def regress(training: TrainingSet, settings: np.ndarray | None) -> Regression:
             settings = settings + 2 * np.eye(len(settings))[-2]
 
 
-def trend_of(training: TrainingSet) -> tuple[np.ndarray, np.ndarray | None]:
-    """The matrices that take the inputs, and their ``products``, to the terms of the trend."""
+def trend_of(training: TrainingSet) -> Trend:
     frame = _frame(training)
     if not training.is_quadratic:
         return frame, None

@@ -59,7 +59,8 @@ class EmulationReport:
 
     @property
     def _misses(self) -> str:
-        if (in_log := self.log_likelihood_miss) is None:
+        in_log = self.log_likelihood_miss
+        if in_log is None or (self.has_predictions and not in_log):
             return f"{self.miss:.2g} {'in ln L' if math.isinf(self.unsearched) else 'sigma'}"
         in_sigma = f"{math.sqrt(max(self.miss**2 - in_log**2, 0)):.2g} sigma and by "
         return in_sigma * self.has_predictions + f"{in_log:.2g} in ln L"

@@ -93,7 +93,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
             error = check.error if aim.corrects else max(check.miss, check.edge_error)
             is_noise = is_stuck and check.miss < 1 and check.edge_error < aim.goal
             if error <= aim.goal or (is_noise and refined >= _PATIENCE) or room() < 2 * checks:
-                return check, unsearched
+                return check, unsearched or leads.unsearched
             last_miss, wanted, refined = check.miss, wanted / 2, refined + 1
         elif spare > 0 and (has_arrived or not _is_ahead(learner, temperature)):
             say("refining" if has_arrived else "searching")

@@ -1,9 +1,10 @@
 """A factor: a term of ln L that depends on the parameters, and not on the data vector."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,17 @@ def total_of(terms: Any) -> Array:
                 "dict of them. Sum the terms of ln L, and give a cut of the prior as `constraint`."
             )
     return sum((term.reshape(()) for term in arrays), jnp.zeros(()))
+
+
+class NormalisedFactor(eqx.Module):
+    """A factor that holds a part of the prior, and so is right only under the priors it had."""
+
+    function: Callable[[Parameters], Any]
+    over: tuple[str, ...] = eqx.field(static=True)
+    """The parameters over whose priors it was normalised."""
+
+    def __call__(self, parameters: Parameters) -> Any:
+        return self.function(parameters)
 
 
 class WithFactor(Likelihood):

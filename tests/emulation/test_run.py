@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -182,26 +181,6 @@ def test_the_cache_of_a_noisy_code_guides_a_run_whose_checks_are_all_fresh(tmp_p
     report = (again := compare(code.model(cache=tmp_path))).emulation["model"]
     assert_right(again, exact(DATA))
     assert report.reused > 40 and report.calls - report.repeated >= report.checks
-
-
-@pytest.mark.slow
-@pytest.mark.calibration
-def test_a_code_that_gives_only_ln_l_is_told_so_before_any_call_and_claims_no_search():
-    code = Logged(lambda u, v: log_normal(DATA, decay(u, v), SIGMA).sum(keepdims=True))
-    core = mj.external_mean(code, 1)
-    model = mj.LikelihoodModel(lambda p, _: core(p)[0], prior())
-    with (
-        warnings.catch_warnings(action="error"),
-        pytest.raises(mj.ReliabilityWarning, match="gives a likelihood"),
-    ):
-        mj.compare(model, np.zeros(1), key=KEY)
-    assert not code.points
-    with pytest.warns(mj.ReliabilityWarning):
-        result = mj.compare(model, np.zeros(1), key=KEY)
-    print(result)
-    assert result.log_evidence["model"] == pytest.approx(exact(DATA), abs=0.05)
-    assert result.emulation["model"].miss > 0 and "completed" not in str(result)
-    assert result.status["model"] & mj.Status.MODES_UNCERTAIN
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from moped_jax.base.inputs import Parameters, named
 from moped_jax.comparison.run import Run
 from moped_jax.core.problem import Problem
 from moped_jax.emulation.pipeline import is_slow
+from moped_jax.models.factor import NormalisedFactor
 from moped_jax.models.layout import Layout
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.model import Model
@@ -85,6 +86,12 @@ def _change(run: Run, name: str, entries: Entries) -> Change:
     problem = run.asked
     old, traced = problem.given[name], problem.models[name]
     _check_entries(name, old.entries, entries)
+    factor = run.written[name][0].factor
+    if isinstance(factor, NormalisedFactor) and (tied := [k for k in entries if k in factor.over]):
+        raise ValueError(
+            f"An outside prior of {name!r} was normalised over the old prior of {tied[0]!r}. "
+            "Change that in the input, and compare again."
+        )
     layout = problem.layout if problem.has_means else Layout.vector(problem.layout.size)
     if not _are_equal(spread_over(_prior_of(old)), spread_over(traced.prior)):
         raise _stale(f"The prior, constraint or derived parameters of {name!r} read")

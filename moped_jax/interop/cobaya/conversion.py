@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
+from jax.tree_util import Partial
 
 from moped_jax.base.inputs import Parameters, warn
 from moped_jax.emulation.codes.external import external_mean
@@ -19,6 +19,7 @@ from moped_jax.interop.cobaya.hints import hints_for
 from moped_jax.interop.cobaya.loading import Info, model_of, quietly, read_input, with_its_reason
 from moped_jax.interop.cobaya.outside_priors import OutsidePriors
 from moped_jax.interop.cobaya.splitting import NEUTRAL, as_it_stands, is_root, split
+from moped_jax.models.factor import NormalisedFactor
 from moped_jax.models.likelihood_model import LikelihoodModel
 from moped_jax.models.model import Model
 from moped_jax.models.named import AnyModel
@@ -100,7 +101,9 @@ def converted(given: Any, cache: Any = None, **options: Any) -> Converted:
     shared: dict[str, Any] = {
         "constraint": outside.constraint if outside and outside.cuts else None,
         "derived": {name: functools.partial(functions.derived, name) for name in derived},
-        "factor": functions.factor,
+        "factor": NormalisedFactor(
+            Partial(functions.factor), tuple(outside.names) if outside and outside.weighs else ()
+        ),
     }
     made: AnyModel = (
         Model(functions.mean, prior, **shared)
@@ -157,7 +160,8 @@ class _Functions:
         }
 
     def read(self, kind: str, parameters: Parameters) -> dict[str, Any]:
-        values, found = self.defaults | parameters, {}
+        values = self.defaults | parameters
+        found: dict[str, Any] = {}
         for own, call in zip(self.evaluations, self.calls, strict=True):
             if places := {name: x for (label, name), x in own.places.items() if label == kind}:
                 point = {name: values[name] for name in own.inputs}
@@ -166,7 +170,7 @@ class _Functions:
         return found
 
 
-def _nothing(parameters: Parameters, data: Any) -> Array | float:
+def _nothing(parameters: Parameters, data: Any) -> Any:
     return 0.0
 
 
@@ -194,7 +198,7 @@ def _probed(model: Any) -> tuple[list[_Probe], dict[str, Gaussian], list[str]]:
             for component in model.components:
                 component.stop_at_error = True
             model.loglikes(point, cached=False)
-            raise ArithmeticError(f"ln L is not finite at any of {_TRIES} points of `ref`.")
+            raise ValueError(f"ln L is not finite at any of {_TRIES} points of `ref`.")
     doubts = [
         f"The theory vector of {name!r} does not give Cobaya's own ln L, so only that ln L is "
         "used. It takes more calls, and is left out of the test of fit."

@@ -66,7 +66,10 @@ class Evaluation(Recipe):
 
     def __call__(self, point: Mapping[str, Any]) -> np.ndarray:
         with _LOCK, quietly():
-            model, point = self.model, {name: float(point[name]) for name in self.inputs} | self.fast
+            model, point = (
+                self.model,
+                {name: float(point[name]) for name in self.inputs} | self.fast,
+            )
             terms, derived = model.loglikes(point, as_dict=True)
             if not np.isfinite(sum(terms.values())):
                 return np.full(self.size, np.nan)

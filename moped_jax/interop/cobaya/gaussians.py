@@ -3,6 +3,7 @@
 They have no common interface, so each is used only if it is seen to give Cobaya's own ln L.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -49,7 +50,8 @@ def gaussian_of(likelihood: Any) -> Gaussian | None:
     bases = cobaya("likelihoods.base_classes")
     for kind, make in ((bases.BAO, _bao), (bases.SN, _supernovae), (bases.PlanckPlikLite, _plik)):
         if isinstance(likelihood, kind):
-            return make(likelihood)
+            with contextlib.suppress(AttributeError):  # a subclass may hold other things
+                return make(likelihood)
     return None
 
 

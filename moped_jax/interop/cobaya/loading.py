@@ -39,7 +39,7 @@ def with_its_reason(lead: str) -> Iterator[None]:
     except (MemoryError, ModuleNotFoundError):
         raise
     except Exception as error:
-        own = isinstance(error, cobaya("log").LoggedError)
+        own = isinstance(error, cobaya("log").LoggedError | ValueError)
         reason = " ".join(f"{'' if own else f'{type(error).__name__}: '}{error}".split())
         raise ValueError(f"{lead}: {reason:.600}") from error
 
@@ -55,7 +55,7 @@ def read_input(info: Any) -> Info:
     with with_its_reason("Cobaya cannot read the input"):
         given = inputs.load_input_dict(info)
         if not isinstance(given, Mapping) or not given.get("likelihood"):
-            raise LookupError("It has no `likelihood` block.")
+            raise ValueError("It has no `likelihood` block.")
         kept = {name: given[name] for name in _BLOCKS if given.get(name)}
         params = inputs.update_info(kept)["params"]
     kept.pop("auto_params", None)

@@ -31,7 +31,7 @@ class OutsidePriors:
         read |= {other for name in read for other in sources.get(name, ())}
         self._lambdas = [name for name in sources if name in read]
         """In an order in which they can be evaluated."""
-        self._names = sorted(read - set(self._lambdas))
+        self.names = sorted(read - set(self._lambdas))
         self._priors = dict(zip(parameters.sampled_params(), model.prior.pdf, strict=True))
         self._fixed = fixed
         some = self._drawn(16, 0)
@@ -49,7 +49,7 @@ class OutsidePriors:
 
     def _row(self, parameters: Parameters) -> Array:
         values = {**self._fixed, **parameters}
-        return jnp.array([values[name] for name in self._names], float_type())
+        return jnp.array([values[name] for name in self.names], float_type())
 
     def _on_host(self, row: Array) -> Array:
         result = jax.ShapeDtypeStruct((), float_type())
@@ -58,7 +58,7 @@ class OutsidePriors:
     @functools.cached_property
     def _callback(self) -> Callable[[Any], np.ndarray]:
         def on_rows(rows: Any) -> np.ndarray:
-            values = self._values(np.asarray(rows, float).reshape(-1, len(self._names)))
+            values = self._values(np.asarray(rows, float).reshape(-1, len(self.names)))
             return values.reshape(rows.shape[:-1]).astype(rows.dtype)
 
         return on_rows
@@ -77,7 +77,7 @@ class OutsidePriors:
         return function
 
     def _at(self, values: Any) -> Any:
-        inputs = dict(zip(self._names, values, strict=True))
+        inputs = dict(zip(self.names, values, strict=True))
         for name in self._lambdas:
             inputs[name] = self._parameters.get_input_func(name, **inputs)
         return sum(own.logp(**{k: inputs[k] for k in own.params}) for own in self._functions)
@@ -100,8 +100,8 @@ class OutsidePriors:
     def _drawn(self, count: int, seed: int) -> np.ndarray:
         from scipy.stats import qmc  # slow to import
 
-        cube = qmc.Sobol(len(self._names), rng=seed).random(count).T
-        pairs = zip(self._names, cube, strict=True)
+        cube = qmc.Sobol(len(self.names), rng=seed).random(count).T
+        pairs = zip(self.names, cube, strict=True)
         columns = [
             self._priors[k].ppf(x) if k in self._priors else 0 * x + self._fixed[k]
             for k, x in pairs
@@ -122,6 +122,6 @@ class OutsidePriors:
             if count >= _MOST_DRAWS:
                 raise ValueError(
                     "The functions of the `prior` block cannot be normalised, as they keep too "
-                    f"little of the priors of {self._names}. Narrow those priors."
+                    f"little of the priors of {self.names}. Narrow those priors."
                 )
             count = min(4 * count, _MOST_DRAWS)

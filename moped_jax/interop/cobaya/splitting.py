@@ -44,7 +44,7 @@ def split(info: Info, model: Any, gaussians: dict[str, Gaussian]) -> list[Evalua
         return as_it_stands(info, model, gaussians)
 
     fast = _fast_among(filter(lambda name: is_root(info, name), slow), model, gaussians)
-    codes = [Evaluation(_for_camb(_opened(info, main, slow)), tuple(sorted(gaussians)), fast)]
+    codes = [Evaluation(_for_camb(_opened(info, main, slow), info), tuple(sorted(gaussians)), fast)]
     if aside:
         own = _opened(info, aside, _with_sources(_inputs_of(aside.values()), model))
         own["params"] = {
@@ -100,14 +100,16 @@ def _opened(info: Info, likelihoods: Collection[str], names: set[str]) -> Info:
     return {name: block for name, block in info.items() if name != "prior"} | own
 
 
-def _for_camb(info: Info) -> Info:
+def _for_camb(info: Info, given: Info) -> Info:
     """With the usual extensions among its parameters, so that LambdaCDM is nested in them."""
     if list(info.get("theory", ())) != ["camb"]:
         return info
     options = dict(info["theory"]["camb"] or {})
     arguments = dict(options.get("extra_args") or {})
     lacking = NEUTRAL.keys() - info["params"].keys() - arguments.keys()
-    if {"w", "wa"} <= lacking:  # for a constant vacuum, both of its models are the same
+    values = {k: given["params"].get(k, {"value": x}).get("value") for k, x in NEUTRAL.items()}
+    if all(values[k] == NEUTRAL[k] and k not in arguments for k in ("w", "wa")):
+        # For a constant vacuum, CAMB's two models of dark energy are the same.
         arguments.setdefault("dark_energy_model", "ppf")
     params = info["params"] | {name: {"prior": _ANYTHING} for name in sorted(lacking)}
     return info | {"params": params, "theory": {"camb": options | {"extra_args": arguments}}}

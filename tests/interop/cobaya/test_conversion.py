@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import moped_jax as mj
+from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.emulation.pipeline import codes_in
 from moped_jax.interop.cobaya.loading import quietly
 from moped_jax.models.factor import total_of
@@ -32,8 +33,6 @@ def folder(tmp_path_factory):
 def codes_of(model, data, noise):
     def both(p):
         return model.mean(model.fixed | p), model.factor(model.fixed | p)
-
-    from moped_jax.backend.programs.snapshots import Snapshot
 
     return codes_in(Snapshot(both, dict.fromkeys(model.names, 1.0)))
 
@@ -62,6 +61,42 @@ def test_known_likelihoods_give_vectors_and_their_nuisance_parameters_are_not_se
 
 def test_a_marginalised_magnitude_costs_one_point(folder):
     assert len(assert_same_log_likelihood(as_input(folder))[1][SUPERNOVAE]) == 9
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+@pytest.mark.parametrize("name", ["sn.pantheonplus", "sn.pantheonplusshoes"])
+def test_pantheon_gives_a_vector(folder, shared_data, tmp_path, name):
+    stem = shared_data / "pantheon_plus" / "Pantheon+SH0ES"
+    path = tmp_path / "pantheon.dataset"
+    path.write_text(f"data_file = {stem}.dat\nmag_covmat_file = {stem}_STAT+SYS.cov")
+    data = assert_same_log_likelihood(as_input(folder, {name: {"dataset_file": str(path)}}))[1]
+    assert len(data[name]) >= 1589
+
+
+@pytest.mark.parametrize("is_absolute", [False, True])
+def test_the_older_supernovae_keep_their_normalisation(folder, tmp_path, is_absolute):
+    z = np.linspace(0.05, 1, 5)
+    columns = np.c_[z, z + 0.001, 0 * z, 24.5 + 5 * np.log10(z), 0.1 + 0 * z, 0 * z, 0 * z]
+    np.savetxt(tmp_path / "data.txt", columns, header="zcmb zhel dz mb dmb dx1 dcolor")
+    np.savetxt(tmp_path / "covariance.txt", np.full(25, 1e-3))
+    path = tmp_path / "old.dataset"
+    path.write_text("data_file = data.txt\nhas_mag_covmat = T\nmag_covmat_file = covariance.txt")
+    options = {"dataset_file": str(path), "use_abs_mag": is_absolute}
+    info = as_input(folder, {"sn.pantheon": options}, **{"Mb": -19.2} if is_absolute else {})
+    assert len(assert_same_log_likelihood(info)[1]["sn.pantheon"]) == 4 + is_absolute
+
+
+@pytest.mark.slow
+@pytest.mark.calibration
+def test_with_camb_an_input_that_leaves_out_w_is_nested_in_one_that_has_it(folder):
+    pytest.importorskip("camb")
+    params = {"H0": {"prior": [60, 80]}, "ombh2": 0.022, "omch2": {"prior": [0.1, 0.2]}}
+    info = as_input(folder) | {"theory": {"camb": {"path": "global"}}, "params": params}
+    larger = {"camb": {"path": "global", "extra_args": {"dark_energy_model": "ppf"}}}
+    more = {"theory": larger, "params": params | {"w": FREE_W, "wa": {"prior": [-1, 0]}}}
+    first, second = (codes_of(*mj.from_cobaya(own))[0] for own in (info, info | more))
+    assert first.is_like(second)
 
 
 def test_a_likelihood_that_needs_no_theory_has_a_code_of_its_own(folder):
@@ -119,16 +154,15 @@ def test_outside_priors_are_a_constraint_and_a_normalised_factor(folder):
 
 @pytest.mark.slow
 def test_nested_inputs_have_cobayas_evidences_and_derived_parameters(folder):
-    cut = {"prior": {"cut": "lambda w, omegam: 0 if w < -0.5 else -np.inf"}}
-    infos = {"lcdm": as_input(folder), "wcdm": as_input(folder, w=FREE_W) | cut}
+    infos = {"lcdm": as_input(folder), "wcdm": as_input(folder, w=FREE_W)}
     found = {name: mj.from_cobaya(info) for name, info in infos.items()}
     CALLS.clear()
     result = mj.compare({name: own[0] for name, own in found.items()}, *found["lcdm"][1:], key=0)
     assert result.reliable and not result.fit.poor and len(CALLS) == result.calls < 200
     assert result.emulation["lcdm"].reused == result.emulation["wcdm"].calls
-    for (name, info), kept in zip(infos.items(), [1, 0.75], strict=True):
+    for name, info in infos.items():
         truth, means = sampled(info, posterior := result.posterior(name))
-        assert result.log_evidence[name] == pytest.approx(truth - np.log(kept), abs=0.03)
+        assert result.log_evidence[name] == pytest.approx(truth, abs=0.03)
         for label in ("rdrag", "H0"):
             assert abs(posterior.mean()[label] - means[label]) < 0.05 * posterior.std()[label]
 
@@ -140,11 +174,16 @@ def test_every_kind_of_term_at_once_on_workers_with_a_cache(folder, tmp_path, ve
     likelihoods = dict.fromkeys(vectors) | {"skewed": SKEWED, "apart": APART}
     info = as_input(folder, likelihoods, shift={"prior": {"min": -1, "max": 1}})
     info["prior"] = {"local": "lambda H0: stats.norm.logpdf(H0, 71, 3)"}
+    info["prior"]["half"] = "lambda shift: 0 if shift > 0 else -np.inf"
     result = mj.compare(*mj.from_cobaya(info, workers=2, cache=tmp_path), key=0)
     truth = sampled(info, result.posterior("model"), 4096)[0] - stats.norm.logpdf(
         71, 70, np.hypot(5, 3)
     )
-    assert result.reliable and result.log_evidence["model"] == pytest.approx(truth, abs=0.04)
+    assert result.reliable and result.log_evidence["model"] == pytest.approx(
+        truth + np.log(2), abs=0.04
+    )
+    with pytest.raises(ValueError, match="normalised over the old prior of 'h'"):
+        result.with_priors({"model": {"h": stats.norm(0.7, 0.02)}})
     again = mj.compare(*mj.from_cobaya(info, cache=tmp_path), key=0)
     assert again.calls <= 24 and again.log_evidence == result.log_evidence
 
