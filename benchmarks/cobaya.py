@@ -19,7 +19,7 @@ import moped_jax as mj
 from benchmarks.harness import OUTPUT, markdown, report
 from benchmarks.slow_problems import DATA
 
-DRAWS = {"background": 1001, "wide": 1001, "planck": 150}
+DRAWS = {"background": 1001, "wide": 1001, "planck": 64}
 KEPT = 0.775
 """The share of the box in w0 and wa where their sum is negative."""
 _PLIK = {
