@@ -210,7 +210,10 @@ def _probed(model: Any) -> tuple[list[_Probe], dict[str, Gaussian], list[str]]:
 def _agrees(gaussian: Gaussian, log_likelihood: float, model: Any) -> bool:
     try:
         vector = gaussian.vector(gaussian.bare(), model.parameterization.input_params())
-        return gaussian.remainder(log_likelihood, vector) == 0
+        # A covariance that is not quite symmetric leaves a little, which goes in the factor. But
+        # there it could not follow a nuisance parameter.
+        allowed = 0 if gaussian.nuisance else 0.01 + 1e-4 * abs(log_likelihood)
+        return abs(gaussian.remainder(log_likelihood, vector)) <= allowed
     except Exception:  # a subclass, or a later Cobaya, may hold other things
         return False
 

@@ -1,8 +1,9 @@
 """The functions of an input's ``prior`` block, which are plain Python, and are not normalised."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -21,22 +22,48 @@ _STEP = 1e-3
 """Of the finite differences, in widths of a parameter's own prior."""
 
 
+class _OnColumns:
+    """A function of single numbers, for many points. It gets whole arrays if it can take them."""
+
+    def __init__(self, function: Callable[..., Any], names: Iterable[str]):
+        self._function, self._names = function, list(names)
+        self._takes_arrays: bool | None = None
+
+    def __call__(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        own = {name: columns[name] for name in self._names}
+        if self._takes_arrays:
+            return np.asarray(self._function(**own), float)
+        rows = zip(*own.values(), strict=True) if own else [()] * count
+        values = [self._function(**dict(zip(own, row, strict=True))) for row in rows]
+        found = np.array(values, float).reshape(count)
+        if self._takes_arrays is None:
+            self._takes_arrays = False
+            # An `if` on an array raises an error.
+            with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+                whole = np.asarray(self._function(**own), float)
+                self._takes_arrays = whole.shape == found.shape and np.allclose(
+                    whole, found, 1e-12, 0
+                )
+        return found
+
+
 class OutsidePriors:
     """Where their sum is minus infinity is a constraint. What else they do is a factor."""
 
     def __init__(self, model: Any, fixed: Mapping[str, float]):
-        parameters, self._functions = model.parameterization, list(model.prior.external.values())
-        self._parameters, sources = parameters, parameters.input_dependencies
-        read = {name for own in self._functions for name in own.params}
+        parameters, given = model.parameterization, model.prior.external.values()
+        sources, read = parameters.input_dependencies, {k for own in given for k in own.params}
         read |= {other for name in read for other in sources.get(name, ())}
-        self._lambdas = [name for name in sources if name in read]
-        """In an order in which they can be evaluated."""
-        self.names = sorted(read - set(self._lambdas))
+        self._functions = [_OnColumns(own.logp, own.params) for own in given]
+        self._lambdas = {
+            name: _OnColumns(functools.partial(parameters.get_input_func, name), own)
+            for name, own in sources.items()  # which are in the order of their evaluation
+            if name in read
+        }
+        self.names = sorted(read - self._lambdas.keys())
         self._priors = dict(zip(parameters.sampled_params(), model.prior.pdf, strict=True))
         self._fixed = fixed
-        some = self._drawn(16, 0)
-        self._takes_arrays = False
-        self._takes_arrays = self._agrees_on_arrays(some)
+        self._values(some := self._drawn(256, 0))
         self.cuts, self.weighs, self._log_mean = self._measured()
         self._steps = _STEP * np.subtract(*np.quantile(some, [0.75, 0.25], axis=0))
 
@@ -76,26 +103,13 @@ class OutsidePriors:
 
         return function
 
-    def _at(self, values: Any) -> Any:
-        inputs = dict(zip(self.names, values, strict=True))
-        for name in self._lambdas:
-            inputs[name] = self._parameters.get_input_func(name, **inputs)
-        return sum(own.logp(**{k: inputs[k] for k in own.params}) for own in self._functions)
-
     def _values(self, rows: np.ndarray) -> np.ndarray:
+        columns = dict(zip(self.names, rows.T, strict=True))
         with np.errstate(all="ignore"):
-            values = self._at(rows.T) if self._takes_arrays else [*map(self._at, rows)]
-        values = np.array(values, float).reshape(len(rows))
+            for name, function in self._lambdas.items():
+                columns[name] = function(columns, len(rows))
+            values = np.sum([function(columns, len(rows)) for function in self._functions], 0)
         return np.where(np.isnan(values), -np.inf, values)
-
-    def _agrees_on_arrays(self, rows: np.ndarray) -> bool:
-        expected = self._values(rows)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                found = np.asarray(self._at(rows.T), float)
-        except Exception:  # as an `if` on an array raises
-            return False
-        return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 1e-12)
 
     def _drawn(self, count: int, seed: int) -> np.ndarray:
         from scipy.stats import qmc  # slow to import

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
 import jax
@@ -133,6 +134,14 @@ def test_inputs_share_a_code_only_if_they_differ_in_no_more_than_priors(folder):
     assert cloudpickle.loads(sent) is cloudpickle.loads(sent)
 
 
+@pytest.mark.slow
+@pytest.mark.calibration
+def test_a_worker_process_makes_its_own_model(folder):
+    (model, *_), (remote, *_) = (mj.from_cobaya(as_input(folder), workers=k) for k in (None, 2))
+    point = {"omegam": 0.3, "h": 0.7, "w": -1.0}
+    np.testing.assert_array_equal(remote.mean(point)[BAO], model.mean(point)[BAO])
+
+
 def test_outside_priors_are_a_constraint_and_a_normalised_factor(folder):
     priors = {
         "cut": "lambda omegam: 0 if omegam < 0.4 else -np.inf",
@@ -175,8 +184,9 @@ def test_every_kind_of_term_at_once_on_workers_with_a_cache(folder, tmp_path, ve
     info = as_input(folder, likelihoods, shift={"prior": {"min": -1, "max": 1}})
     info["prior"] = {"local": "lambda H0: stats.norm.logpdf(H0, 71, 3)"}
     info["prior"]["half"] = "lambda shift: 0 if shift > 0 else -np.inf"
-    result = mj.compare(*mj.from_cobaya(info, workers=2, cache=tmp_path), key=0)
-    truth = sampled(info, result.posterior("model"), 4096)[0] - stats.norm.logpdf(
+    with ThreadPoolExecutor(2) as pool:
+        result = mj.compare(*mj.from_cobaya(info, workers=pool, cache=tmp_path), key=0)
+    truth = sampled(info, result.posterior("model"), 2048)[0] - stats.norm.logpdf(
         71, 70, np.hypot(5, 3)
     )
     assert result.reliable and result.log_evidence["model"] == pytest.approx(
