@@ -18,7 +18,7 @@ from moped_jax.base.inputs import Parameters
 _DRAWS, _REPLICATES, _MOST_DRAWS = 2**12, 8, 2**17
 _PRECISE, _ALLOWED = 0.002, 0.01
 """The error in ln of the normalisation: that which is wanted, and the most that is accepted."""
-_STEP = 1e-3
+_STEP = 3e-3
 """Of the finite differences, in widths of a parameter's own prior."""
 
 
@@ -79,7 +79,7 @@ class OutsidePriors:
         return jnp.array([values[name] for name in self.names], float_type())
 
     def _on_host(self, row: Array) -> Array:
-        result = jax.ShapeDtypeStruct((), float_type())
+        result = jax.ShapeDtypeStruct(row.shape[:-1], float_type())
         return jax.pure_callback(self._callback, result, row, vmap_method="expand_dims")
 
     @functools.cached_property
@@ -92,14 +92,21 @@ class OutsidePriors:
 
     @functools.cached_property
     def _smooth(self) -> Callable[[Array], Array]:
-        function = jax.custom_jvp(self._on_host)
+        """With first and second derivatives, by central differences."""
+        function, steps = jax.custom_jvp(self._on_host), np.where(self._steps, self._steps, _STEP)
+        moves = np.diag(steps)
+        corners = np.array([a * moves[:, None] + b * moves for a in (1, -1) for b in (1, -1)]) / 2
 
         @function.defjvp
         def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            (row,), steps = primals, np.where(self._steps > 0, self._steps, _STEP)
-            ahead, behind = (jax.vmap(function)(row + sign * np.diag(steps)) for sign in (1, -1))
-            slopes = jnp.where(jnp.isfinite(ahead - behind), ahead - behind, 0) / (2 * steps)
-            return function(row), (slopes @ tangents[0]).astype(row.dtype)
+            centre = jax.lax.stop_gradient(row := primals[0])
+            values = self._on_host(centre + corners.astype(row.dtype))
+            middle = values[1, 0, 0]
+            values = jnp.where(jnp.isfinite(values).all(), values - middle, 0)
+            slopes = jnp.diagonal(values[0] - values[3]) / (2 * steps)
+            bends = (values[0] - values[1] - values[2] + values[3]) / np.outer(steps, steps)
+            change = (slopes + bends @ (row - centre)) @ tangents[0]
+            return middle + (slopes @ (row - centre)).astype(row.dtype), change.astype(row.dtype)
 
         return function
 
