@@ -188,7 +188,7 @@ def test_the_fields_of_version_2_stand():
         "ForModel": "shapes free is_constrained chi_squared quantiles ends",
         "CompressionCheck": "size shift shift_error fisher_kept missed_fit",
         "EmulationReport": "calls reused failed checks miss correction error scanned unsearched "
-        "exception repeated unconfirmed",
+        "exception repeated unconfirmed log_likelihood_miss has_predictions derived_miss",
         "GoodnessOfFit": "chi_squared degrees_of_freedom p_value poor too_low",
         "Information": "mean_log_likelihood mean_log_likelihood_error gain gain_error "
         "effective_parameters effective_parameters_error",
