@@ -1,8 +1,8 @@
 """LambdaCDM against w0wa, from Cobaya inputs with CAMB. ``python -m benchmarks.cobaya [NAME ...]``.
 
 ``background`` is DESI DR2 and Union3, and takes two minutes. ``wide`` has priors that reach to a
-negative density of dark energy. ``planck`` adds plik-lite, with linear lensing, and takes about an
-hour on one core. Its calls are kept in ``benchmarks/results``, so it can be resumed.
+negative density of dark energy. ``planck`` adds plik-lite, with linear lensing, at two seconds a
+call on one core. Its calls are kept in ``benchmarks/results``, so it can be resumed.
 Each ln Z is set against an importance sample of Cobaya's own posterior.
 """
 

@@ -142,6 +142,7 @@ def test_a_worker_process_makes_its_own_model(folder):
     np.testing.assert_array_equal(remote.mean(point)[BAO], model.mean(point)[BAO])
 
 
+@pytest.mark.slow
 def test_outside_priors_are_a_constraint_and_a_normalised_factor(folder):
     priors = {
         "cut": "lambda omegam: 0 if omegam < 0.4 else -np.inf",
