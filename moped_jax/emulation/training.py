@@ -9,6 +9,7 @@ import numpy as np
 from moped_jax.base.progress import Clock
 from moped_jax.emulation.checks import Check, edge_error
 from moped_jax.emulation.codes.calls import OutOfTimeError
+from moped_jax.emulation.leads import Leads
 from moped_jax.emulation.learning import Learner
 from moped_jax.emulation.pipeline import Pipeline
 from moped_jax.emulation.target import DRAWS
@@ -63,7 +64,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
     checks = min(_CHECKS + dimension, max(allowance // 4, 8))
     floor = max(aim.width, 1 + 4 / np.sqrt(dimension))
     wanted = aim.goal * np.sqrt(checks) if aim.corrects else aim.goal
-    unsearched, refined, last_miss = 0.0, 0, np.inf
+    unsearched, refined, last_miss, leads = 0.0, 0, np.inf, Leads(learner)
 
     def room() -> int:
         """A point that needs no call counts too, so that the loop must end."""
@@ -76,6 +77,10 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
         forced = learner.cool(floor, spare <= 0 or room() < (1 - _FORCED_AFTER) * allowance)
         unsearched, has_arrived = unsearched or forced, learner.temperature <= floor
         if has_arrived and (spare <= 0 or _looks_ready(learner, aim, wanted, refined >= _PATIENCE)):
+            with suppress(OutOfTimeError):
+                if (misfit := leads.follow(spare)) is not None:
+                    learner.warm(misfit)
+                    continue
             say("checking")
             check = Check(learner, 1.0 if aim.corrects else aim.width)
             if not _is_made(check, min(checks, learner.room()), learner.target.pipeline):
@@ -88,7 +93,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
             error = check.error if aim.corrects else max(check.miss, check.edge_error)
             is_noise = is_stuck and check.miss < 1 and check.edge_error < aim.goal
             if error <= aim.goal or (is_noise and refined >= _PATIENCE) or room() < 2 * checks:
-                return check, unsearched
+                return check, unsearched or leads.unsearched
             last_miss, wanted, refined = check.miss, wanted / 2, refined + 1
         elif spare > 0 and (has_arrived or not _is_ahead(learner, temperature)):
             say("refining" if has_arrived else "searching")
@@ -100,7 +105,7 @@ def train(learner: Learner, aim: Aim, clock: Clock) -> tuple[Check, float]:
 
 def _is_ahead(learner: Learner, before: float) -> bool:
     """Whether it has just cooled, and earlier calls have left nothing to learn there."""
-    errors = np.diagonal(learner.covariance(learner.draws)) + learner.scatter
+    errors = np.diagonal(learner.covariance(learner.draws)) + learner.scatter(learner.draws)
     return bool(learner.temperature < before and errors.max() < _IN_THE_TAILS**2)
 
 
@@ -108,12 +113,12 @@ def _looks_ready(learner: Learner, aim: Aim, wanted: float, believes_noise: bool
     """Whether the emulator's own idea of its error makes a check worth its calls."""
     draws, misfits = learner.draws, learner.misfits(learner.draws)
     errors = np.maximum(np.diagonal(learner.covariance(draws)), 0)
-    noise = learner.scatter * believes_noise
     cooling = 1 / aim.width - 1 / learner.temperature
     weights = np.exp(-0.5 * cooling * np.minimum(misfits, 1e10)) * np.isfinite(misfits)
     if not weights.any():
         return False
     typical = np.average(errors, weights=weights)
+    noise = np.average(learner.scatter(draws), weights=weights) * believes_noise
     unsure = edge_error(learner.margins(draws), weights)
     tails_hold = np.quantile(errors, 0.95) < max(_IN_THE_TAILS**2, 2 * noise)
     return bool(typical < max(wanted**2, noise / 3) and tails_hold and unsure < 0.7 * aim.goal)
