@@ -16,6 +16,7 @@ from numpyro.distributions import transforms
 import moped_jax as mj
 from moped_jax.backend import compiling, settings
 from moped_jax.backend.blackjax import Particles, SliceSampling, Tempering
+from moped_jax.backend.cobaya import needs_of_components, sources_of_parameters
 from moped_jax.backend.distributions import (
     as_distributions,
     declared_fields,
@@ -37,6 +38,7 @@ from moped_jax.backend.programs.interpreting import (
 )
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.backend.tracers import at_once, is_traced
+from moped_jax.interop.cobaya.loading import model_of
 
 SOURCE = Path(mj.__file__).parent
 UNSTABLE = re.compile(
@@ -56,6 +58,14 @@ def test_no_other_folder_uses_such_parts():
         if not re.search(rf"def _{match['private']}\(|self\._{match['private']} =", match.string)
     ]
     assert found == [] and UNSTABLE.search((SOURCE / "backend" / "internals.py").read_text())
+
+
+def test_cobaya_py_can_tell_what_depends_on_what():
+    params = {"x": {"prior": [0, 1]}, "y": "lambda x: 2 * x", "z": {"derived": "lambda y: y"}}
+    model = model_of({"likelihood": {"peak": "lambda y: -y"}, "params": params})
+    assert needs_of_components(model) == {model.likelihood["peak"]: set()}
+    sources = sources_of_parameters(model)
+    assert sources["y"] == {"x"} and "y" in sources["z"]
 
 
 def test_tracers_py_can_tell_a_tracer_and_step_outside_a_trace():

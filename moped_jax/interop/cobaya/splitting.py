@@ -8,6 +8,7 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from moped_jax.backend.cobaya import needs_of_components, sources_of_parameters
 from moped_jax.interop.cobaya.evaluation import Evaluation
 from moped_jax.interop.cobaya.gaussians import Gaussian
 from moped_jax.interop.cobaya.loading import Info
@@ -28,11 +29,12 @@ def as_it_stands(info: Info, model: Any, gaussians: dict[str, Gaussian]) -> list
 def split(info: Info, model: Any, gaussians: dict[str, Gaussian]) -> list[Evaluation]:
     """The theory's code, and one for any likelihoods that need no theory, and have parameters that
     the theory does not. Those parameters then cost none of its calls."""
-    needed = {other for own in model._dependencies.values() for other in own}
+    needs = needs_of_components(model)
+    needed = {other for own in needs.values() for other in own}
     free = {
         name: own
         for name, own in model.likelihood.items()
-        if model.theory and not (model._dependencies[own] or own in needed or own.output_params)
+        if model.theory and not (needs[own] or own in needed or own.output_params)
     }
     others = [own for own in model.components if own not in free.values()]
     parameters = model.parameterization
@@ -64,14 +66,8 @@ def _inputs_of(components: Iterable[Any]) -> list[str]:
     return [name for own in components for name in own.input_params]
 
 
-def _sources(model: Any) -> dict[str, set[str]]:
-    """For each parameter that is a function, all those that it depends on."""
-    parameters = model.parameterization
-    return parameters.input_dependencies | parameters._derived_dependencies
-
-
 def _with_sources(names: Iterable[str], model: Any) -> set[str]:
-    found, sources = set(names), _sources(model)
+    found, sources = set(names), sources_of_parameters(model)
     while more := {other for name in found for other in sources.get(name, ())} - found:
         found |= more
     return found
@@ -82,7 +78,7 @@ def _fast_among(
 ) -> dict[str, float]:
     """The nuisance parameters of known vectors that nothing else reads."""
     known = {model.likelihood[k]: own.nuisance for k, own in gaussians.items() if own.nuisance}
-    read = set().union(*_sources(model).values())
+    read = set().union(*sources_of_parameters(model).values())
     for own in model.components:
         read |= set(own.input_params) - ({known[own].name} if own in known else set())
     wanted = set(names) - read
