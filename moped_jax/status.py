@@ -55,8 +55,9 @@ _MESSAGES = {
     Status.OUT_OF_STEPS: "the integrator ran out of steps: raise its `max_steps`",
     Status.FEW_SAMPLES: "a few samples carry the integral: use more, or another integrator",
     Status.MODES_UNCERTAIN: (
-        "modes of the posterior may be missing: use method='auto' outside jit and vmap, where it "
-        "searches longest, and if that fails too, narrow the prior or split it into parts"
+        "modes of the posterior may be missing: narrow the prior or split it into parts. The "
+        "search is longest with method='auto' outside jit and vmap, and a slow code's is limited "
+        "by max_calls"
     ),
     Status.POOR_MIXING: "the sampler's chains did not mix: give it more points, or use another",
     Status.NOT_GAUSSIAN: "the posterior is too far from a Gaussian: use Importance()",

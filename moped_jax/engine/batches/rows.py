@@ -67,7 +67,8 @@ class Rows:
     def estimate(self, figures: tuple[np.ndarray, ...], count: int, method: str) -> Estimate:
         """Of so many rows, from the ``row_figures`` of the first of them."""
         *own, invalid, lost, fits = figures
-        rows, done = blank(count, float(np.nanmean(invalid)), method), slice(len(fits))
+        share = np.nan if np.isnan(invalid).all() else float(np.nanmean(invalid))
+        rows, done = blank(count, share, method), slice(len(fits))
         for field, values in zip(
             (
                 rows.log_integral,
