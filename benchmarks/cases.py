@@ -16,7 +16,6 @@ import moped_jax as mj
 from benchmarks import ours, row_check, scattered
 from benchmarks.period_problems import Planets, Sinusoid
 from benchmarks.plain import SHARED
-from benchmarks.slow_problems import supernovae
 
 ROWS = 2000
 CHANNELS = np.arange(100.0)
@@ -218,6 +217,8 @@ def sum_of_decays():
 
 def slow_code():
     """The code takes a millisecond, so the time is all our own."""
+    from benchmarks.slow_problems import supernovae  # which needs a later release than the first
+
     own = supernovae("curved")
     return comparison((own.model(), own.data, own.noise))
 

@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 import moped_jax as mj
 from benchmarks import ours, scattered
 from benchmarks.harness import in_new_process, markdown, report, timed
-from moped_jax.comparison.integration.all_models import Integration
 
 
 def line(xp, channels, centre):
@@ -44,6 +43,8 @@ CASES = {
 
 def measure(case):
     """Seconds for the first call and the median of three more, with those spent in the check."""
+    from moped_jax.comparison.integration.all_models import Integration  # not in every release
+
     arguments, check, spent, runs = CASES[case](), Integration.lacking_modes, [], []
 
     def timed_check(*own):

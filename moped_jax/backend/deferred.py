@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.internals import CHANGED, Primitive, UnknownJax, internal
 
 Rule = Callable[[list[Array], dict[int, Array]], tuple[Array, Any]]
@@ -64,7 +65,17 @@ def _batched(operands: Sequence[Array], axes: Sequence[Any], *, rule: Rule) -> t
 
     def for_all(arguments: list[Array], moves: dict[int, Array]) -> tuple[Array, Any]:
         in_axes = own, {i: own[i] for i in moves}
-        return jax.vmap(rule, in_axes, axis_size=size)(arguments, moves)
+        if not on_cpu():
+            return jax.vmap(rule, in_axes, axis_size=size)(arguments, moves)
+
+        # Side by side, the samples of all the rows would be in memory at once.
+        def at(row: Array) -> tuple[Array, Any]:
+            def taken(x: Array, axis: int | None) -> Array:
+                return x if axis is None else jax.lax.dynamic_index_in_dim(x, row, axis, False)
+
+            return rule(*jax.tree.map(taken, (arguments, moves), in_axes))
+
+        return jax.lax.map(at, jnp.arange(size))
 
     value = jax.vmap(lambda x: x, (axes[0],), axis_size=size)(operands[0])
     return _deferred.bind(value, *operands[1:], rule=for_all), 0

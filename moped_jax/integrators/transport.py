@@ -29,6 +29,8 @@ from moped_jax.priors.normal import normal_cdf, normal_log_density
 
 _DEPTHS = np.geomspace(4, 1e-7, 28)
 """The layers that are tried at each bound, as shares of the prior."""
+_CLEAR = 6
+"""A sample that lies so many depths from a bound is not in its layer."""
 _NEAREST = 12
 """So many effective samples stand for the density at a bound, where a thin layer may have none."""
 _PROBES, _SHORT, _UNFELT = 512, 0.03, 1e-3
@@ -201,8 +203,17 @@ def _quietest_depths(
         unseen = jnp.where(depth < reach, squares / (reach * depth), 0)
         return scatter + unseen + caution[:, None] * mean(pinned) ** 2
 
-    depths = jnp.asarray(_DEPTHS, offsets.dtype)
-    return depths[jnp.argmin(jnp.nan_to_num(jax.lax.map(squared_errors, depths), nan=jnp.inf), 0)]
+    def deeper(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return state[0] + 1, state[1].at[state[0]].set(squared_errors(depths[state[0]]))
+
+    # Of the layers that no sample is in, the deepest is the best. It is, too, where the samples
+    # end well short of every bound.
+    depths, gaps = jnp.asarray(_DEPTHS, offsets.dtype), -nearness[..., 0]
+    last = jnp.sum(depths[:-1] * _CLEAR > gaps.min())
+    first = jnp.where((gaps > reach / 4).all(), last, 0)
+    errors = jnp.full((len(depths), *gaps.shape), jnp.inf, offsets.dtype)
+    errors = jax.lax.while_loop(lambda state: state[0] <= last, deeper, (first, errors))[1]
+    return depths[jnp.argmin(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0)]
 
 
 def _jacobian(prior: Prior, z: Array) -> Array:
