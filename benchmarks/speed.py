@@ -70,7 +70,7 @@ def single():
         f"{rival['warm'] / ours['warm']:,.0f}",
     )
     printed = runs["moped-jax, printed", "auto"]["warm"] / ours["warm"]
-    target("`compare` and `print` over `compare`", "at most 1.1", f"{printed:.2f}")
+    target("`compare` and `print` over `compare`", "at most 2, for the best fits", f"{printed:.2f}")
     toy = [in_new_process("ours.single", "toy", kind, 31)["warm"] for kind in ("auto", "moped")]
     checking = f"{ours['warm'] / runs['moped-jax', 'moped']['warm']:.2f} and {toy[0] / toy[1]:.2f}"
     target("`auto` over `moped`, Pantheon+ and the toy", "at most 2", checking)

@@ -107,6 +107,18 @@ def test_models_that_share_nothing_have_no_average(result):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_the_best_fit_of_compressed_data_is_that_of_the_full_data():
+    x = np.linspace(0, 1, 1500)
+    data = np.random.default_rng(0).normal(np.sin(20 * x) + 0.2 * x**3)
+    prior = {"a": dist.Uniform(0, 3), "f": dist.Uniform(15, 25)}
+    model = mj.Model(lambda p: p["a"] * jnp.sin(p["f"] * x), prior)
+    result = mj.compare(model, data, mj.DiagonalNoise(sigma=np.ones(1500)), key=0)
+    best = optimize.least_squares(lambda p: data - p[0] * np.sin(p[1] * x), [1, 20])
+    assert result.compression.size < 30 and not result.best_fit("model").status
+    assert result.best_fit("model").chi_squared == pytest.approx(2 * best.cost, abs=1e-3)
+
+
 def test_a_best_fit_may_lie_on_a_constraint():
     model = mj.Model(line, {"a": WIDE, "b": WIDE}, constraint=lambda p: p["a"] + p["b"] > 1.2)
     along = WHITENING @ (X - 1)

@@ -44,17 +44,23 @@ _MOST_PREDICTED = 2**26
 
 
 @on_host()
-def position_for_one(target: Target, samples: Any, key: Array) -> np.ndarray:
-    """From the best of these posterior samples, and the best peaks of a search."""
+def position_for_one(
+    target: Target, samples: Any, key: Array, quick: Target | None = None
+) -> np.ndarray:
+    """From the best of these posterior samples, and the best peaks of a search.
+
+    Both are found in ``quick``, if there is one: summaries that can only overrate a fit.
+    """
     if not target.dimension:
         return np.zeros(0)
-    peaks = searched_peaks(target, key)
-    chosen = peaks.position[
-        largest(peaks.log_density - normal_log_density(peaks.position), CLIMBS // 2)
-    ]
+    peaks = searched_peaks(quick := quick or target, key)
+    heights = peaks.log_density - normal_log_density(peaks.position)
+    if quick is not target and len(heights) > CLIMBS // 2:
+        heights = HostEvaluator(target, tile=TILE).log_likelihood(peaks.position)
+    chosen = peaks.position[largest(heights, CLIMBS // 2)]
     count = CLIMBS - len(chosen)
     samples = np.asarray(samples, float)[np.linspace(0, len(samples) - 1, 128 * count).astype(int)]
-    values = HostEvaluator(target, tile=TILE).log_likelihood(samples).reshape(count, -1)
+    values = HostEvaluator(quick, tile=TILE).log_likelihood(samples).reshape(count, -1)
     return highest(target, np.r_[chosen, samples[values.argmax(1) + 128 * np.arange(count)]])
 
 

@@ -56,10 +56,14 @@ def _fitted(found: Findings, name: str, row: int | None) -> BestFit:
             finding.fit_of_batch(problem, name, _blocks(problem), floors, key), found.shape
         )
     subject = Subject.of(problem := _of_row(problem, row), name)
-    posterior = found.without_bounds(name, row)
+    view, posterior, quick = outcome.summaries.refined, outcome.estimates[name].posterior, None
+    if view is None or posterior is None or row is not None or outcome.origins:
+        posterior = found.without_bounds(name, row)
+    else:  # what these summaries discard of the data is zero, so any misfit there only adds
+        quick = problem.target(name, view, problem.data.observe(view))
     samples = np.asarray(posterior.positions)[np.asarray(posterior.log_weights) > -np.inf]
     position = finding.position_for_one(
-        subject.target, samples if len(samples) else posterior.positions, key
+        subject.target, samples if len(samples) else posterior.positions, key, quick
     )
     fit = _of_one(problem, name, position, floors[row or 0])
     if subject.inaccuracy is not None:
