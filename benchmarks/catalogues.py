@@ -55,17 +55,23 @@ def compared(models, catalogue, **settings):
     return mj.compare(models, catalogue, key=jax.random.key(0), progress=False, **settings)
 
 
-def our_sparc():
+def references(name, columns):
+    """The true evidences of some objects. Without that table, the misses are NaN."""
     import pandas
 
+    from benchmarks.catalogue_problems import DATA
+
+    if (path := DATA / name / "evidences.csv").exists():
+        return pandas.read_csv(path, index_col=0 if name == "sparc" else None)
+    return pandas.DataFrame(dict.fromkeys(columns, np.zeros(0, int)))
+
+
+def our_sparc():
     from benchmarks import catalogue_problems as problems
 
     models, table = problems.sparc()
     lines = compared(models, problems.galaxies(table)).to_pandas()
-    first_answer, truths = (
-        time.time(),
-        pandas.read_csv(problems.DATA / "sparc" / "evidences.csv", index_col=0),
-    )
+    first_answer, truths = time.time(), references("sparc", models)
     worst = max((lines[f"{k}_log_evidence"] - truths[k]).abs().max() for k in models)
     unflagged = (lines.filter(like="status") == 0).to_numpy().mean()
     return {"first_answer": first_answer, "worst": worst, "unflagged": unflagged}
@@ -95,13 +101,11 @@ def sparc():
 
 
 def our_ammonia(name, step):
-    import pandas
-
     import moped_jax as mj
     from benchmarks import catalogue_problems as problems
 
     models, cube, sigma = problems.ammonia()
-    truths = pandas.read_csv(problems.DATA / "ammonia" / "evidences.csv")
+    truths = references("ammonia", "yx")
     others = np.unravel_index(np.arange(step // 2, 400, step), sigma.shape)
     pixels = np.r_[truths["y"], others[0]], np.r_[truths["x"], others[1]]
     catalogue = mj.Catalogue(cube[pixels], mj.DiagonalNoise(sigma=sigma[pixels]))
@@ -111,7 +115,7 @@ def our_ammonia(name, step):
         "pixels": len(catalogue),
         "seconds": seconds / len(catalogue),
         "error": np.median(result.log_evidence_error[name]),
-        "worst": np.abs(misses).max(),
+        "worst": np.abs(misses).max() if len(truths) else np.nan,
         "unflagged": result.reliable.mean(),
     }
 
