@@ -295,7 +295,9 @@ def lensing(rng):
         is_inside = (low[1] < hard[:, 1]) & (hard[:, 1] < high[1])
         fit = log_normal((y - lensing_mean(np, hard, points[:, 5:])) @ inverse.T).sum(1)
         prior = log_normal(np.delete(points, 1, 1)).sum(1) + np.log(hard[:, 1] / 2 / 0.7)
-        return np.where(is_inside, fit + prior - np.log(np.diag(root)).sum(), -np.inf)
+        return np.where(
+            is_inside & ~np.isnan(fit), fit + prior - np.log(np.diag(root)).sum(), -np.inf
+        )
 
     return with_sites(
         model,

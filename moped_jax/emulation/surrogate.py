@@ -216,9 +216,10 @@ def _less(outputs: np.ndarray, origin: np.ndarray) -> np.ndarray:
 
 def _whitening(changes: np.ndarray, metric: Metric) -> np.ndarray:
     """A matrix that takes any mixture of these changes to coordinates in sigma."""
-    scale = np.quantile(np.abs(changes), 0.75, axis=0)
-    scale = np.where(scale > 0, scale, np.abs(changes).max(0))
-    scale = np.where(scale > 0, scale, 1)
+    middle, usual, most = np.quantile(np.abs(changes), [0.5, 0.75, 1], axis=0)
+    # In the wings of a narrow line an entry has no usual size, and may all but underflow.
+    scale = np.where(middle > 1e-6 * usual + 1e-50, usual, most)
+    scale = np.where(scale > 1e-150, scale, 1)
     rows = changes / scale
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
     _, levels, basis = np.linalg.svd(rows, full_matrices=False)
