@@ -50,7 +50,8 @@ class Catalogue:
             table: A data frame, an astropy table, a record array or a dict of columns. Its other
                 numeric columns are the covariates.
             by: The column, or the columns, whose values name the objects.
-            data, sigma: The name of a column, or an array with a value for each line.
+            data: The name of a column, or an array with a value for each line.
+            sigma: The errors, given in the same way.
         """
         import pandas
 
