@@ -39,7 +39,6 @@ plugins:
             docstring_options: { warn_missing_types: false }
             docstring_section_style: list
             group_by_category: false
-            inherited_members: true
             members: false
             merge_init_into_class: true
             separate_signature: true

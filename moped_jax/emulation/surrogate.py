@@ -218,7 +218,7 @@ def _whitening(changes: np.ndarray, metric: Metric) -> np.ndarray:
     """A matrix that takes any mixture of these changes to coordinates in sigma."""
     middle, usual, most = np.quantile(np.abs(changes), [0.5, 0.75, 1], axis=0)
     # In the wings of a narrow line an entry has no usual size, and may all but underflow.
-    scale = np.where(middle > 1e-6 * usual + 1e-50, usual, most)
+    scale: Any = np.where(middle > 1e-6 * usual + 1e-50, usual, most)
     scale = np.where(scale > 1e-150, scale, 1)
     rows = changes / scale
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)

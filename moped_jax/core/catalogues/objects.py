@@ -219,8 +219,8 @@ def _object(problem: Problem, name: str, may_compress: bool) -> Object:
     rounding = jnp.asarray(rounding_of(problem, name, short or full, None, None).in_data)
     whole = None if short is None else seen_in(full)
     shown = problem.frozen().expected(name), problem.given[name].fixed
-    figures: Any = (short or full).discarded(data), rounding, priors
-    return Object(model, *seen_in(short or full), *figures, *shown, whole)
+    view = short or full
+    return Object(model, *seen_in(view), view.discarded(data), rounding, priors, *shown, whole)
 
 
 def _projection(model: TracedModel, noise: Noise, data: Array) -> Projection | None:

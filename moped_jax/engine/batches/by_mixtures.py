@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -48,7 +49,7 @@ class ByMixtures:
 
     def _evaluator(self, observed: np.ndarray) -> StackEvaluator:
         """Of a stack that is filled up to one size, so that one program serves all."""
-        filled = observed[np.arange(BATCHES.stacked) % len(observed)]
+        filled: Any = observed[np.arange(BATCHES.stacked) % len(observed)]
         whole = dataclasses.replace(self._rows.pilots, observed=filled)
         varies = tuple(leaf is filled for leaf in jax.tree.leaves(whole))
         return StackEvaluator(Stack(whole, varies), self._rows.clock)
