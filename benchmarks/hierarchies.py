@@ -18,6 +18,7 @@ from scipy import optimize, special, stats
 
 import moped_jax as mj
 from benchmarks.gauntlet import hierarchies
+from benchmarks.gauntlet.lensing import BOUNDS
 from benchmarks.gauntlet.runs import Log, label_of
 from benchmarks.harness import in_new_process, markdown, report
 from moped_jax.engine.chains.sampler import CHAINS, Sampler
@@ -142,7 +143,7 @@ def nautilus(seconds):
 
     problem = PROGRAMS["lensing"].problem(0)
     own = mj.sampler_functions(problem.model, problem.data, problem.noise)
-    (low, high), fit = hierarchies.LENSING_BOUNDS.T, jax.jit(jax.vmap(own.log_likelihood))
+    (low, high), fit = BOUNDS.T, jax.jit(jax.vmap(own.log_likelihood))
 
     def transform(cube):
         return np.hstack([low + (high - low) * cube[:, :5], special.ndtri(cube[:, 5:])])

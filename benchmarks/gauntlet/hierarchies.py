@@ -11,6 +11,7 @@ from numpyro import sample
 from scipy import special, stats
 
 import moped_jax as mj
+from benchmarks.gauntlet import lensing as spectra
 from benchmarks.gauntlet.problem import Problem, Program, log_uniform, white
 from benchmarks.gauntlet.truths import (
     around_the_peak,
@@ -256,54 +257,21 @@ def unknown_signs(rng, count):
     return Hierarchy(model, y, white(0.1, count), lambda: product(map(of_one, y, power)))
 
 
-LENSING_BOUNDS = np.array([[0.1, 0.6], [0.5, 1.2], [0.8, 1.2], [-2, -0.3], [-3, 3]])
-
-
-def lensing_mean(xp, hard, nuisance):
-    """Forty spectra of 25 points, between pairs of 15 bins. It takes leading axes.
-
-    Each bin has a calibration, a shift in redshift and an additive term.
-    """
-    first, second = (np.repeat(own[:40], 25) for own in np.divmod(np.arange(225) * 37 % 225, 15))
-    scale = np.tile(np.linspace(-1, 1, 25), 40)
-    matter, clumping, tilt, state, alignment = (hard[..., i, None] for i in range(5))
-    gain, shift, offset = (nuisance[..., 15 * i : 15 * i + 15] for i in range(3))
-    redshift = np.linspace(0.3, 1.7, 15) + 0.02 * shift
-    growth = redshift ** (0.8 - 0.1 * (state + 1)) * (1 + redshift) ** (0.3 - matter)
-    kernel = (1 + 0.02 * gain) * (growth - 0.03 * alignment / (0.5 + redshift))
-    shape = xp.exp((tilt - 1 + 0.2 * (matter - 0.3)) * scale - 0.3 * scale**2)
-    power = 12 * clumping**2 * matter / 0.3 * shape * kernel[..., first] * kernel[..., second]
-    return power + 0.1 * (offset[..., first] + offset[..., second]) * scale
-
-
 def lensing(rng):
     """Five parameters with a bent degeneracy, and 45 nuisances, on 1,000 correlated points."""
     place = np.arange(1000)
     covariance = 0.5 * 0.8 ** np.abs(place - place[:, None]) + 0.5 * np.eye(1000)
     covariance += 0.1 * (place % 25 == place[:, None] % 25)
-    root, (low, high) = np.linalg.cholesky(covariance), LENSING_BOUNDS.T
+    root, (low, high) = np.linalg.cholesky(covariance), spectra.BOUNDS.T
     true = np.array([0.3, 0.8, 0.96, -1, 0.5]), rng.normal(size=45)
-    y = lensing_mean(np, *true) + root @ rng.normal(size=1000)
+    y = spectra.mean(np, *true) + root @ rng.normal(size=1000)
     prior = {"hard": dist.Uniform(low, high), "nuisance": dist.Normal().expand([45])}
-    model = mj.Model(lambda p: lensing_mean(jnp, p["hard"], p["nuisance"]), prior)
-    inverse = np.linalg.inv(root)
-
-    def log_posterior(points):
-        """The second coordinate is ln(clumping^2 x matter), which straightens the ridge."""
-        hard = low + (high - low) * special.ndtr(points[:, :5])
-        hard[:, 1] = 0.8 * np.sqrt(np.exp(points[:, 1]) * 0.3 / hard[:, 0])
-        is_inside = (low[1] < hard[:, 1]) & (hard[:, 1] < high[1])
-        fit = log_normal((y - lensing_mean(np, hard, points[:, 5:])) @ inverse.T).sum(1)
-        prior = log_normal(np.delete(points, 1, 1)).sum(1) + np.log(hard[:, 1] / 2 / 0.7)
-        return np.where(
-            is_inside & ~np.isnan(fit), fit + prior - np.log(np.diag(root)).sum(), -np.inf
-        )
-
+    model = mj.Model(lambda p: spectra.mean(jnp, p["hard"], p["nuisance"]), prior)
     return with_sites(
         model,
         y,
         mj.DenseNoise(covariance),
-        lambda: around_the_peak(log_posterior, 50, 16384, is_bent=True),
+        lambda: spectra.truth(y, covariance),
         lambda p: dist.MultivariateNormal(model.mean(p), scale_tril=root),
     )
 

@@ -72,12 +72,11 @@ def normal_average(log_function, mean=0.0, sigma=1.0):
     return integral(log_weighted, [(-9, 9)])
 
 
-def around_the_peak(log_function, dimension, count, is_bent=False):
+def around_the_peak(log_function, dimension, count):
     """The log of the integral of a function with one peak, which is not far from the origin.
 
     ``log_function`` takes points as rows. Each of 12 rounds draws ``count`` quasi-random ones from
-    Student's t. The first four refit that, and the scatter of the others is the error. If it
-    ``is_bent``, the centre follows a cubic in the first coordinate.
+    Student's t. The first four refit that, and the scatter of the others is the error.
     """
     steps = 1e-4 * np.eye(dimension)
 
@@ -88,25 +87,18 @@ def around_the_peak(log_function, dimension, count, is_bent=False):
         centre = optimize.minimize(lambda x: -log_function(x[None])[0], 0 * steps[0], jac=slope).x
     shape = np.linalg.inv([(slope(centre + h) - slope(centre - h)) / 2e-3 for h in 10 * steps])
     shape, freedom, values = (shape + shape.T) / 2, max(5, dimension // 2), []
-    origin, bend = centre[0], np.zeros((2, dimension))
     for seed in range(12):
         cube = stats.qmc.Sobol(dimension + 1, rng=seed).random(count) + 2.0**-31
         z = special.ndtri(cube[:, 1:]) * np.sqrt(freedom / special.chdtri(freedom, cube[:, :1]))
-        straight = centre + z @ np.linalg.cholesky(shape).T
-        powers = np.vander(straight[:, 0] - origin, 4)
-        points = straight + powers[:, :2] @ bend
+        points = centre + z @ np.linalg.cholesky(shape).T
         log_weights = np.concatenate([log_function(own) for own in np.split(points, 16)])
-        log_weights -= stats.multivariate_t(centre, shape, freedom).logpdf(straight)
+        log_weights -= stats.multivariate_t(centre, shape, freedom).logpdf(points)
         values.append(logsumexp(log_weights) - np.log(count))
         if seed < 4:
             weights = special.softmax(log_weights)
-            trust, roots = 1 / (1 + dimension * weights @ weights), np.sqrt(weights)[:, None]
-            if is_bent:
-                bend += trust * np.linalg.lstsq(roots * powers, roots * straight)[0][:2]
-            straight = points - powers[:, :2] @ bend
-            centre = weights @ straight
+            centre = weights @ points
             trust = 1 / (1 + dimension**2 / 2 * weights @ weights)  # as it has so many entries
-            shape = shape + trust * (np.cov(straight.T, aweights=weights) - shape)
+            shape = shape + trust * (np.cov(points.T, aweights=weights) - shape)
     return Truth(logsumexp(values[4:]) - np.log(8), stats.sem(values[4:]))
 
 
