@@ -297,6 +297,7 @@ CHAIN_STAGES = {
     #                          depth acceptance steps windows
     "Markov chains": ChainStage(3, 0.8,      2**15, (8, 8, 12, 16, 24, 32, 48, 64, 96)),
     "long chains":   ChainStage(5, 0.95,     2**16, (32, 64, 96, 128, 192)),
+    "short steps":   ChainStage(7, 0.99,     2**16, (32, 64, 96)),
 }
 # fmt: on
 FIRST = STAGES["a few modes"]

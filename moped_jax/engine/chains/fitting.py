@@ -4,8 +4,6 @@ The slopes do most of the work. The draws alone give a covariance only to within
 over hundreds of parameters spoils a proposal. With the slopes, that of a Gaussian is exact.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from moped_jax.engine.arrays import ndtr
@@ -18,6 +16,8 @@ _CLEAR = 5.0
 """In sigma. A posterior that keeps so far from a bound does not need z to round it off."""
 _WORTH = 0.02
 """The least that following one more coordinate must bring the proposal closer, in nats."""
+_TRIED = 3
+"""The candidates for each hard coordinate."""
 _SHARES = 0.2, 0.6, 1.0
 """Of the change in a coordinate's width given the others. Among effects that are correlated, as
 the steps of a random walk are, its own width changes less."""
@@ -109,13 +109,17 @@ def _following(x: np.ndarray, slopes: np.ndarray) -> Following:
         y = layer.inverse(second[0])
         return np.linalg.slogdet(_with_ridge(np.cov(y.T)))[1] / 2 + layer(y)[1].mean()
 
-    hard, share = list[int](), 0.0
+    hard, share = list[int](), _SHARES[1]
     best = log_volume(Frame.plain(x.shape[1]).following)
-    for one in _candidates(x, slopes) if len(x) > 2.5 * x.shape[1] else ():
-        volumes = [log_volume(_fitted(*first, [*hard, one], own)) for own in _SHARES]
-        if not min(volumes) < best - _WORTH:
+    while len(hard) < HARD and len(x) > 2.5 * x.shape[1] and (few := _candidates(x, slopes, hard)):
+        tried = {(one, share): log_volume(_fitted(*first, [*hard, one], share)) for one in few}
+        one = min(tried, key=tried.__getitem__)[0]
+        for own in {*_SHARES} - {share}:
+            tried[one, own] = log_volume(_fitted(*first, [*hard, one], own))
+        if not min(tried.values()) < best - _WORTH:
             break
-        hard, share, best = [*hard, one], _SHARES[np.argmin(volumes)], min(volumes)
+        (one, share), best = min(tried.items(), key=lambda pair: pair[1])
+        hard.append(one)
     return _fitted(x, slopes, hard, share) if hard else Frame.plain(x.shape[1]).following
 
 
@@ -129,7 +133,8 @@ def _fitted(x: np.ndarray, slopes: np.ndarray, hard: list[int], share: float) ->
     noise = narrowing.var(0).sum() * np.sum(solve**2, 1) / (np.sum(found**2, 1) + 1e-30)
     growth[: len(hard)] = share * found * np.maximum(1 - noise, 0)[:, None]
     widths, terms = np.exp(x @ picks @ growth), products(x @ picks)
-    solve = np.linalg.pinv(terms, 1e-8)
+    solve, is_used = 0 * terms.T, terms.any(0)
+    solve[is_used] = np.linalg.pinv(terms[:, is_used], 1e-8)
     left = (x - terms @ (solve @ x)) / widths * is_easy
     # One Newton step from each draw leads to the mean of the easy coordinates, with little noise.
     means = x + widths * ((slopes * widths) @ (left.T @ left / len(x)))
@@ -141,23 +146,23 @@ def _narrowing(slopes: np.ndarray) -> np.ndarray:
     return np.abs(slopes) / np.abs(slopes).mean(0).clip(1e-30) - 1
 
 
-def _candidates(x: np.ndarray, slopes: np.ndarray) -> Iterator[int]:
-    """In turn, the coordinate that most changes the widths of the others, or bends their means."""
-    x, half, hard = (x - x.mean(0)) / x.std(0).clip(1e-30), len(x) // 2, list[int]()
+def _candidates(x: np.ndarray, slopes: np.ndarray, hard: list[int]) -> list[int]:
+    """The coordinates that most change the widths of the others, or bend their means.
+
+    There are several, as both of a bent ridge's stand out, and only one may lead the other.
+    """
+    x, half = (x - x.mean(0)) / x.std(0).clip(1e-30), len(x) // 2
     white = x @ np.linalg.inv(np.linalg.cholesky(_with_ridge(x.T @ x / len(x)))).T
     squares, narrowing = (x**2 - 1) / (x**2).std(0).clip(1e-30), _narrowing(slopes)
+    if hard:
+        solve = np.linalg.pinv(terms := products(x[:, hard]), 1e-8)
+        narrowing, white = (own - terms @ (solve @ own) for own in (narrowing, white))
 
     def explained(terms: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """Squared correlations. As the product of two halves, they have no floor of noise."""
         return (terms[:half].T @ changes[:half]) * (terms[half:].T @ changes[half:]) / half**2
 
-    for _ in range(HARD):
-        widths = explained(x, narrowing)
-        gains = widths.sum(1) - widths.diagonal() + explained(squares, white).sum(1) / 2
-        gains[hard] = 0
-        if not gains.max() > _WORTH:
-            return
-        hard.append(int(gains.argmax()))
-        yield hard[-1]
-        solve = np.linalg.pinv(terms := products(x[:, hard]), 1e-8)
-        narrowing, white = (own - terms @ (solve @ own) for own in (narrowing, white))
+    widths = explained(x, narrowing)
+    gains = widths.sum(1) - widths.diagonal() + explained(squares, white).sum(1) / 2
+    gains[hard] = 0
+    return [int(one) for one in np.argsort(-gains)[:_TRIED] if gains[one] > _WORTH]

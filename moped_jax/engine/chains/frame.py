@@ -13,6 +13,7 @@ KNEE = 1.5
 """In sigma: about where a skewed coordinate has passed from one slope to the other."""
 HARD = 6
 """The most coordinates that others may follow."""
+_FACTORS = 1 + 2 * HARD
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 _REACH = 6.0
 """In sigma. They follow no further, or a chain that is sent far away would overflow."""
@@ -79,8 +80,9 @@ class Following(NamedTuple):
     def pulled_back(self, x: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hard = self._hard(y := self.inverse(x))
         direct = slopes * np.exp(hard @ self.growth)
-        table = (slopes @ self.shifts.T).reshape(*y.shape[:-1], HARD + 1, HARD + 1)
-        shifting = ((table + table.mT) @ _with_one(hard)[..., None])[..., 1:, 0]
+        table = (slopes @ self.shifts.T).reshape(*y.shape[:-1], _FACTORS, _FACTORS)
+        plain, level = np.split(((table + table.mT) @ _factors(hard)[..., None])[..., 1:, 0], 2, -1)
+        shifting = plain + level / (1 + hard**2) ** 1.5
         pulls = (direct * y + 1) @ self.growth.T + shifting
         return y, direct + pulls * (np.abs(hard) < _REACH) @ self.picks.T
 
@@ -89,14 +91,15 @@ class Following(NamedTuple):
 
 
 def products(hard: Any) -> Any:
-    """One, each of these coordinates, and each pair of them."""
-    terms = _with_one(hard)
+    """Each pair of the ``_factors``."""
+    terms = _factors(hard)
     return (terms[..., None] * terms[..., None, :]).reshape(*hard.shape[:-1], -1)
 
 
-def _with_one(x: Any) -> Any:
+def _factors(x: Any) -> Any:
+    """One, each coordinate, and a form of each that levels off, as a ridge does near a bound."""
     xp = namespace(x)
-    return xp.concatenate([xp.ones_like(x[..., :1]), x], -1)
+    return xp.concatenate([xp.ones_like(x[..., :1]), x, x / xp.sqrt(1 + x**2)], -1)
 
 
 class Frame(NamedTuple):
@@ -110,7 +113,7 @@ class Frame(NamedTuple):
 
     @staticmethod
     def plain(dimension: int) -> "Frame":
-        zeros, rows = np.zeros(dimension), np.zeros(((HARD + 1) ** 2, dimension))
+        zeros, rows = np.zeros(dimension), np.zeros((_FACTORS**2, dimension))
         following = Following(rows[:HARD].T, rows[:HARD], rows)
         return Frame(
             zeros, np.eye(dimension), following, Margins(zeros, zeros + 1, zeros, zeros > 0)

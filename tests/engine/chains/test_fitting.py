@@ -41,6 +41,17 @@ def test_effects_follow_their_scale_which_opens_the_funnel():
     assert shortfall(following, fresh, log_density) < 0.4 < shortfall(linear, fresh, log_density)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ridge_that_levels_off_is_straightened_along_the_coordinate_that_leads_it(seed):
+    """One parameter is inversely proportional to a bounded one, as in weak lensing."""
+    u = np.random.default_rng(seed).normal(size=(2, 16, 64, 20))
+    matter, z, slopes = 0.2 + special.ndtr(u[..., 0]), u.copy(), -u
+    z[..., 1], slopes[..., 1] = 0.2 / matter + 0.02 * u[..., 1], -u[..., 1] / 0.02
+    slopes[..., 0] += slopes[..., 1] * 0.2 * stats.norm.pdf(u[..., 0]) / matter**2
+    frame = fit_frame(z[0], slopes[0], np.arange(20) == 0, True)
+    assert shortfall(frame, z[1], stats.norm.logpdf(u[1]).sum(-1) - np.log(0.02)) < 0.3
+
+
 def test_skewed_coordinates_are_straightened():
     z, fresh = np.log(np.random.default_rng(2).gamma(3, size=(2, 16, 256, 60)))
     frames = (fit_frame(z, 3 - np.exp(z), np.zeros(60, bool), own) for own in (True, False))

@@ -91,7 +91,8 @@ def test_a_poor_proposal_gets_more_rungs_or_a_flag(result, monkeypatch, rungs):
 
     monkeypatch.setattr(stage, "warm_up", spoilt)
     monkeypatch.setattr(stage, "BRIDGE", BRIDGE._replace(rungs=rungs, most_draws=256))
-    monkeypatch.delitem(CHAIN_STAGES, "long chains")
+    for name in list(CHAIN_STAGES)[1:]:
+        monkeypatch.delitem(CHAIN_STAGES, name)
     if rungs == 1:
         with pytest.warns(mj.ReliabilityWarning, match="overlaps too little"):
             mj.compare(MODEL, ROWS[0], NOISE, key=KEY)
