@@ -48,8 +48,11 @@ def test_a_ridge_that_levels_off_is_straightened_along_the_coordinate_that_leads
     matter, z, slopes = 0.2 + special.ndtr(u[..., 0]), u.copy(), -u
     z[..., 1], slopes[..., 1] = 0.2 / matter + 0.02 * u[..., 1], -u[..., 1] / 0.02
     slopes[..., 0] += slopes[..., 1] * 0.2 * stats.norm.pdf(u[..., 0]) / matter**2
-    frame = fit_frame(z[0], slopes[0], np.arange(20) == 0, True)
-    assert shortfall(frame, z[1], stats.norm.logpdf(u[1]).sum(-1) - np.log(0.02)) < 0.3
+    frames = [fit_frame(z[0], slopes[0], np.arange(20) == 0, own) for own in (True, False)]
+    log_density = stats.norm.logpdf(u[1]).sum(-1) - np.log(0.02)
+    following, linear = (shortfall(frame, z[1], log_density) for frame in frames)
+    assert frames[0].following.picks[0, 0] == 1
+    assert following < linear / 3
 
 
 def test_skewed_coordinates_are_straightened():
