@@ -72,12 +72,11 @@ def truth(y, covariance, count=4096):
     for seed in range(10):
         cube = stats.qmc.Sobol(5, rng=seed).random(count) + 2.0**-31
         hard, offsets = low + (high - low) * cube, stats.t.ppf(cube[:, 1:3], 5)
-        terms = np.c_[np.ones(count), cube[:, [0, 3, 4]] - 0.5, (cube[:, [0, 3, 4]] - 0.5) ** 2]
+        wide = cube[:, [0, 3, 4]] - 0.5
+        terms = np.c_[np.ones(count), wide, wide**2]
         narrow = terms @ fit + offsets @ root.T
-        hard[:, 1], hard[:, 2] = (
-            0.8 * np.sqrt(np.exp(narrow[:, 0]) * 0.3 / hard[:, 0]),
-            narrow[:, 1],
-        )
+        hard[:, 1] = 0.8 * np.sqrt(np.exp(narrow[:, 0]) * 0.3 / hard[:, 0])
+        hard[:, 2] = narrow[:, 1]
         is_inside, log_weights = ((low < hard) & (hard < high)).all(1), np.full(count, -np.inf)
         log_weights[is_inside] = np.concatenate(
             [_without_nuisances(x, y, precision, rng) for x in np.array_split(hard[is_inside], 32)]
