@@ -207,4 +207,5 @@ def thin(log_weights: Array, size: int) -> Array:
     cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
     steps = (jnp.arange(size) + 0.5) / size * cumulative[-1]
     method = "compare_all" if size <= 256 else "scan"  # the first is far quicker to compile
-    return jnp.minimum(jnp.searchsorted(cumulative, steps, method=method), len(log_weights) - 1)
+    places = jnp.minimum(jnp.searchsorted(cumulative, steps, method=method), len(log_weights) - 1)
+    return jax.lax.optimization_barrier(places)  # or each use would search for them again

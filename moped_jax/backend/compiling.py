@@ -26,18 +26,21 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-"""Integrators are hundreds of small kernels, and the first five halve the time to compile them.
-The fifth makes one kernel of each sum, so float32, whose long sums need the tree, goes without it.
+"""The first keeps each ``optimization_barrier``, which XLA would drop before it fuses kernels.
+
+Integrators are hundreds of small kernels, and the next four halve the time to compile them.
 
 The last leaves only matrix products to the YNNPACK library. Its fused sums and maxima can be wrong,
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
+_TREE_OF_SUMS = "tree_reduction_rewriter"
+"""Without this pass, each sum is one kernel. The long sums of float32 need it."""
 _CROWDED = 0.75
 """The share of the allowed memory mappings that still leaves room for the largest program."""
 _SPARE = 0.1
@@ -176,24 +179,26 @@ def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def _options() -> tuple[tuple[str, Any], ...]:
-    spared = None if float_type() == np.float64 else "xla_disable_hlo_passes"
-    names = _known_options() if on_cpu() else ()
-    return tuple((name, _CPU_OPTIONS[name]) for name in names if name != spared)
+    options = {name: _CPU_OPTIONS[name] for name in (_known_options() if on_cpu() else ())}
+    if float_type() == np.float64 and "xla_disable_hlo_passes" in options:
+        options["xla_disable_hlo_passes"] += f",{_TREE_OF_SUMS}"
+    return tuple(options.items())
 
 
 @functools.cache
 def _known_options() -> tuple[str, ...]:
     """Those of the options that this release of XLA knows. Ask only while on a CPU."""
 
-    def try_options() -> None: ...
+    def try_options(x: Any) -> Any:
+        return jax.lax.optimization_barrier(x)
 
-    lowered, options = jax.jit(try_options).lower(), dict(_CPU_OPTIONS)
+    lowered, options = jax.jit(try_options).lower(np.float32(0)), dict(_CPU_OPTIONS)
     while options:
         try:
             lowered.compile(options)
             return tuple(options)
         except jax.errors.JaxRuntimeError as error:
-            for name in [name for name in options if name in str(error)] or list(options):
+            for name in [name for name in options if name in str(error)] or list(options)[:1]:
                 del options[name]
     return ()
 

@@ -1,6 +1,7 @@
-"""The inverse of a small matrix, for use at thousands of points at once.
+"""Small matrices, for use at thousands of points at once.
 
-JAX would call LAPACK for each, which is slow and can hang: see ``backend.deferred.after``.
+JAX would call a library for each, which is slow, and with LAPACK can hang: see
+``backend.deferred.after``.
 """
 
 import jax
@@ -8,6 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
+
+_FEW_VECTORS = 8
+
+
+def small_gram(vectors: Array) -> Array:
+    """From ``[i, ..., n]`` to the products ``[i, j, ...]``. For a few, sums are far the quicker."""
+    if len(vectors) > _FEW_VECTORS:
+        return jnp.einsum("i...n,j...n->ij...", vectors, vectors)
+    return jnp.sum(vectors[:, None] * vectors, -1)
 
 
 @jax.custom_jvp

@@ -59,6 +59,11 @@ def when(condition: Any, step: Callable[[_State], _State], state: _State) -> _St
     return jax.lax.while_loop(lambda s: s[0], lambda s: (False, step(s[1])), (condition, state))[1]
 
 
+def computed_once(tree: _State) -> _State:
+    """The same arrays, whose steps XLA would otherwise repeat in each kernel that uses them."""
+    return jax.lax.optimization_barrier(tree) if namespace(*jax.tree.leaves(tree)) is jnp else tree
+
+
 def select(condition: Any, chosen: _State, other: _State) -> _State:
     """``where`` over two trees. The condition has the leading axes of every leaf."""
 
@@ -111,6 +116,15 @@ def largest(values: Any, count: int) -> Any:
     if xp is jnp:
         return jax.lax.top_k(values, count)[1]
     return np.argsort(-values, kind="stable")[..., :count]
+
+
+def place_of_largest(scores: Any) -> Any:
+    """A far quicker ``argmax``, of positive float32 along a last axis of a power of two.
+
+    Each score takes its index as its last bits, so those that differ only there count as equal.
+    """
+    count, bits = scores.shape[-1], jax.lax.bitcast_convert_type(scores, np.int32)
+    return (bits & -count | np.arange(count, dtype=np.int32)).max(-1) % count
 
 
 def search_sorted(edges: Any, values: Any) -> Any:

@@ -17,7 +17,7 @@ from moped_jax.engine.arrays import (
 from moped_jax.engine.evaluator import Evaluator, is_least_squares
 from moped_jax.engine.stages import CLIMBS, HOST_STEPS
 from moped_jax.engine.target import Target
-from moped_jax.priors.normal import normal_cdf, normal_log_density
+from moped_jax.priors.normal import normal_cdf, normal_log_density, squared_length
 
 
 class Peaks(NamedTuple):
@@ -44,7 +44,7 @@ class Peaks(NamedTuple):
 
     def squared_distances(self, positions: Any) -> Any:
         """``[i, j]``: from peak i to position j, or to its own j-th, in the sigmas of that peak."""
-        return ((self.root.mT @ (positions.mT - self.position[..., None])) ** 2).sum(-2)
+        return squared_length(self.root.mT @ (positions.mT - self.position[..., None]), -2)
 
 
 class Expansion(NamedTuple):

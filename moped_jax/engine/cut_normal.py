@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from moped_jax.engine.arrays import namespace, ndtri
+from moped_jax.engine.arrays import computed_once, namespace, ndtri
 from moped_jax.priors.normal import normal_cdf
 
 _FURTHEST = 10.0
@@ -18,23 +18,26 @@ def cut_normal(quantile: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
     """
     xp, (sign, shift, *ends) = namespace(quantile, low), _in_the_lower_tail(low, high)
     quantile = xp.where(sign > 0, quantile, 1 - quantile).astype(np.float32)
-    below, above = map(_share_below, ends)
-    drawn = ndtri(below + quantile * (above - below)).astype(shift.dtype)
+    below, above = _shares_below(*ends)
+    drawn, log_mass = computed_once(
+        (ndtri(below + quantile * (above - below)), xp.log(above - below))
+    )
     # Rounding may give a quantile of one, whose draw is infinite.
-    low, high = xp.maximum(ends[0], -12), xp.minimum(ends[1], 5.5)
-    return sign * xp.clip(drawn, low, high), sign * shift, xp.log(above - below).astype(shift.dtype)
+    drawn = xp.clip(drawn.astype(shift.dtype), xp.maximum(ends[0], -12), xp.minimum(ends[1], 5.5))
+    return computed_once(sign * drawn), sign * shift, log_mass.astype(shift.dtype)
 
 
 def log_normal_mass(low: Any, high: Any) -> Any:
     """ln of the part between the ends, to float32's accuracy. Beyond 10 sigma it is an estimate."""
     xp, (_, shift, low, high) = namespace(low), _in_the_lower_tail(low, high)
-    below, above = map(_share_below, (low, high))
+    below, above = _shares_below(low, high)
     far = (1 - shift / _FURTHEST).astype(np.float32)
     return xp.log((above - below) / far) + shift * (_FURTHEST - shift / 2)
 
 
-def _share_below(end: Any) -> Any:
-    return normal_cdf(namespace(end).clip(end, -12, 12).astype(np.float32))
+def _shares_below(*ends: Any) -> list[Any]:
+    clipped = computed_once([namespace(end).clip(end, -12, 12).astype(np.float32) for end in ends])
+    return computed_once(list(map(normal_cdf, clipped)))
 
 
 def _in_the_lower_tail(low: Any, high: Any) -> tuple[Any, Any, Any, Any]:

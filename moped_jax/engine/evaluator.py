@@ -16,7 +16,8 @@ from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import second_order, value_and_jacobian
 from moped_jax.base.inputs import Parameters
 from moped_jax.base.progress import Clock
-from moped_jax.engine.arrays import joined
+from moped_jax.base.small_matrices import small_gram
+from moped_jax.engine.arrays import computed_once, joined
 from moped_jax.engine.sliding import along_the_edge
 from moped_jax.engine.stages import BRIDGE, CLIMBS, SAMPLES
 from moped_jax.engine.target import TAIL_SHARE, Target
@@ -194,9 +195,10 @@ def expansion(target: Target, z: Array) -> tuple[Array, Array, Array]:
     likelihood, prior = target.likelihood, target.prior
     if is_least_squares(target):
         prediction, slopes = value_and_jacobian(lambda z: likelihood.predict(prior(z)), z, True)
-        residual = target.observed - prediction
-        value, slope = likelihood.slope(residual @ residual)
-        gradient, curvature = -2 * slope * residual @ slopes, -2 * slope * slopes.T @ slopes
+        residual, columns = computed_once((target.observed - prediction, slopes.T))
+        value, slope = likelihood.slope(jnp.sum(residual**2))
+        gradient = -2 * slope * jnp.sum(columns * residual, 1)
+        curvature = -2 * slope * small_gram(columns)
         if prior.is_weighted:  # by a constraint, whose region has about unit width here
             weight, pull = value_and_jacobian(prior.log_weight, z, True)
             value, gradient = value + weight, gradient + pull

@@ -15,7 +15,8 @@ from jax import Array
 
 from moped_jax.base.derivatives import value_and_jacobian
 from moped_jax.base.inputs import Parameters
-from moped_jax.engine.arrays import finite_or, namespace
+from moped_jax.base.small_matrices import small_gram
+from moped_jax.engine.arrays import computed_once, finite_or, namespace
 from moped_jax.engine.climbing import Peaks, precision_root
 from moped_jax.engine.evaluator import Evaluator
 from moped_jax.engine.linear_priors import LinearPrior
@@ -147,8 +148,8 @@ def _templates(target: Target, axes: tuple, names: tuple, z: Array) -> Array:
 def _parabolas(target: Target, axes: tuple, names: tuple, positions: Array) -> tuple[Array, ...]:
     def of_mean(z: Array) -> tuple[Array, ...]:
         templates = _templates(target, axes, names, z)
-        residual, slopes = target.observed - templates[0], templates[1:]
-        return -residual @ residual / 2, slopes @ residual, slopes @ slopes.T
+        gram = small_gram(computed_once(templates.at[0].add(-target.observed)))
+        return -gram[0, 0] / 2, -gram[0, 1:], gram[1:, 1:]
 
     def of_any(z: Array) -> tuple[Array, ...]:
         at = _along(target, axes, names, z)

@@ -23,6 +23,7 @@ from moped_jax.engine.arrays import (
     take,
 )
 from moped_jax.engine.climbing import Peaks
+from moped_jax.priors.normal import squared_length
 
 _State = TypeVar("_State")
 PRIOR_SHARE = 1 / 16
@@ -108,7 +109,7 @@ class Mixture(NamedTuple):
         xp = namespace(columns)
         whitened = self.inverse @ (columns - self.centre[..., None])
         log_scale = xp.log(xp.abs(xp.diagonal(self.inverse, 0, 1, 2))).sum(1)
-        shape = stretched_log_density((whitened * whitened).sum(1), len(columns))
+        shape = stretched_log_density(squared_length(whitened, 1), len(columns))
         return shape + (log_shares + log_scale)[:, None], whitened
 
     def refitted(self, positions: Any, log_credit: Any, draws: Any, memory: Any) -> "Mixture":
@@ -213,7 +214,7 @@ def stretch(normal: Any) -> Any:
     the even spread of quasi-random points.
     """
     xp, (freedom, scale) = namespace(normal), _tail(normal.shape[-1])
-    square = (normal**2).sum(-1, keepdims=True) + 1e-20
+    square = squared_length(normal)[..., None] + 1e-20
     return normal * xp.sqrt(scale * xp.expm1(square / freedom) / square)
 
 

@@ -95,7 +95,7 @@ def sample(task: Task, relabelling: Relabelling, fit: Fit, dice: Dice) -> Sample
     model, stage, xp, size = task.model, task.stage, task.model.xp, task.samples
     for_cubes, for_chains = dice.split(2)
     # A shape that took long to learn has rare heavy weights, which only more points reveal.
-    least = xp.where(stage.is_thorough, 4, 3 if model.target.footprint <= SAMPLING.cheap else 1)
+    least = xp.where(stage.is_thorough, 4, 1)
     least = xp.maximum(xp.minimum((fit.refits - 6) // stage.memory, stage.blocks // 4), least)
     # And light modes, which have no component, need more draws the more modes there are.
     least = xp.maximum(xp.minimum(fit.proposal.mixture.size // 48, stage.blocks), least)
@@ -115,7 +115,9 @@ def sample(task: Task, relabelling: Relabelling, fit: Fit, dice: Dice) -> Sample
         return index + 1, tally, first, merged, last, is_misfit | block.is_misfit
 
     def unfinished(state: tuple) -> Any:
-        return state[0] < xp.where(state[1].meets(task.tolerance / 2), least, stage.blocks)
+        is_met, is_ample = state[1].meets(task.tolerance / np.array([2, SAMPLING.ample]))
+        spare = xp.where(is_ample, 1, 3 if model.target.footprint <= SAMPLING.cheap else 1)
+        return state[0] < xp.where(is_met, xp.maximum(least, spare), stage.blocks)
 
     none = Samples(xp.zeros((size, model.dimension)), xp.zeros(size) - np.inf)
     last = none.positions, xp.zeros(size, int), none.log_weights

@@ -114,7 +114,7 @@ class OneGaussian(NamedTuple):
     """Where ln L levels off by less than this below the peak, a bump of the noise may rival it."""
     depth: float = 15.0
     """A peak that is lighter by this in ln mass does not count."""
-    rows: int = 32
+    rows: int = 64
     """On a CPU, larger chunks only wait longer for their slowest climb."""
 
 
@@ -184,7 +184,9 @@ class Sampling(NamedTuple):
     """What holds for the samples in every stage."""
 
     cheap: int = 2048
-    """A model with no larger footprint costs about what the proposal does, so gets spare blocks."""
+    ample: float = 8.0
+    """A model with no larger footprint costs about what the proposal does. It gets spare blocks,
+    unless its error is already so many times below the tolerance."""
     few_parameters: int = 12
     """Up to this many, most posteriors give a tenth of the default tolerance at once. An error near
     the limit then marks a hard shape, whose tails it understates."""

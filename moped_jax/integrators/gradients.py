@@ -21,6 +21,8 @@ from moped_jax.integrators import transport
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.integrate import integrate
 from moped_jax.models.likelihood import Likelihood
+from moped_jax.priors.joint import Prior
+from moped_jax.priors.normal import normal_log_density
 
 _WEIGHTLESS = -40.0
 """A sample with a lower ln weight cannot move a derivative."""
@@ -72,13 +74,8 @@ def _changes(target: Target, still: Target, result: Evidence) -> tuple[Array, Ar
     moves = jnp.zeros((len(values), values.shape[1] + 1), values.dtype)
     if prior.constraint is None:  # which refuses any derivative in the prior
         weights = jnp.where(matters, jnp.exp(log_weights), 0)
-        moves = _deferred(
-            _carrier,
-            moves,
-            target.prior.for_derivatives(),
-            positions[stand_in],
-            (still, positions[stand_in], weights, jnp.asarray(result.invalid_share) > 0),
-        )
+        has_gaps = jnp.asarray(result.invalid_share) > 0
+        moves = _moves(moves, target.prior, still, positions[stand_in], weights, has_gaps)
 
     shared, moved = (target.likelihood, target.observed), values[stand_in] + moves[:, :-1]
     change = _deferred(_evaluator, jnp.zeros_like(log_weights), shared, moved, (still,))
@@ -92,10 +89,47 @@ def _evaluator(still: Target) -> tuple[Callable[..., Array], int, None]:
     return at, still.footprint, None
 
 
-def _carrier(still: Target, *sample: Array) -> tuple[transport.Transport, int, Array]:
-    smooth = dataclasses.replace(still, prior=still.prior.for_derivatives())
-    fitted = transport.Transport.of(smooth, *sample)
-    return fitted, transport.footprint(still.prior), fitted.stiffness
+def _moves(zeros: Array, prior: Prior, still: Target, positions: Array, *sample: Array) -> Array:
+    """Zeros with the derivatives of each sample's parameters, and of ln of its prior mass.
+
+    The arguments of the other priors carry it first, and then those of the Gaussians. The first
+    step is the dear one, and is never traced unless those arguments move.
+    """
+    prior, stretch = prior.for_derivatives(), 0.0
+    still = dataclasses.replace(still, prior=still.prior.for_derivatives())
+    if (last := transport.gaussian_names(prior)) != prior.names:
+        held = [prior.names.index(name) for name in last]
+        others = eqx.tree_at(
+            lambda own: [own.maps[i] for i in held], prior, [still.prior.maps[i] for i in held]
+        )
+        none = jnp.zeros((len(positions), prior.dimension + 1), zeros.dtype)
+        first = _deferred(_shifter, none, others, positions, (still, positions, *sample))
+        positions, stretch = positions + first[:, :-1], first[:, -1]
+    fixed = still, last, stop_gradient(positions), *sample
+    return _deferred(_carrier, zeros, prior, positions, fixed).at[:, -1].add(stretch)
+
+
+def _shifter(still: Target, *sample: Array) -> tuple[Callable[..., Array], int, Array]:
+    fitted = transport.Transport.of(still, still.prior.names, *sample)
+
+    def at(prior: Prior, start: Array) -> Array:
+        return jnp.append(*fitted(prior, start))
+
+    return at, transport.footprint(still.prior), fitted.stiffness
+
+
+def _carrier(
+    still: Target, names: tuple[str, ...], *sample: Array
+) -> tuple[Callable[..., Array], int, Array]:
+    fitted = transport.Transport.of(still, names, *sample)
+
+    def at(prior: Prior, start: Array) -> Array:
+        z, stretch = fitted(prior, start)
+        log_mass = normal_log_density(z) + prior.log_weight(z) + stretch
+        return jnp.append(prior.flatten(prior(z)), log_mass)
+
+    footprint = max(transport.footprint(still.prior.only(names)), still.prior.footprint)
+    return at, footprint, fitted.stiffness
 
 
 def _deferred(make: Callable, zeros: Array, shared: Any, rows: Array, fixed: tuple) -> Array:

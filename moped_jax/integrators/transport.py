@@ -6,10 +6,14 @@ likelihood, which is noisy where the data are precise, and wrong where it jumps.
 their parameters feel the slope of the prior, which is noisy where the data are weak, and wrong at
 a bound that moves. So each direction gets the blend that would be exact for a Gaussian. Near a
 bound the samples are pinned to it, and their other parameters shift so as to keep the fit.
+
+That costs the fourth power of the dimension at each sample. So the arguments of independent
+Gaussian priors, which have no bounds, move only the parameters that have such priors.
 """
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,11 +25,13 @@ from jax.lax import stop_gradient
 from moped_jax.backend.programs.probing import probe
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
+from moped_jax.base.inputs import Shape
 from moped_jax.base.small_matrices import inverse_and_log_determinant, inverse_of
 from moped_jax.engine.target import Target
 from moped_jax.posterior import thin
+from moped_jax.priors.conditional import Conditional
 from moped_jax.priors.joint import Prior
-from moped_jax.priors.normal import normal_cdf, normal_log_density
+from moped_jax.priors.normal import normal_cdf
 
 _DEPTHS = np.geomspace(4, 1e-7, 28)
 """The layers that are tried at each bound, as shares of the prior."""
@@ -48,14 +54,21 @@ class Transport(NamedTuple):
     """The covariance of the likelihood's slopes, with those widths as units."""
     depths: Array
     """For each coordinate, those of the layers at its two ends and at its kink."""
+    names: tuple[str, ...]
+    """Of the parameters that it moves."""
 
     @staticmethod
-    def of(target: Target, positions: Array, weights: Array, has_gaps: Array) -> "Transport":
+    def of(
+        target: Target, names: tuple[str, ...], positions: Array, weights: Array, has_gaps: Array
+    ) -> "Transport":
         """Fitted to a weighted sample. ``has_gaps`` says that the likelihood is zero in places."""
-        prior = target.prior
-
-        values = target.map(lambda z: prior.flatten(prior(z)), positions)
+        whole, prior = target.prior, target.prior.only(names)
+        values = target.map(lambda z: whole.flatten(whole(z)), positions)
         slopes, is_rough = _slopes(target, values, weights)
+        if names != whole.names:
+            own = _places(whole, names, whole.shapes)
+            values, slopes = values[:, own], slopes[:, own]
+            positions = positions[:, _coordinates(whole, names)]
         may_jump = has_gaps | is_rough
         widths = jnp.sqrt(_variance(values, weights))
         widths = jnp.where(widths > 0, widths, 1)
@@ -63,7 +76,7 @@ class Transport(NamedTuple):
         rows = slopes - weights @ slopes
         stiffness = (weights * rows.T) @ rows + may_jump * _RIGID * identity
         if not (chart := _Chart(*prior.breaks())).has_ends.any():
-            return Transport(widths, stiffness, jnp.ones((prior.dimension, 3)))
+            return Transport(widths, stiffness, jnp.ones((prior.dimension, 3)), names)
 
         def frame(row: tuple[Array, Array]) -> tuple[Array, Array]:
             jacobian = _jacobian(prior, row[0]) / chart.slope(row[0]) / widths[:, None]
@@ -74,19 +87,19 @@ class Transport(NamedTuple):
         offsets = jax.vmap(chart.offsets)(positions)
         caution = may_jump * _JUMPS**2 / (_variance(offsets[..., 0], weights) + 1e-30)
         depths = _quietest_depths(offsets, freedoms, pulls, weights, caution)
-        return Transport(widths, stiffness, depths)
+        return Transport(widths, stiffness, depths, names)
 
-    def __call__(self, prior: Prior, z: Array) -> Array:
-        """A sample's parameters as a vector, and then ln of its prior mass.
+    def __call__(self, whole: Prior, z: Array) -> tuple[Array, Array]:
+        """A sample's position, and ln of how space is stretched there.
 
         Only their derivatives in the arrays of the prior mean anything.
         """
-        stretch = jnp.zeros(())
-        if probe(prior, z).is_plain:
-            jacobian, z = jax.jacfwd(lambda z: (self._carried(prior, z),) * 2, has_aux=True)(z)
-            stretch = inverse_and_log_determinant(jacobian)[1]
-        log_mass = normal_log_density(z) + prior.log_weight(z) + stretch
-        return jnp.append(prior.flatten(prior(z)), log_mass)
+        prior, own = whole.only(self.names), _coordinates(whole, self.names)
+        if not probe(prior, z[own]).is_plain:
+            return z, jnp.zeros(())
+        jacobian, moved = jax.jacfwd(lambda z: (self._carried(prior, z),) * 2, has_aux=True)(z[own])
+        moved = moved if len(own) == len(z) else z.at[own].set(moved)
+        return moved, inverse_and_log_determinant(jacobian)[1]
 
     def _carried(self, prior: Prior, z: Array) -> Array:
         still = stop_gradient(prior)
@@ -110,6 +123,23 @@ class Transport(NamedTuple):
             off = moved / self.widths - jacobian @ (shift - keeping)
             shift -= allowed @ (freedom @ (off @ self.stiffness @ jacobian))
         return z + chart.to_z(z, shift)
+
+
+def gaussian_names(prior: Prior) -> tuple[str, ...]:
+    """The parameters that can be moved on their own, or else all."""
+    if any(isinstance(own, Conditional) for own in prior.maps):
+        return prior.names
+    pairs = zip(prior.names, prior.maps, strict=True)
+    return tuple(name for name, own in pairs if own.is_affine) or prior.names
+
+
+def _coordinates(prior: Prior, names: tuple[str, ...]) -> np.ndarray:
+    return _places(prior, names, [own.shape for own in prior.maps])
+
+
+def _places(prior: Prior, names: tuple[str, ...], shapes: Sequence[Shape]) -> np.ndarray:
+    """Of these parameters, in a vector that has a part of each shape."""
+    return np.flatnonzero(np.isin(prior.names, names).repeat(list(map(math.prod, shapes))))
 
 
 def _slopes(target: Target, values: Array, weights: Array) -> tuple[Array, Array]:

@@ -158,6 +158,13 @@ class Prior(eqx.Module):
         object.__setattr__(other, "derived_names", self.derived_names[: len(derived)])
         return other
 
+    def only(self, names: tuple[str, ...]) -> "Prior":
+        """The prior of some parameters, which must be independent of the others."""
+        other, kept = self.deriving(()), [self.names.index(name) for name in names]
+        for field in "maps", "names", "shapes":
+            object.__setattr__(other, field, tuple(getattr(self, field)[i] for i in kept))
+        return other
+
     def breaks(self) -> tuple[np.ndarray, Array, np.ndarray]:
         """Where the density is not smooth along each coordinate, as ``breaks_of`` tells it."""
         found = [breaks_of(own) for own, _, _ in self._steps(jnp.zeros(self.dimension))]

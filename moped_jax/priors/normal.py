@@ -1,6 +1,8 @@
 """The standard normal distribution, in forms that compile quickly."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
+
+_SHORT_AXIS = 6
 
 
 def normal_cdf(z: Any) -> Any:
@@ -25,6 +29,13 @@ def normal_quantile(u: Array) -> Array:
 
 
 def normal_log_density(z: Any) -> Any:
-    # NumPy is slow to sum along a short axis.
-    squares = np.einsum("...i,...i", z, z) if isinstance(z, np.ndarray) else (z**2).sum(-1)
-    return -0.5 * squares - 0.5 * z.shape[-1] * math.log(2 * math.pi)
+    return -0.5 * squared_length(z) - 0.5 * z.shape[-1] * math.log(2 * math.pi)
+
+
+def squared_length(z: Any, axis: int = -1) -> Any:
+    """Where the axis is short, a plain sum over it is slow in NumPy and in XLA alike."""
+    if isinstance(z, np.ndarray):
+        return np.einsum("...i,...i", *[z if axis == -1 else np.moveaxis(z, axis, -1)] * 2)
+    if 0 < z.shape[axis] <= _SHORT_AXIS:
+        return functools.reduce(operator.add, [x * x for x in jnp.unstack(z, axis=axis)])
+    return (z * z).sum(axis)

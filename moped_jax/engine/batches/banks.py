@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.engine.arrays import inverse_lower, joined, largest, log_sum_exp, on_host, take
+from moped_jax.engine.arrays import (
+    finite_or,
+    inverse_lower,
+    joined,
+    largest,
+    log_sum_exp,
+    on_host,
+    place_of_largest,
+    take,
+)
 from moped_jax.engine.batches.rows import Rows
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
@@ -23,9 +32,11 @@ from moped_jax.engine.stages import BANKS, FIRST, stages_for
 from moped_jax.engine.tally import REPLICATES, Tally
 from moped_jax.engine.target import MOST_ROUNDING, Target
 from moped_jax.engine.task import Task
-from moped_jax.models.likelihood import zero_where_invalid
 from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
+
+_WEIGHTLESS = -40.0
+"""A ln weight so far below the largest counts as none. Its square would be slow in float32."""
 
 
 class Bank(NamedTuple):
@@ -181,18 +192,21 @@ def sum_bank(
     table = logits(first)
     # One replicate's peak serves for all, which saves a pass. Overflow only makes the error NaN.
     peak = table.max(1, keepdims=True)
-    weights = jnp.exp(table - peak)
-    total = weights.sum(1)
     # The exponential is most of a batch's time, and a Monte Carlo sum needs only float32 of it.
     others = jax.lax.map(
         lambda part: jnp.exp((logits(part) - peak).astype(jnp.float32)).sum(1),
         jax.tree.map(lambda x: x[1:], bank),
     )
-    log_likelihoods = jnp.where(weights > 0, table - first.log_weights, 0)
-    mean = jnp.sum(weights * log_likelihoods, 1) / total
-    heights = jnp.where(
-        weights > 0, log_likelihoods + normal_log_density(first.positions), -jnp.inf
-    )
+    gaps = jnp.maximum(table - peak, _WEIGHTLESS).astype(jnp.float32)
+    weights = jnp.where(gaps == _WEIGHTLESS, 0, jnp.exp(gaps))
+    total, offsets = weights.sum(1), finite_or(first.log_weights, 0).astype(jnp.float32)
+    mean = jnp.sum(weights * (gaps - offsets), 1) / total
+    variance = jnp.sum(weights * (gaps - mean[:, None] - offsets) ** 2, 1) / total
+    values = jnp.minimum(values.T, 1e30).astype(jnp.float32)
+    means = jnp.stack([jnp.sum(weights * own, 1) for own in values], 1) / total[:, None]
+    log_proposal = normal_log_density(first.positions) - offsets
+    density = jnp.exp(jnp.maximum(log_proposal - log_proposal.max(), _WEIGHTLESS))
+    best = place_of_largest(weights * density.astype(jnp.float32))
     log_sums = jnp.log(jnp.concatenate([total[None], others]).T) + peak
     is_resolved = likelihood.table_rounding(observed, centre)[:, None] < BANKS.rounding
     # The first replicate's squares and its largest weight stand for those of all.
@@ -200,9 +214,9 @@ def sum_bank(
     points = jnp.full(len(observed), float(bank.log_weights.size))
     return (
         Tally(points, jnp.where(is_resolved, log_sums, jnp.nan), log_squares, peak[:, 0]),
-        (mean, jnp.sum(weights * (log_likelihoods - mean[:, None]) ** 2, 1) / total),
-        weights @ values / total[:, None],
-        first.positions[jnp.argmax(heights, 1)],
+        (mean + peak[:, 0], variance),
+        means,
+        first.positions[best],
     )
 
 
@@ -223,9 +237,11 @@ def _pooled_weights(pilots: Target, predictions: Any, log_weights: Array) -> Arr
 
     def weights(row: Array) -> Array:
         table = pilots.likelihood.table(
-            predictions, row[None], pilots.observed[0], jnp.zeros(len(log_weights))
-        )
-        return jnp.nan_to_num(jax.nn.softmax(zero_where_invalid(power * table[0] + log_weights)))
+            predictions, row[None], pilots.observed[0], log_weights / power
+        )[0]
+        gaps = (power * (table - table.max())).astype(jnp.float32)
+        own = jnp.where(gaps > _WEIGHTLESS, jnp.exp(gaps), 0)
+        return own / jnp.maximum(own.sum(), 1)
 
     rows = pilots.likelihood.table_rows(len(log_weights))
     return jax.lax.map(weights, pilots.observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)

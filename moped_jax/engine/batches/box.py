@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.engine.arrays import inverse_lower
+from moped_jax.engine.arrays import computed_once, inverse_lower
 from moped_jax.engine.climbing import Expansion, precision_root
 from moped_jax.engine.cut_normal import cut_normal
 from moped_jax.priors.normal import normal_cdf, normal_log_density
@@ -33,7 +33,8 @@ class Box(NamedTuple):
     def z(self, x: Array) -> Array:
         margin = jnp.finfo(x.dtype).eps
         inside = jnp.clip(2 * x - 1, margin - 1, 1 - margin)
-        return jnp.where(self.has_edge, math.sqrt(2) * jax.lax.erf_inv(inside), x)
+        z = jnp.where(self.has_edge, math.sqrt(2) * jax.lax.erf_inv(inside), x)
+        return computed_once(z)
 
     def log_prior(self, x: Array) -> Array:
         return -0.5 * jnp.sum(jnp.where(self.has_edge, 0, x**2 + math.log(2 * math.pi)), -1)
@@ -51,8 +52,9 @@ class Box(NamedTuple):
 
 def drop(parabola: Expansion, x: Array) -> Array:
     """How far below its ``value`` it lies at these points."""
-    steps = x - parabola.position
-    return jnp.sum((0.5 * steps @ parabola.precision - parabola.gradient) * steps, -1)
+    steps = x.T - parabola.position[:, None]
+    pulls = 0.5 * parabola.precision @ steps - parabola.gradient[:, None]
+    return sum(jnp.unstack(pulls * steps), jnp.zeros(()))
 
 
 class CutGaussian(NamedTuple):

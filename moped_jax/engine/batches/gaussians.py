@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.engine.arrays import joined, take
+from moped_jax.engine.arrays import computed_once, joined, take
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.batches.box import REACH, Box, CutGaussian, drop
 from moped_jax.engine.climbing import Expansion, climb
@@ -169,7 +169,8 @@ def _weigh(target: Target, box: Box, gaussian: CutGaussian, dice: Dice) -> tuple
     The points come in pairs, on either side of the peak.
     """
     half = dice.normal(REPLICATES, ONE_GAUSSIAN.points // REPLICATES // 2, target.dimension)
-    normals = stretch(jnp.concatenate([half, -half], 1).reshape(-1, target.dimension))
+    half = computed_once(stretch(half))
+    normals = jnp.concatenate([half, -half], 1).reshape(-1, target.dimension)
     log_shape = stretched_log_density(jnp.sum(normals**2, 1), target.dimension)
     x, log_ratio = gaussian.carry(box, normals.T)
     positions = box.z(x)

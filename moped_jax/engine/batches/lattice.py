@@ -14,13 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import optimization_barrier
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.memory import room_for
-from moped_jax.engine.arrays import finite_or, namespace, ndtri, select
+from moped_jax.base.small_matrices import small_gram
+from moped_jax.engine.arrays import (
+    computed_once,
+    finite_or,
+    namespace,
+    ndtri,
+    place_of_largest,
+    select,
+)
 from moped_jax.engine.batches.rows import Losses, row_figures
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import rounding_checked
@@ -35,7 +42,7 @@ COPIES = 8
 _STEPS = np.array([1, 604009, 206573, 861993], np.uint32)
 """Along each axis. Their ratios to 2^7 ... 2^21 were chosen for continued fractions with small
 terms, which keep the points apart. Any further axes get random numbers."""
-_POINTS, _ROWS = 2048, 32
+_POINTS, _ROWS = 1024, 64
 """The size of a table that stays in a CPU's cache."""
 
 
@@ -92,12 +99,10 @@ class Sums(NamedTuple):
     @staticmethod
     def of(logs: Array, luck: Array, places: Array) -> "Sums":
         """Over the last axis, whose length is a power of two."""
-        top, count = logs.max(-1), logs.shape[-1]
+        top = logs.max(-1)
         level = finite_or(top, 0)
         weights = jnp.exp((logs - level[..., None]).astype(jnp.float32))
-        # With its index in its last bits, the highest score is found far faster than by argmax.
-        scores = jax.lax.bitcast_convert_type(weights * jnp.exp(luck).astype(jnp.float32), np.int32)
-        best = (scores & -count | np.arange(count, dtype=np.int32)).max(-1, keepdims=True) % count
+        best = place_of_largest(weights * jnp.exp(luck).astype(jnp.float32))[..., None]
         value, luck, place = (
             jnp.take_along_axis(jnp.broadcast_to(x, logs.shape), best, -1)[..., 0]
             for x in (logs, luck, places)
@@ -143,8 +148,10 @@ def sum_lattice(
         places = indices * (np.uint32(2**31) // size * 2) + offset
         positions, log_ratio = lattice.positions(cube := lattice.cube(places))
         templates = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=1)(positions)
-        templates = templates.at[0].add(-centre)
-        gram, luck = _products(templates), lattice.luck(places)
+        templates = computed_once(templates - np.eye(len(templates), 1)[..., None] * centre)
+        gram, luck, log_ratio, cube = computed_once(
+            (small_gram(templates), lattice.luck(places), log_ratio, cube)
+        )
         is_valid = jnp.isfinite(gram.sum((0, 1)))
 
         def of_row(row: Array, matches: Array) -> Array:
@@ -157,8 +164,9 @@ def sum_lattice(
             old = jax.tree.map(lambda x: x[:, tile], sums)
             rows = observed[:, tile]
             # Without the barriers, each later step would work out the whole table again.
-            matches = optimization_barrier(jnp.stack([rows @ own.T for own in templates], 2))
-            table = optimization_barrier(jax.vmap(jax.vmap(of_row))(rows, matches))
+            matches = computed_once(rows @ templates.reshape(-1, len(centre)).T)
+            matches = matches.reshape(*rows.shape[:2], len(templates), -1)
+            table = computed_once(jax.vmap(jax.vmap(of_row))(rows, matches))
             new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
@@ -168,13 +176,6 @@ def sum_lattice(
     sums = Sums(none, none, none, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32))
     sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
     return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
-
-
-def _products(templates: Array) -> Array:
-    """``[i, j, point]``. For a few templates, plain sums are several times the quicker."""
-    if len(templates) > 4:
-        return jnp.einsum("imn,jmn->ijm", templates, templates)
-    return jnp.array([[jnp.sum(a * b, 1) for a in templates] for b in templates])
 
 
 @compiled
