@@ -1,6 +1,7 @@
 """How the library compiles. A first comparison spends nearly all of its time here."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
@@ -48,6 +49,7 @@ _SPARE = 0.1
 _held_by_others = 0.0
 """The share that was left when the library last dropped its programs."""
 _compiling: weakref.WeakKeyDictionary[Any, threading.Thread] = weakref.WeakKeyDictionary()
+_waits = contextvars.ContextVar("waits", default=True)
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -64,9 +66,20 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         given = _Parted.of(arguments)
         with _near(device), _unlogged_callbacks():
             result = _finished(_program(function, given.rest, _options()))(given.arrays)
-            return jax.block_until_ready(result).whole()
+            return (jax.block_until_ready(result) if _waits.get() else result).whole()
 
     return call
+
+
+@contextlib.contextmanager
+def without_waiting() -> Iterator[None]:
+    """Calls return as soon as they have begun. Fetch their results here, where errors are quiet."""
+    token = _waits.set(False)
+    try:
+        with _unlogged_callbacks():
+            yield
+    finally:
+        _waits.reset(token)
 
 
 def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Result]:

@@ -62,6 +62,8 @@ class Data(abc.ABC):
 
     def seen(self, rows: np.ndarray, view: View, other: View) -> np.ndarray:
         """What another view sees of these rows. Noise that ``view`` discards may be left out."""
+        if 2 * len(rows) > len(self.values):  # one pass over them all is then the quicker
+            return np.asarray(over_rows(other.observe, self.values))[rows]
         step = functools.partial(_observed_rows, other, self.values)
         return map_chunks(step, (rows,), min(256, room_for(self.points)))
 
