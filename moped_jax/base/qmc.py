@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.sobol import BITS, direction_numbers
+
 
 def named_key(key: Array, label: str) -> Array:
     """A key by name, so that a model's figures do not depend on its place among the others."""
@@ -32,8 +34,19 @@ def unit_points(shift: Any, size: int, block: Any = 0, blocks: int = 1) -> Any:
 
 @functools.cache
 def _sobol(dimension: int, size: int, blocks: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.stats import qmc  # slow to import, and closed-form evidences never need it
+    """The first block, and what turns it into each of the others."""
+    count, rng = (size * blocks - 1).bit_length(), np.random.default_rng(0).spawn(1)[0]
+    places = np.arange(BITS, dtype=np.uint32)
+    shift = rng.integers(2, size=(dimension, BITS), dtype=np.uint32) @ (1 << places)
+    # Each digit is flipped by a random choice of those before it (Matousek 1998).
+    mixing = np.tril(rng.integers(2, size=(dimension, BITS, BITS), dtype=np.uint32), -1)
+    digits = direction_numbers(dimension, count)[..., None] >> places[::-1] & 1
+    directions = (digits + np.einsum("dij,cdj->cdi", mixing, digits)) % 2 @ (1 << places[::-1])
 
-    sequence = qmc.Sobol(dimension, bits=32, rng=0).random_base2((size * blocks - 1).bit_length())
-    bits = (sequence * 2.0**32).astype(np.uint32)
-    return bits[:size], bits[::size][:blocks] ^ bits[0]
+    def points(indices: np.ndarray) -> np.ndarray:
+        found, codes = np.zeros((len(indices), dimension), np.uint32), indices ^ indices >> 1
+        for bit, direction in enumerate(directions):
+            found[codes >> bit & 1 == 1] ^= direction
+        return found
+
+    return points(np.arange(size)) ^ shift, points(size * np.arange(blocks))
