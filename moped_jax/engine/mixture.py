@@ -13,6 +13,7 @@ import numpy as np
 from moped_jax.engine.arrays import (
     accumulate,
     cholesky,
+    computed_once,
     inverse_lower,
     largest,
     namespace,
@@ -97,20 +98,26 @@ class Mixture(NamedTuple):
         xp, columns, log_shares = namespace(positions), _columns(positions), self._log_shares()
 
         def add(slots: Any, total: Any) -> Any:
-            parts = take(self, slots).log_parts(columns, log_shares[slots])[0]
+            parts = computed_once(take(self, slots).log_parts(columns, log_shares[slots])[0])
             peak = xp.maximum(parts.max(0), total)
             terms = _exp(parts - peak).sum(0) + _exp(total - peak)
             return peak + xp.log(terms)
 
-        return self._by_piece(add, xp.zeros(len(positions)) - np.inf)
+        none = xp.full(len(positions), -np.inf, np.float32)
+        return self._by_piece(add, none).astype(positions.dtype)
 
     def log_parts(self, columns: Any, log_shares: Any) -> tuple[Any, Any]:
         """ln(share x density) of each component at each column, and the offsets in its sigmas."""
-        xp = namespace(columns)
-        whitened = self.inverse @ (columns - self.centre[..., None])
-        log_scale = xp.log(xp.abs(xp.diagonal(self.inverse, 0, 1, 2))).sum(1)
-        shape = stretched_log_density(squared_length(whitened, 1), len(columns))
-        return shape + (log_shares + log_scale)[:, None], whitened
+        xp, inverse = namespace(columns), self.inverse
+        if xp is np:  # which has the digits for the quicker order
+            whitened = (inverse.reshape(-1, len(columns)) @ columns).reshape(-1, *columns.shape)
+            whitened -= inverse @ self.centre[..., None]
+        else:
+            whitened = inverse @ (columns - self.centre[..., None])
+        log_scale = xp.log(xp.abs(xp.diagonal(inverse, 0, 1, 2))).sum(1)
+        squares = squared_length(whitened, 1).astype(np.float32)
+        shape = stretched_log_density(squares, len(columns))
+        return shape + (log_shares + log_scale).astype(np.float32)[:, None], whitened
 
     def refitted(self, positions: Any, log_credit: Any, draws: Any, memory: Any) -> "Mixture":
         """A step of expectation-maximisation, for all the components but the guards.
@@ -126,7 +133,7 @@ class Mixture(NamedTuple):
         def refit(slots: Any, new: Mixture) -> Mixture:
             old, is_fitted = take(self, slots), (slots >= 2) & (self.weight[slots] > 0)
             parts, whitened = old.log_parts(columns, log_shares[slots])
-            credit = _exp(parts + log_credit).astype(whitened.dtype)
+            credit = _exp(parts + log_credit.astype(np.float32)).astype(whitened.dtype)
             mass = credit.sum(1)
             credit = credit / mass[:, None]
             effective = xp.where(mass > 1e-18, 1 / (credit * credit).sum(1), 0)
@@ -224,10 +231,10 @@ def stretched_log_density(square: Any, dimension: int) -> Any:
     These logarithms are most of an integration's time, and a weight needs only float32 of them.
     """
     xp, (freedom, scale) = namespace(square), _tail(dimension)
-    above_one = xp.clip((1 + square / scale).astype(np.float32), 1 + 1e-6, 1e30)
+    above_one = xp.clip((1 + square / scale).astype(np.float32, copy=False), 1 + 1e-6, 1e30)
     growth = xp.log(above_one)
     shape = (dimension / 2 - 1) * xp.log(growth / (above_one - 1)) - (freedom / 2 + 1) * growth
-    return shape.astype(square.dtype) + 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
+    return shape.astype(square.dtype, copy=False) + 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
 
 
 def _tail(dimension: int) -> tuple[float, float]:
@@ -239,7 +246,7 @@ def _tail(dimension: int) -> tuple[float, float]:
 def _exp(x: Any) -> Any:
     """In float32, and never so small that it would be slow."""
     xp = namespace(x)
-    return xp.exp(xp.maximum(x.astype(np.float32), -60))
+    return xp.exp(xp.maximum(x.astype(np.float32, copy=False), -60))
 
 
 def _columns(positions: Any) -> Any:

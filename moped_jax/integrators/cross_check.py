@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from moped_jax.backend.batching import called_in_pieces
+from moped_jax.backend.compiling import compiled
 from moped_jax.engine.arrays import inverse_lower
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
@@ -14,6 +16,7 @@ from moped_jax.engine.search import find_modes
 from moped_jax.engine.stages import FIRST, SAMPLES
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.engine.task import Task
+from moped_jax.engine.walk import rows_at_once
 from moped_jax.posterior import merge_repeats, thin
 from moped_jax.priors.normal import normal_quantile
 from moped_jax.status import Status
@@ -31,6 +34,12 @@ def cross_check(target: Target, key: Array, result: Evidence) -> Evidence:
 
     Resampling repeats points, so these are merged too, which makes the effective size true.
     """
+    room = rows_at_once(SAMPLES, target.dimension, FIRST)
+    return called_in_pieces(_checked, room, target, key, result)
+
+
+@compiled
+def _checked(target: Target, key: Array, result: Evidence) -> Evidence:
     for_search, for_mass = Dice.of(key, jnp).split(2)
     tolerance = 2 * default_tolerance(target.dimension)
     task = Task.plain(Evaluator(target), FIRST._replace(least_rounds=4), SAMPLES, tolerance)
