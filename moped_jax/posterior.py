@@ -200,12 +200,3 @@ def merge_repeats(positions: Array, log_weights: Array) -> Array:
     differs = jnp.append(True, jnp.any(ordered[1:] != ordered[:-1], 1))
     first = jax.lax.cummax(jnp.where(differs, jnp.arange(len(order)), 0))
     return jnp.log(jnp.zeros(len(order)).at[order[first]].add(jnp.exp(log_weights[order])))
-
-
-def thin(log_weights: Array, size: int) -> Array:
-    """Indices of ``size`` equally weighted samples, at even steps in cumulative weight."""
-    cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
-    steps = (jnp.arange(size) + 0.5) / size * cumulative[-1]
-    method = "compare_all" if size <= 256 else "scan"  # the first is far quicker to compile
-    places = jnp.minimum(jnp.searchsorted(cumulative, steps, method=method), len(log_weights) - 1)
-    return jax.lax.optimization_barrier(places)  # or each use would search for them again

@@ -22,6 +22,7 @@ from moped_jax.core.integral import cheapest_integrator, guarded, on_full_scale
 from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem, as_method, as_problem
 from moped_jax.core.rounding import rounding_of
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.integrators.base import Integrator
@@ -30,7 +31,7 @@ from moped_jax.integrators.importance import run_ahead
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
-from moped_jax.posterior import thin, with_bounds
+from moped_jax.posterior import with_bounds
 from moped_jax.priors.bounds import bounds_of
 from moped_jax.status import Status
 
@@ -101,12 +102,12 @@ def _integrate(method: Integrator, target: Target, key: Array, comb: Comb | None
 
 @compiled
 def _draws(result: Evidence) -> Array:
-    return result.posterior.positions[thin(result.posterior.log_weights, 32)]
+    return result.posterior.positions[evenly_by_weight(result.posterior.log_weights, 32)]
 
 
 @compiled
 def _with_emulation_error(result: Evidence, inaccuracy: Inaccuracy, tolerance: float) -> Evidence:
-    draws = result.posterior.positions[thin(result.posterior.log_weights, 256)]
+    draws = result.posterior.positions[evenly_by_weight(result.posterior.log_weights, 256)]
     error = jnp.sqrt(inaccuracy(draws).mean())
     status = result.status | Status.EMULATION.where(error > tolerance)
     return dataclasses.replace(result, error=jnp.hypot(result.error, error), status=status)

@@ -20,13 +20,13 @@ from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.emulation.pipeline import Pipeline, in_precision, is_slow, with_outputs
 from moped_jax.emulation.readings import CASES, Reading, as_predictions, readings_of
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.importance import Importance, run_ahead
 from moped_jax.models.factor import with_factor
 from moped_jax.models.likelihood import Likelihood, Tempered, zero_where_invalid
 from moped_jax.models.traced import TracedModel, apart
-from moped_jax.posterior import thin
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import evaluated
 from moped_jax.priors.normal import normal_quantile
@@ -216,7 +216,7 @@ def _log_weights(prior: Prior, positions: Any) -> Array:
 def _sample(sampler: Integrator, target: Target, key: Array) -> tuple[Array, Array]:
     posterior = sampler(target, key).posterior
     order = jax.random.permutation(key, len(posterior.log_weights))
-    positions = posterior.positions[order][thin(posterior.log_weights[order], DRAWS)]
+    positions = posterior.positions[order][evenly_by_weight(posterior.log_weights[order], DRAWS)]
     return positions, target.map(
         lambda z: target.likelihood(target.prior(z), target.observed), positions
     )

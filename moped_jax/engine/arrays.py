@@ -151,7 +151,7 @@ def evenly_by_weight(log_weights: Any, count: int, offset: Any = 0.5) -> Any:
     """Indices at even steps in cumulative weight."""
     xp, totals = namespace(log_weights, offset), normalised(log_weights).cumsum()
     steps = (xp.arange(count) + offset) / count * totals[-1]
-    return xp.minimum(search_sorted(totals, steps), len(totals) - 1)
+    return computed_once(xp.minimum(search_sorted(totals, steps), len(totals) - 1))
 
 
 def finite_or(values: Any, other: Any) -> Any:

@@ -3,8 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
 from moped_jax.engine.arrays import (
     cholesky,
@@ -13,9 +15,10 @@ from moped_jax.engine.arrays import (
     namespace,
     normals_from,
     select,
+    take,
 )
 from moped_jax.engine.evaluator import Evaluator, is_least_squares
-from moped_jax.engine.stages import CLIMBS, HOST_STEPS
+from moped_jax.engine.stages import CLIMBS, DEAR_STEP, HOST_STEPS
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_cdf, normal_log_density, squared_length
 
@@ -117,7 +120,16 @@ def peaks_from(model: Evaluator, origins: Any, known: Peaks) -> Peaks:
 
 
 def _peaks(target: Target, rows: tuple[Any, Any]) -> Peaks:
-    return climb(Evaluator(target), rows[0], rows[1][0]).peaks()
+    model, origins, summit = Evaluator(target), rows[0], rows[1][0]
+    copies = (target.dimension + 1) * (1 if is_least_squares(target) else 3)
+    if target.footprint * copies < DEAR_STEP or not on_cpu():
+        return climb(model, origins, summit).peaks()
+
+    def alone(summit: Any, origin: Any) -> tuple[Any, Expansion]:
+        end = take(climb(model, origin[None], summit), 0)
+        return model.xp.maximum(summit, end.value), end
+
+    return jax.lax.scan(alone, summit, origins, reverse=True)[1].peaks()
 
 
 def moved(z: Any, move: Any, has_edge: Any) -> Any:

@@ -13,7 +13,7 @@ from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.mixture import Mixture
 from moped_jax.engine.target import Evidence, Target
-from moped_jax.posterior import Posterior, thin
+from moped_jax.posterior import Posterior
 from moped_jax.priors.normal import normal_quantile
 from moped_jax.status import Status
 
@@ -129,7 +129,7 @@ def checked(target: Target, result: Evidence, key: Array) -> Evidence:
 
 
 def rounding_checked(target: Target, result: Evidence) -> Evidence:
-    draws = result.posterior.positions[thin(result.posterior.log_weights, 8)]
+    draws = result.posterior.positions[evenly_by_weight(result.posterior.log_weights, 8)]
     rounding = Status.ROUNDING.where(target.is_unresolved(draws))
     return dataclasses.replace(result, status=result.status | rounding)
 

@@ -162,5 +162,6 @@ def _parabolas(target: Target, axes: tuple, names: tuple, positions: Array) -> t
         both, slopes = value_and_jacobian(slope, jnp.zeros(len(axes)), True)
         return both[0], both[1:], -slopes[1:]
 
-    one = of_mean if target.likelihood.is_gaussian else of_any
-    return target.map(one, positions, len(axes) + 1)
+    if target.likelihood.is_gaussian:
+        return target.map(of_mean, positions, len(axes) + 1)
+    return target.map(of_any, positions, 2 * (len(axes) + 1) ** 2)

@@ -234,7 +234,8 @@ def stretched_log_density(square: Any, dimension: int) -> Any:
     above_one = xp.clip((1 + square / scale).astype(np.float32, copy=False), 1 + 1e-6, 1e30)
     growth = xp.log(above_one)
     shape = (dimension / 2 - 1) * xp.log(growth / (above_one - 1)) - (freedom / 2 + 1) * growth
-    return shape.astype(square.dtype, copy=False) + 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
+    constant = 0.5 * dimension * math.log(freedom / (2 * math.pi * scale))
+    return shape.astype(square.dtype, copy=False) + constant
 
 
 def _tail(dimension: int) -> tuple[float, float]:

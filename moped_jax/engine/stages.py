@@ -15,6 +15,9 @@ CLIMBS = 16
 """The climbs in each round of a search."""
 HOST_STEPS = 100
 """So many steps of climbing are worth compiling the climb for, as is a rugged posterior."""
+DEAR_STEP = 4096
+"""If a step holds so many numbers, a CPU climbs from one start at a time, and none of them waits
+for the slowest."""
 PILOTS = 128
 """How many rows stand for a batch in all that adapts."""
 MANY_ROWS = 32

@@ -8,7 +8,7 @@ from jax import Array
 
 from moped_jax.backend.batching import called_in_pieces
 from moped_jax.backend.compiling import compiled
-from moped_jax.engine.arrays import inverse_lower
+from moped_jax.engine.arrays import evenly_by_weight, inverse_lower
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import Evaluator
@@ -17,7 +17,7 @@ from moped_jax.engine.stages import FIRST, SAMPLES
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.engine.task import Task
 from moped_jax.engine.walk import rows_at_once
-from moped_jax.posterior import merge_repeats, thin
+from moped_jax.posterior import merge_repeats
 from moped_jax.priors.normal import normal_quantile
 from moped_jax.status import Status
 
@@ -48,7 +48,7 @@ def _checked(target: Target, key: Array, result: Evidence) -> Evidence:
     share = jnp.exp(_log_least_mass(target, peaks, for_mass) - result.log_evidence)
 
     posterior = result.posterior
-    positions = posterior.positions[thin(posterior.log_weights, 1024)]
+    positions = posterior.positions[evenly_by_weight(posterior.log_weights, 1024)]
     inside = peaks.squared_distances(positions) < 10 + 2 * target.dimension
     lost = jnp.where(inside.mean(1) < share / _SHORTFALL, share, 0)
     # The modes that found no slot fare like those that did.

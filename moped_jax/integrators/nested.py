@@ -8,10 +8,10 @@ from jax import Array
 
 from moped_jax.backend.blackjax import Points, SliceSampling
 from moped_jax.base.inputs import as_count
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.cross_check import cross_check
-from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
 from moped_jax.status import Status
 
@@ -123,7 +123,7 @@ class Nested(Integrator):
         index = jnp.arange(len(points.position))
         used = (index < steps * half) | (index >= max_steps * half)
         order, log_weights, variance = _weigh(points.log_likelihood, points.birth, used)
-        positions = points.position[order[thin(log_weights, 4096 // count)]]
+        positions = points.position[order[evenly_by_weight(log_weights, 4096 // count)]]
         return _Run(jax.nn.logsumexp(log_weights), variance, finished(state), positions)
 
 

@@ -9,10 +9,10 @@ from jax import Array
 from moped_jax.backend.floats import TURN_ON_FLOAT64
 from moped_jax.backend.jaxns import import_jaxns, run_jaxns
 from moped_jax.base.inputs import as_count
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.cross_check import cross_check
-from moped_jax.posterior import thin
 from moped_jax.status import Status
 
 _TIED = 0.01
@@ -51,7 +51,7 @@ class NumPyroNested(Integrator):
         run = run_jaxns(
             target.for_sampler(Target.log_likelihood, live), dimension, live, steps, key
         )
-        chosen = thin(run.log_weights, 4096)
+        chosen = evenly_by_weight(run.log_weights, 4096)
         prior_draws = jax.random.normal(check_key, (2048, dimension))
         flat = _has_ties(target.map(target.log_likelihood, prior_draws))
         flat |= jnp.mean(run.log_likelihoods[chosen] == run.log_likelihoods[chosen[-1]]) > 2 * _TIED

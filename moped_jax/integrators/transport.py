@@ -27,8 +27,8 @@ from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
 from moped_jax.base.inputs import Shape
 from moped_jax.base.small_matrices import inverse_and_log_determinant, inverse_of
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.target import Target
-from moped_jax.posterior import thin
 from moped_jax.priors.conditional import Conditional
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.normal import normal_cdf
@@ -151,7 +151,7 @@ def _slopes(target: Target, values: Array, weights: Array) -> tuple[Array, Array
     def log_likelihood(vector: Array) -> Array:
         return target.likelihood(target.prior.unflatten(vector), target.observed)
 
-    chosen = thin(jnp.log(weights), _PROBES)
+    chosen = evenly_by_weight(jnp.log(weights), _PROBES)
     steps = _SHORT * (values[jnp.roll(chosen, _PROBES // 3)] - values[chosen])
     points = jnp.concatenate([values, values[chosen] + steps])
     heights, slopes = target.map(lambda x: value_and_gradient(log_likelihood, x), points, 2)

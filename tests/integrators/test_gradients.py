@@ -115,3 +115,24 @@ def test_a_mixture_with_a_moving_bound_refuses_a_second_derivative():
 
     with pytest.raises(TypeError, match="no second derivative"):
         jax.eval_shape(jax.hessian(ours), 1.0)
+
+
+@pytest.mark.slow(cases=1)
+@pytest.mark.parametrize(("inner", "outer"), [(0, 1), (1, 0)])
+def test_a_gaussians_centre_and_a_bound_have_their_mixed_derivative(inner, outer):
+    times, sigma = np.linspace(0.5, 1, 10), 0.2
+    data, (nodes, weights) = 1.7 * times + 0.4, np.polynomial.legendre.leggauss(200)
+
+    def ours(centre, high):
+        prior = {"slope": dist.Uniform(0, high), "level": dist.Normal(centre, 0.3)}
+        model = mj.Model(lambda p: p["slope"] * times + p["level"], prior)
+        noise, method = mj.DiagonalNoise(sigma=np.full(10, sigma)), mj.Importance(samples=2**16)
+        return mj.evidence(model, data, noise, key=jax.random.key(0), method=method).log_evidence
+
+    def true(centre, high):
+        means = high * (nodes[:, None] + 1) / 2 * times + centre
+        spread = dist.MultivariateNormal(means, sigma**2 * np.eye(10) + 0.3**2)
+        return jax.nn.logsumexp(spread.log_prob(data), b=weights / 2)
+
+    found, wanted = (jax.value_and_grad(jax.grad(f, inner), outer)(0.2, 2.0) for f in (ours, true))
+    np.testing.assert_allclose(found, wanted, rtol=0.02)

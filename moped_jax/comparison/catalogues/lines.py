@@ -13,13 +13,12 @@ from moped_jax.base.shared_work import Results
 from moped_jax.comparison.catalogues.block import Block
 from moped_jax.core.catalogues.objects import Object
 from moped_jax.core.rounding import Rounding
-from moped_jax.engine.arrays import log_sum_exp, normalised, on_host
+from moped_jax.engine.arrays import evenly_by_weight, log_sum_exp, normalised, on_host
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.estimate import invalid_share, packaged, rounding_checked
 from moped_jax.engine.evaluator import in_working_precision
 from moped_jax.engine.objects.stack import TILE, Stack
 from moped_jax.engine.objects.thinning import by_weight, tempered_choice
-from moped_jax.posterior import thin
 from moped_jax.status import Status
 
 LEVELS = 0.16, 0.5, 0.84
@@ -104,7 +103,9 @@ def _finished(objects: Stack[Object], key: Array, rows: Array, found: Attempt) -
         free = {name: samples[name] for name in prior.names}
         densities, _, ends = jax.vmap(own.priors, axis_size=count)(free)
         anywhere = np.random.default_rng(0).normal(size=(2, prior.dimension)).astype(float_type())
-        some = jnp.concatenate([positions[thin(attempt.samples.log_weights, 6)], anywhere])
+        some = jnp.concatenate(
+            [positions[evenly_by_weight(attempt.samples.log_weights, 6)], anywhere]
+        )
         return {
             "error": result.error,
             "status": result.status,

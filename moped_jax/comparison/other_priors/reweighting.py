@@ -19,10 +19,10 @@ from moped_jax.comparison.other_priors.changes import Change, spread_over
 from moped_jax.comparison.outcome import Outcome
 from moped_jax.comparison.samples import PosteriorSamples
 from moped_jax.emulation.pipeline import is_slow
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.estimate import DRAWS, Estimate
 from moped_jax.integrators.closed_form import Linear
 from moped_jax.models.emulated import squared_errors
-from moped_jax.posterior import thin
 from moped_jax.priors.checks import check_one_to_one, log_density
 from moped_jax.priors.entries import distributions_at
 from moped_jax.priors.joint import Prior
@@ -136,4 +136,4 @@ def _log_density(distribution: Any, name: str, value: Array) -> Array:
 @compiled
 def _moved(prior: Prior, parameters: Parameters, log_weights: Array) -> tuple[Array, Array]:
     """The samples' positions in the new prior, and the indices of equally weighted ones."""
-    return jax.vmap(prior.position)(parameters), thin(log_weights, DRAWS)
+    return jax.vmap(prior.position)(parameters), evenly_by_weight(log_weights, DRAWS)

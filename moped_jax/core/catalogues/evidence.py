@@ -22,7 +22,7 @@ from moped_jax.core.catalogues.groups import Groups, grouped
 from moped_jax.core.catalogues.objects import Treatment, arrays_of, on_the_host
 from moped_jax.core.integral import cheapest_integrator, guarded, on_full_scale
 from moped_jax.core.rounding import Rounding
-from moped_jax.engine.arrays import joined, take
+from moped_jax.engine.arrays import evenly_by_weight, joined, take
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.evaluator import in_working_precision
 from moped_jax.engine.objects.stack import StackEvaluator
@@ -31,7 +31,6 @@ from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.gradients import integrate_with_gradient
 from moped_jax.integrators.importance import RunAhead
 from moped_jax.models.named import AnyModel
-from moped_jax.posterior import thin
 from moped_jax.status import Status
 
 _KEPT = 1024
@@ -96,8 +95,9 @@ def _integrated(builder: Recording, method: Integrator, key: Array, objects: tup
         result = _unless(jax.lax.stop_gradient(own).has_valid_prior(), result)
         if len(log_weights := result.posterior.log_weights) <= _KEPT:
             return result
-        fewer = take(result.posterior, thin(still := jax.lax.stop_gradient(log_weights), _KEPT))
-        even = jax.nn.log_softmax(fewer.log_weights - still[thin(still, _KEPT)])
+        chosen = evenly_by_weight(still := jax.lax.stop_gradient(log_weights), _KEPT)
+        fewer = take(result.posterior, chosen)
+        even = jax.nn.log_softmax(fewer.log_weights - still[chosen])
         return dataclasses.replace(result, posterior=dataclasses.replace(fewer, log_weights=even))
 
     if objects[-1] is None:

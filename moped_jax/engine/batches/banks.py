@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.engine.arrays import (
+    evenly_by_weight,
     finite_or,
     inverse_lower,
     joined,
@@ -32,7 +33,6 @@ from moped_jax.engine.stages import BANKS, FIRST, stages_for
 from moped_jax.engine.tally import REPLICATES, Tally
 from moped_jax.engine.target import MOST_ROUNDING, Target
 from moped_jax.engine.task import Task
-from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density
 
 _WEIGHTLESS = -40.0
@@ -163,7 +163,7 @@ def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
     """Positions from the pilots' posteriors, flattened so that tails and minor modes show."""
     flat = jax.tree.map(lambda x: x[:4].reshape(4 * x.shape[1], *x.shape[2:]), bank)
     weights = _pooled_weights(pilots, flat.predictions, flat.log_weights)
-    return flat.positions[thin(0.5 * jnp.log(weights), count)]
+    return flat.positions[evenly_by_weight(0.5 * jnp.log(weights), count)]
 
 
 @compiled

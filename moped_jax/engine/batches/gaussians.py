@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.engine.arrays import computed_once, joined, take
+from moped_jax.engine.arrays import computed_once, evenly_by_weight, joined, take
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.batches.box import REACH, Box, CutGaussian, drop
 from moped_jax.engine.climbing import Expansion, climb
@@ -23,7 +23,6 @@ from moped_jax.engine.mixture import stretch, stretched_log_density
 from moped_jax.engine.stages import ONE_GAUSSIAN
 from moped_jax.engine.tally import REPLICATES, Tally
 from moped_jax.engine.target import Target
-from moped_jax.posterior import thin
 from moped_jax.priors.normal import normal_log_density, normal_quantile
 
 _DRAWS = 4
@@ -153,7 +152,7 @@ def sample_peaks(
             ratios = jnp.sum(weights**2 / jnp.maximum(control, _LEAST_CONTROL))
             value = weights @ jnp.where(weights > 0, values, 0)
             spread = weights @ jnp.where(weights > 0, values - value / control.sum(), 0) ** 2
-            draws = jnp.where(block == 0, positions[thin(log_weights, _DRAWS)], draws)
+            draws = jnp.where(block == 0, positions[evenly_by_weight(log_weights, _DRAWS)], draws)
             return tally, sums + jnp.stack([ratios, value, spread]) / control.sum() / blocks, draws
 
         start = Tally.empty(jnp), jnp.zeros(3), jnp.zeros((_DRAWS, pilots.dimension))

@@ -11,12 +11,12 @@ from jax import Array
 
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
+from moped_jax.engine.arrays import evenly_by_weight
 from moped_jax.engine.estimate import Estimate, Unsearched, blank, fit_moments
 from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.engine.walk import Itinerary
-from moped_jax.posterior import thin
 
 Losses = Callable[[Array], Array]
 """A pytree that gives, at each position, the chi-squared that the summaries lose and that which
@@ -88,7 +88,9 @@ class Rows:
 
 
 def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
-    draws = result.posterior.positions[thin(result.posterior.log_weights, BATCHES.draws)]
+    draws = result.posterior.positions[
+        evenly_by_weight(result.posterior.log_weights, BATCHES.draws)
+    ]
     is_same = (draws[:, None] == draws).all(2).mean(dtype=draws.dtype)
     moments = fit_moments(target, draws, jnp.minimum(is_same, 0.5))
     figures = result.log_evidence, result.error, result.status, *moments

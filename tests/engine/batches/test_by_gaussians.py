@@ -133,7 +133,7 @@ def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkey
     result = mj.compare(model, rows, NOISE, key=KEY)
     misses = result.log_evidence["model"][:200] - truths
     assert result.reliable.all() and np.sqrt(np.mean(misses**2)) < 0.005
-    assert set(sent) == {32} and len(sent) <= 2 * (640 / 32 + 1) + 2
+    assert set(sent) == {64} and len(sent) <= 2 * (640 / 64 + 1) + 2
 
 
 @pytest.mark.slow
