@@ -5,7 +5,7 @@ A case makes its inputs, and returns a ``Work``.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,22 @@ CHANNELS = np.arange(100.0)
 TIMES = np.sort(np.random.default_rng(0).uniform(0, 1, 200))
 
 
+class Figures(NamedTuple):
+    log_evidence: Any
+    error: Any
+    status: Any
+
+    @staticmethod
+    def of(result):
+        if hasattr(result, "error"):
+            return Figures(result.log_evidence, result.error, result.status)
+        parts = result.log_evidence, result.log_evidence_error, result.status
+        return Figures(*(np.array(list(part.values())) for part in parts))
+
+
 class Work(NamedTuple):
     run: Callable
-    """From a key to the statuses."""
+    """From a key to a result, or to its ``Figures``."""
     before: Callable | None = None
     """What the process has already done, as a notebook has."""
     peer: tuple[str, Callable, float] | None = None
@@ -40,10 +53,12 @@ def midpoints(low, high, count):
 
 
 def comparison(inputs, peer=None, **options):
-    def run(key):
-        return list(mj.compare(*inputs, key=key, **options).status.values())
+    return Work(lambda key: mj.compare(*inputs, key=key, **options), peer=peer)
 
-    return Work(run, peer=peer)
+
+def with_evidences_read(work):
+    """On the scale of the full data, which a batch works out only when it is asked."""
+    return Work(lambda key: Figures.of(work.run(key)))
 
 
 def decays(points=200, scale=1.0, wave=False):
@@ -69,7 +84,8 @@ def edited(**change):
 
 def one_evidence(transform):
     models, data, noise = decays()
-    return Work(transform(lambda key: mj.evidence(models["plain"], data, noise, key=key).status))
+    run = transform(lambda key: Figures.of(mj.evidence(models["plain"], data, noise, key=key)))
+    return Work(run)
 
 
 def by_row(function, data):
@@ -127,11 +143,10 @@ def weak_sinusoids():
 
 
 def from_the_prior(model, noise, rows):
-    keys = jax.random.split(jax.random.key(1), len(model.prior) + 1)
-    truths = {
-        k: x.sample(key, (rows,)) for key, (k, x) in zip(keys, model.prior.items(), strict=False)
-    }
-    inputs = model, jax.vmap(model.mean)(truths) + noise.sample(keys[-1], (rows,)), noise
+    rng = np.random.default_rng(1)
+    truths = {name: own.icdf(rng.uniform(size=rows)) for name, own in model.prior.items()}
+    scatter = jax.vmap(noise.colour)(rng.normal(size=(rows, noise.size)))
+    inputs = model, jax.vmap(model.mean)(truths) + scatter, noise
     return comparison(inputs, in_likelihoods(*inputs))
 
 
@@ -187,7 +202,7 @@ def sum_of_evidences(method="auto"):
     def total(centre, key):
         model = mj.Model(lambda p: jnp.exp(-jnp.exp(p["k"]) * times), {"k": dist.Normal(centre, 1)})
         each = jax.vmap(lambda y: mj.evidence(model, y, white(20, 0.1), key=key, method=method))
-        return (found := each(data)).log_evidence.sum(), found.status
+        return (found := each(data)).log_evidence.sum(), Figures.of(found)
 
     def grid(centre):
         fits = -50 * jnp.sum((data[:, None] - jnp.exp(-jnp.exp(rates + centre) * times)) ** 2, -1)
@@ -209,7 +224,7 @@ def sum_of_decays():
     def total(centre, key):
         model = mj.Model(mean, prior | {"c": dist.Normal(centre, 1)})
         found = jax.vmap(lambda y: mj.evidence(model, y, noise, key=key))(data)
-        return found.log_evidence.sum(), found.status
+        return found.log_evidence.sum(), Figures.of(found)
 
     step = jax.jit(jax.value_and_grad(total, has_aux=True))
     return Work(lambda key: step(0.0, key)[0][1], peer=in_likelihoods(models["plain"], data, noise))
@@ -238,6 +253,9 @@ CASES = {
     "two planets": lambda: comparison(Planets(1, 2).inputs()),
     "a slow code": slow_code,
     "50,000 Pantheon+ mocks": lambda: comparison(ours.mocks("pantheon", 50_000), bare_kernel()),
+    "the same with ln Z read": lambda: with_evidences_read(
+        comparison(ours.mocks("pantheon", 50_000))
+    ),
     "50,000 toy mocks": lambda: comparison(ours.mocks("toy", 50_000)),
     "the same with moped": lambda: comparison(ours.mocks("toy", 50_000), compression="moped"),
     "8 mocks by Nested()": lambda: comparison(ours.mocks("pantheon", 8), method=mj.Nested()),

@@ -60,11 +60,10 @@ def mocks(problem, count):
     truth = (
         models["flat"].mean(COSMOLOGY) if problem == "pantheon" else models["sine"].mean(toy.TRUTH)
     )
-    data = np.empty((count, noise.size))
+    data, rng = np.empty((count, noise.size)), np.random.default_rng(0)
     for start in range(0, count, 1000):
-        data[start : start + 1000] = (
-            truth + noise.sample(jax.random.key(start), (1000,))[: count - start]
-        )
+        scatter = jax.vmap(noise.colour)(rng.normal(size=(1000, noise.size)))
+        data[start : start + 1000] = truth + scatter[: count - start]
     return models, jax.device_put(data, may_alias=True), noise
 
 

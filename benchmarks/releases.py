@@ -2,7 +2,8 @@
 
 Each ``FOLDER`` holds an earlier release, as from ``git archive``. Each case runs in a new process
 with no disk cache, first there and then here.
-A first call leaves out the imports and reading the data.
+A first call leaves out the imports and reading the data. With ``--float32``, each ln Z that is
+marked reliable is set against that of the last run in float64.
 """
 
 import argparse
@@ -16,8 +17,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.cases import CASES
-from benchmarks.harness import markdown, report, timed
+from benchmarks.cases import CASES, Figures
+from benchmarks.harness import OUTPUT, markdown, report, timed
 
 HERE = Path(__file__).parents[1]
 
@@ -27,18 +28,42 @@ def measure(case):
 
     A first call of over a minute has none after it.
     """
-    work, seconds = CASES[case](), []
+    work, seconds, figures = CASES[case](), [], None
     if work.before:
         work.before(jax.random.key(0))
     while len(seconds) < 6 and sum(seconds[1:]) < 5 and sum(seconds) < 60:
-        taken, status = timed(lambda key: np.array(work.run(key)), jax.random.key(len(seconds)))
-        seconds.append(taken)
+        taken, result = timed(finished, work, jax.random.key(len(seconds)))
+        seconds, figures = [*seconds, taken], figures or Figures.of(result)
+        del result
     found = {"first": seconds[0], "later": statistics.median(seconds[1:] or [np.nan]), "ratio": ""}
     if work.peer:
         unit = min(timed(lambda: jax.block_until_ready(work.peer[1]()))[0] for _ in range(4))
         ratio = float(f"{found['later'] / unit / work.peer[2]:.2g}")
         found["ratio"] = f"{ratio:,g} times {work.peer[0]}"
-    print(json.dumps(found | {"reliable": np.mean(status == 0)}))
+    if Path.cwd() == HERE:
+        found["wrong"] = against_float64(case, figures)
+    print(json.dumps(found | {"reliable": np.mean(np.asarray(figures.status) == 0)}))
+
+
+def finished(work, key):
+    jax.block_until_ready((result := work.run(key)).status)
+    return result
+
+
+def against_float64(case, figures):
+    """How many are wrong, by the gauntlet's rule. A run in float64 is kept for this."""
+    path = OUTPUT / "float64" / f"{case}.npy"
+    if jax.config.jax_enable_x64:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, np.array(figures))
+        return ""
+    if not path.exists():
+        return "no run in float64"
+    ours, other = Figures(*np.array(figures)), Figures(*np.load(path))
+    is_reliable = (ours.status == 0) & (other.status == 0)
+    misses = np.where(is_reliable, abs(ours.log_evidence - other.log_evidence), 0)
+    wrong = misses > np.fmax(0.1, 4 * np.hypot(ours.error, other.error))
+    return f"{wrong.sum()} (the worst miss is {misses.max():.2g})"
 
 
 def in_checkout(folder, case, float32=False, seconds=None):
@@ -69,10 +94,12 @@ def main():
         runs = [in_checkout(own, case, options.float32, options.seconds) for own in folders]
         times = [f"{run[call]:.3g}" for call in ("first", "later") for run in runs]
         rows.append([case, *times, runs[-1]["ratio"], f"{runs[-1]['reliable']:.2%}"])
+        rows[-1] += [runs[-1].get("wrong", "")] * options.float32
         print(rows[-1], file=sys.stderr, flush=True)
     when = [f", {Path(folder).name}" for folder in options.beside] + [""]
     times = [f"{call} call{own} (s)" for call in ("first", "later") for own in when]
-    report("releases", markdown(["case", *times, "a later call takes", "reliable"], rows))
+    header = ["case", *times, "a later call takes", "reliable", *["wrong"] * options.float32]
+    report("releases" + "-float32" * options.float32, markdown(header, rows))
 
 
 if __name__ == "__main__":
