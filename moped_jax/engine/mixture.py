@@ -83,9 +83,12 @@ class Mixture(NamedTuple):
             chosen = self._by_piece(count, xp.zeros(len(cube), int))
         chosen = xp.minimum(chosen, self.size - 1)
         if offsets.shape[1] <= 2 * _PIECE:
-            return self.centre[chosen] + xp.einsum(
-                "nij,nj->ni", self.factor[chosen], offsets
-            ), chosen
+            moves = xp.einsum("nij,nj->ni", self.factor[chosen], offsets)
+            return self.centre[chosen] + moves, chosen
+        if xp is np:
+            for slot in np.unique(chosen):
+                offsets[chosen == slot] = offsets[chosen == slot] @ self.factor[slot].T
+            return self.centre[chosen] + offsets, chosen
 
         def colour(slots: Any, moves: Any) -> Any:
             places = chosen - slots[0]

@@ -52,7 +52,7 @@ class Box(NamedTuple):
 
 def drop(parabola: Expansion, x: Array) -> Array:
     """How far below its ``value`` it lies at these points."""
-    steps = x.T - parabola.position[:, None]
+    steps = computed_once(x.T) - parabola.position[:, None]
     pulls = 0.5 * parabola.precision @ steps - parabola.gradient[:, None]
     return sum(jnp.unstack(pulls * steps), jnp.zeros(()))
 
