@@ -95,7 +95,7 @@ def _moves(zeros: Array, prior: Prior, still: Target, positions: Array, *sample:
     The arguments of the other priors carry it first, and then those of the Gaussians. The first
     step is the dear one, and is never traced unless those arguments move.
     """
-    prior, stretch = prior.for_derivatives(), 0.0
+    prior, stretch = prior.for_derivatives(), zeros[:, -1]
     still = dataclasses.replace(still, prior=still.prior.for_derivatives())
     if (last := transport.gaussian_names(prior)) != prior.names:
         held = [prior.names.index(name) for name in last]
