@@ -50,6 +50,7 @@ _held_by_others = 0.0
 """The share that was left when the library last dropped its programs."""
 _compiling: weakref.WeakKeyDictionary[Any, threading.Thread] = weakref.WeakKeyDictionary()
 _waits = contextvars.ContextVar("waits", default=True)
+_has_short_sums = contextvars.ContextVar("has_short_sums", default=False)
 
 
 def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -80,6 +81,16 @@ def without_waiting() -> Iterator[None]:
             yield
     finally:
         _waits.reset(token)
+
+
+@contextlib.contextmanager
+def short_sums(holds: bool) -> Iterator[None]:
+    """For calls in which float32 can add up each sum in order, which a CPU does far quicker."""
+    token = _has_short_sums.set(holds)
+    try:
+        yield
+    finally:
+        _has_short_sums.reset(token)
 
 
 def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Result]:
@@ -193,7 +204,9 @@ def _near(device: Any) -> contextlib.AbstractContextManager[Any]:
 
 def _options() -> tuple[tuple[str, Any], ...]:
     options = {name: _CPU_OPTIONS[name] for name in (_known_options() if on_cpu() else ())}
-    if float_type() == np.float64 and "xla_disable_hlo_passes" in options:
+    if (
+        float_type() == np.float64 or _has_short_sums.get()
+    ) and "xla_disable_hlo_passes" in options:
         options["xla_disable_hlo_passes"] += f",{_TREE_OF_SUMS}"
     return tuple(options.items())
 

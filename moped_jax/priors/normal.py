@@ -17,10 +17,11 @@ _SHORT_AXIS = 6
 def normal_cdf(z: Any) -> Any:
     if isinstance(z, np.ndarray | np.generic):
         return ndtr(z)
-    # XLA copies the long float64 series of erfc into every kernel that uses it; erf is a call.
+    # XLA copies the series of erfc into every kernel that uses it, to run again for each data
+    # point. It does not copy erf, which is a call, nor a division by what is not a constant.
     if z.dtype == jnp.float64:
         return 0.5 + 0.5 * jax.lax.erf(z * math.sqrt(0.5))
-    return 0.5 * jax.lax.erfc(-z * math.sqrt(0.5))
+    return jax.lax.erfc(-z * math.sqrt(0.5)) / (2 + jnp.isnan(z).astype(z.dtype))
 
 
 def normal_quantile(u: Array) -> Array:

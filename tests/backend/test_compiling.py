@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import moped_jax as mj
-from moped_jax.backend.compiling import compiled, prepared
+from moped_jax.backend.compiling import compiled, prepared, short_sums
 
 
 def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations):
@@ -130,3 +130,11 @@ def test_a_plain_vmap_is_compiled_with_the_librarys_options(monkeypatch):
     assert jax.vmap(jax.vmap(double))(np.ones((1, 2))).tolist() == [[2, 2]]
     assert jax.grad(lambda x: jax.vmap(double)(x).sum())(np.ones(2)).tolist() == [2, 2]
     assert [bool(own["compiler_options"]) for own in options] == [True, False]
+
+
+def test_long_sums_keep_their_digits_in_float32_after_a_block_of_short_ones():
+    total, terms = compiled(jnp.sum), np.full(10**7, 0.1, np.float32)
+    with jax.enable_x64(False):
+        with short_sums(True):
+            assert total(terms[:1024]) == pytest.approx(102.4, rel=1e-4)
+        assert total(terms) == pytest.approx(1e6, rel=1e-5)

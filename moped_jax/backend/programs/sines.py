@@ -1,7 +1,8 @@
 """Sines and cosines that a CPU computes many at a time, which are most of a period search.
 
 XLA calls the C library for each one. A ratio of polynomials is several times quicker, and as
-accurate: to the rounding of a number of order one, or of the angle if that is over a million.
+accurate: to the rounding of a number of order one, or of the angle if that is over a million, or
+over 10,000 in float32.
 """
 
 import functools
@@ -27,9 +28,12 @@ from moped_jax.backend.programs.interpreting import (
 )
 from moped_jax.backend.programs.snapshots import Snapshot
 
-_TURN = 6.2831853069365025, 2.430840202602477e-10
+_TURN = {
+    "float64": (6.2831853069365025, 2.430840202602477e-10),
+    "float32": (6.28125, math.tau - 6.28125),
+}
 """2 pi in two parts. The first has few digits, so that its multiples are exact."""
-_TERMS = 11
+_TERMS = {"float64": 11, "float32": 7}
 _PERIODS: dict[str, Any] = {"floor": 1, "round": 1, "rem": None, "exp": 2j * math.pi}
 _PERIODS |= dict.fromkeys(["sin", "cos", "tan"], 2 * math.pi)
 
@@ -93,17 +97,18 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _swapped(equation: JaxprEqn) -> JaxprEqn | None:
     operands: list[Any] = equation.invars
-    if equation.primitive.name not in _quick_primitives() or operands[0].aval.dtype != np.float64:
+    name = equation.primitive.name
+    if name not in _quick_primitives() or operands[0].aval.dtype.name not in _TERMS:
         return None
-    return equation.replace(primitive=_quick_primitives()[equation.primitive.name], params={})
+    return equation.replace(primitive=_quick_primitives()[name], params={})
 
 
 @functools.cache
-def _coefficients() -> tuple[np.ndarray, np.ndarray]:
+def _coefficients(terms: int) -> tuple[np.ndarray, np.ndarray]:
     """tan(x / 2) = x p(x^2) / q(x^2), from Lambert's continued fraction."""
     one, quarter = np.polynomial.Polynomial([1.0]), np.polynomial.Polynomial([0, 0.25])
     before, last = (0 * one, one), (one / 2, one)
-    for odd in range(3, 2 * _TERMS, 2):
+    for odd in range(3, 2 * terms, 2):
         before, last = (
             last,
             (odd * last[0] - quarter * before[0], odd * last[1] - quarter * before[1]),
@@ -113,11 +118,11 @@ def _coefficients() -> tuple[np.ndarray, np.ndarray]:
 
 def _half_angle(x: Array) -> tuple[Array, Array]:
     """Its sine and cosine, both times some factor."""
-    turns = jnp.floor(x * (0.5 / math.pi) + 0.5)
-    x = jnp.clip(x - turns * _TURN[0] - turns * _TURN[1], -4, 4)
+    turns, (most, rest) = jnp.floor(x * (0.5 / math.pi) + 0.5), _TURN[x.dtype.name]
+    x = jnp.clip(x - turns * most - turns * rest, -4, 4)
     p, q = (
         functools.reduce(lambda total, term: total * (x * x) + term, own[::-1].tolist())
-        for own in _coefficients()
+        for own in _coefficients(_TERMS[x.dtype.name])
     )
     return x * p, q
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import compiled, short_sums
 from moped_jax.base.chunks import map_chunks
 from moped_jax.engine.arrays import on_host, take
 from moped_jax.engine.batches import banks
@@ -107,7 +107,8 @@ class ByBanks:
         size = self._pilots.likelihood.table_rows(self._samples // REPLICATES)
         shared = self._pilots, self._bank(block), self._values, self._is_compact
         step = functools.partial(banks.sum_bank, *shared)
-        tally, *others = map_chunks(step, (observed,), size, track)
+        with short_sums(self._is_compact):  # as a run in float64 then sums in float32 too
+            tally, *others = map_chunks(step, (observed,), size, track)
         return Tally(*(x.astype(float, copy=False) for x in tally)), *others
 
     @functools.cached_property

@@ -26,6 +26,18 @@ def test_quick_sines_are_as_accurate_as_their_angles():
     assert np.any(sine != np.sin(x))
 
 
+def test_quick_sines_are_as_accurate_as_their_angles_in_float32():
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=4000) * 10 ** rng.uniform(-10, 7, 4000)).astype(np.float32)
+    with jax.enable_x64(False):
+        sine, cosine = map(np.asarray, quickly(lambda x: (jnp.sin(x), jnp.cos(x)), x))
+        assert sine.dtype == np.float32 and np.any(sine != np.asarray(jnp.sin(x)))
+    x = x.astype(float)
+    allowed = np.where(np.abs(x) < 1e4, 4e-7, 1.2e-7 * np.abs(x))
+    assert np.all(np.abs(sine - np.sin(x)) <= np.minimum(allowed, 4e-7 * np.abs(x)))
+    assert np.all(np.abs(cosine - np.cos(x)) <= allowed)
+
+
 def test_quick_sines_stay_bounded_and_keep_nan():
     sine = quickly(jnp.sin, np.array([1e300, -1e40, np.inf, np.nan]))
     assert np.all(np.abs(sine[:2]) <= 1) and np.isnan(sine[2:]).all()
