@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import prepared
+from moped_jax.backend.compiling import Prepared
 from moped_jax.backend.floats import float_type
 
 LogDensity = Callable[[Array], Array]
@@ -48,7 +48,7 @@ def nuts_step(
 
 def tuned(step_sizes: np.ndarray, wanted: float) -> Generator[np.ndarray, Any, None]:
     """Dual averaging. Send it rates of acceptance, for the next step sizes and the best so far."""
-    logs, update = np.log(step_sizes).astype(float_type()), prepared(_averaged)
+    logs, update = np.log(step_sizes).astype(float_type()), Prepared(_averaged)
     state = np.stack([logs, logs, 0 * logs + 1, 0 * logs, logs])
     while True:
         acceptance = yield np.exp(state[:2])

@@ -6,12 +6,13 @@ import dataclasses
 import functools
 import gc
 import logging
+import re
 import threading
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -32,11 +33,13 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 """The first keeps each ``optimization_barrier``, which XLA would drop before it fuses kernels.
 
-Integrators are hundreds of small kernels, and the next four halve the time to compile them.
+Integrators are hundreds of small kernels, and the next four halve the time to compile them. The
+sixth uses the widest vectors that the processor has.
 
 The last leaves only matrix products to the YNNPACK library. Its fused sums and maxima can be wrong,
 or never return, in jaxlib 0.10.2 (JAX's issues 39103 and 39257)."""
@@ -49,6 +52,9 @@ _SPARE = 0.1
 _held_by_others = 0.0
 """The share that was left when the library last dropped its programs."""
 _compiling: weakref.WeakKeyDictionary[Any, threading.Thread] = weakref.WeakKeyDictionary()
+_bodies: weakref.WeakKeyDictionary[Any, Callable[..., Any]] = weakref.WeakKeyDictionary()
+_contained: weakref.WeakKeyDictionary[Any, dict[Any, bool]] = weakref.WeakKeyDictionary()
+_CALL_OF_OTHER_CODE = re.compile(r"custom_call @(?!mhlo\.|Sharding\b)")
 _waits = contextvars.ContextVar("waits", default=True)
 _has_short_sums = contextvars.ContextVar("has_short_sums", default=False)
 
@@ -69,6 +75,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
             result = _finished(_program(function, given.rest, _options()))(given.arrays)
             return (jax.block_until_ready(result) if _waits.get() else result).whole()
 
+    _bodies[call] = function
     return call
 
 
@@ -93,28 +100,49 @@ def short_sums(holds: bool) -> Iterator[None]:
         _has_short_sums.reset(token)
 
 
-def prepared(function: Callable[..., _Result], *fixed: Any) -> Callable[..., _Result]:
+class Prepared(Generic[_Result]):
     """``compiled(function)`` with its first arguments given, for a loop on the host to call often.
 
     They are flattened, hashed and placed once. The remaining arguments must be concrete arrays, or
     pytrees of them. Programs are shared by all calls with this function and equal static parts.
     """
-    arguments, device = together((fixed, {}))
-    given = _Parted.of(arguments)
-    with _near(device):
-        placed = iter(jax.device_put([x for x in given.arrays if not isinstance(x, jax.Array)]))
-        held = [x if isinstance(x, jax.Array) else next(placed) for x in given.arrays]
-        program = _finished(_program(function, given.rest, _options()))
 
-    def call(*arrays: Any) -> _Result:
-        with _near(device):
-            return program(held, *arrays).whole()
+    def __init__(self, function: Callable[..., _Result], *fixed: Any):
+        arguments, self._device = together((fixed, {}))
+        given = _Parted.of(arguments)
+        with _near(self._device):
+            placed = iter(jax.device_put([x for x in given.arrays if not isinstance(x, jax.Array)]))
+            self._held = [x if isinstance(x, jax.Array) else next(placed) for x in given.arrays]
+            self._program = _finished(_program(function, given.rest, _options()))
 
-    return call
+    @staticmethod
+    def of(step: Callable[..., Any]) -> "Prepared | None":
+        """The same step, if it is a ``functools.partial`` of a compiled function."""
+        if isinstance(step, functools.partial) and step.func in _bodies and not step.keywords:
+            return Prepared(_bodies[step.func], *step.args)
+        return step if isinstance(step, Prepared) else None
+
+    def __call__(self, *arrays: Any) -> _Result:
+        with _near(self._device):
+            return self._program(self._held, *arrays).whole()
+
+    def suits_threads(self, *arrays: Any) -> bool:
+        """Whether its program for such arrays calls no other code.
+
+        A user's may not be safe in threads, and LAPACK can hang: see ``backend.deferred.after``.
+        """
+        known = _contained.setdefault(self._program, {})
+        shapes = tuple((x.shape, x.dtype) for x in jax.tree.leaves((self._held, arrays)))
+        if shapes not in known:
+            with _near(self._device):
+                lowered = self._program.lower(self._held, *arrays)
+                lowered.compile()  # or each thread would
+            known[shapes] = not _CALL_OF_OTHER_CODE.search(lowered.as_text())
+        return known[shapes]
 
 
 def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> bool:
-    """Start to compile ``prepared(function, *fixed)`` on another core. Says whether it was new.
+    """Start to compile ``Prepared(function, *fixed)`` on another core. Says whether it was new.
 
     With no further ``arrays``, that is also the program of ``compiled(function)(*fixed)``.
     """

@@ -1,6 +1,5 @@
 """Apply a function to many rows in pieces, so that memory stays bounded."""
 
-import contextlib
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from moped_jax.backend.compiling import compiled, without_waiting
+from moped_jax.backend.compiling import compiled
 from moped_jax.backend.devices import on_cpu, present_devices
 from moped_jax.backend.programs.probing import probe
+from moped_jax.base.cores import fetched, run_each
 from moped_jax.base.memory import room_for, working_size
 
 
@@ -66,17 +66,15 @@ def map_chunks(
 ) -> Any:
     """Apply ``function`` to the ``chunks_of`` these arrays, and join its results.
 
-    The host prepares each chunk while the device works on the one before. Rows that are not
-    padded are costly, so there it waits, and ``track`` knows the time before each chunk.
+    Rows that are not padded are costly, so there it waits, and ``track`` knows the time before each
+    chunk.
     """
-    results: list[Any] = []
-    with without_waiting() if least > 1 else contextlib.nullcontext():
-        for chunk in chunks_of(arrays, size, track, least):
-            results.append(function(*chunk))
-            if len(results) > 1:  # which keeps the device's memory free
-                results[-2] = jax.tree.map(np.asarray, results[-2])
-        count = len(jax.tree.leaves(arrays)[0])
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+    chunks, count = chunks_of(arrays, size, track, least), len(jax.tree.leaves(arrays)[0])
+    if least > 1:
+        results = run_each(function, chunks)
+    else:
+        results = [fetched(function(*chunk)) for chunk in chunks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def chunks_of(

@@ -11,6 +11,8 @@ _BYTES_PER_NUMBER = 128
 """For each number in a program's largest array: 8 bytes, in each of some 16 that live at once."""
 _IN_CPU_CACHE = 2**21
 """On a CPU, larger arrays are slower, however much memory there is."""
+_MOST_CORES = 8
+"""More would wait for Python to hand out their work."""
 _UNKNOWN_DEVICE = 2**32
 """The bytes assumed of a device that does not tell."""
 _budget: float | None = None
@@ -19,10 +21,11 @@ _budget: float | None = None
 def set_memory_budget(gigabytes: float | None) -> None:
     """Limit what the evaluations of a model hold at once, on each device, from now on.
 
-    The default, which None restores, is half of a GPU's memory, or a quarter of a gigabyte on a
-    CPU. The data and the noise come on top, and one evaluation is made however large it is. A
-    change drops the library's compiled programs, as they have their sizes built in. A function
-    that you have jitted yourself keeps the budget with which it was compiled.
+    The default, which None restores, is half of a GPU's memory, or a quarter of a gigabyte for
+    each of up to eight cores of a CPU. The data and the noise come on top, and one evaluation is
+    made however large it is. A change drops the library's compiled programs, as they have their
+    sizes built in. A function that you have jitted yourself keeps the budget with which it was
+    compiled.
     """
     global _budget
     is_number = isinstance(gigabytes, numbers.Real) and not isinstance(gigabytes, bool)
@@ -45,6 +48,15 @@ def working_size() -> int:
     return (
         (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE) // 2 // _BYTES_PER_NUMBER
     )
+
+
+def calls_at_once() -> int:
+    """How many evaluations may run side by side. Under a budget, one may take all of it."""
+    devices = present_devices()
+    if _budget is not None or len(devices) > 1 or devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_CORES)
 
 
 def room_for(footprint: int) -> int:

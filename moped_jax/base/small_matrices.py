@@ -6,6 +6,7 @@ JAX would call a library for each, which is slow, and with LAPACK can hang: see
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
@@ -18,6 +19,22 @@ def small_gram(vectors: Array) -> Array:
     if len(vectors) > _FEW_VECTORS:
         return jnp.einsum("i...n,j...n->ij...", vectors, vectors)
     return jnp.sum(vectors[:, None] * vectors, -1)
+
+
+def small_root(matrices: Array) -> tuple[Array, Array]:
+    """Lower Cholesky factors and their inverses, which hold a NaN where a matrix has none."""
+    size = matrices.shape[-1]
+    places = np.arange(size)[:, None]
+
+    def eliminate(index: Array, held: Array) -> Array:
+        row = jax.lax.dynamic_slice_in_dim(held, index, 1, -2)
+        row = row * jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(row, index, 1, -1))
+        rest = held - row[..., :size].mT * row
+        return jnp.where(places > index, rest, jnp.where(places == index, row, held))
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
+    held = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], -1))
+    return jnp.where(places >= places.T, held[..., :size].mT, 0), held[..., size:]
 
 
 @jax.custom_jvp

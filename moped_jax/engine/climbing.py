@@ -4,10 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
+from moped_jax.base.small_matrices import small_root
 from moped_jax.engine.arrays import (
     cholesky,
     finite_or,
@@ -21,6 +23,8 @@ from moped_jax.engine.evaluator import Evaluator, is_least_squares
 from moped_jax.engine.stages import CLIMBS, DEAR_STEP, HOST_STEPS
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_cdf, normal_log_density, squared_length
+
+_SMALL = 32
 
 
 class Peaks(NamedTuple):
@@ -59,7 +63,9 @@ class Expansion(NamedTuple):
     precision: Any
 
     def peaks(self) -> Peaks:
-        return Peaks(self.position, self.value, precision_root(self.precision))
+        is_host = namespace(self.precision) is np
+        root = precision_root(self.precision) if is_host else root_and_spread(self.precision)[0]
+        return Peaks(self.position, self.value, root)
 
 
 def expand(model: Evaluator, z: Any) -> Expansion:
@@ -68,47 +74,63 @@ def expand(model: Evaluator, z: Any) -> Expansion:
     return Expansion(z, value + normal_log_density(z), gradient - z, curvature + identity)
 
 
-def climb(
-    model: Evaluator, origins: Any, summit: Any = -np.inf, steps: Any = 100, arrived: float = 1e-4
-) -> Expansion:
-    """Levenberg-Marquardt from every origin at once.
+class Climbs(NamedTuple):
+    """Levenberg-Marquardt from some origins, between two of its steps."""
 
-    Args:
-        summit: The highest ln density that is known so far.
-        arrived: A climb ends once it expects to gain less than half of this in ln density.
-    """
-    xp, (count, dimension) = model.xp, origins.shape
-    identity, has_constraint = xp.eye(dimension), model.target.prior.constraint is not None
-    is_scoring = is_least_squares(model.target)
+    steps: Any
+    trial: Any
+    held: Expansion
+    damping: Any
+    are_going: Any
 
-    def step(state: tuple) -> tuple:
-        index, trial, held, damping, _ = state
-        tried = expand(model, trial)
-        better = tried.value > held.value
-        z, value, gradient, precision = held = select(better, tried, held)
-        damping = xp.where(better, damping / 5, damping * 8 + 0.1 * arrived**0.5)
+    @staticmethod
+    def at(xp: Any, origins: Any) -> "Climbs":
+        nothing = Peaks.empty(xp, *origins.shape)
+        held = Expansion(origins, nothing.log_density, nothing.position, nothing.root)
+        return Climbs(xp.zeros((), int), origins, held, xp.zeros(len(origins)), xp.ones((), bool))
+
+    def stepped(self, model: Evaluator, summit: Any, arrived: float) -> "Climbs":
+        xp, (count, dimension) = model.xp, self.trial.shape
+        identity, has_constraint = xp.eye(dimension), model.target.prior.constraint is not None
+        tried = expand(model, self.trial)
+        better = tried.value > self.held.value
+        z, value, gradient, precision = held = select(better, tried, self.held)
+        damping = xp.where(better, self.damping / 5, self.damping * 8 + 0.1 * arrived**0.5)
         # The slopes of a mean miss the curvature of the prior's map, which holds a peak at a bound.
-        pressing = is_scoring * model.has_edge * xp.maximum(z * (gradient + z), 0)
+        pressing = (
+            is_least_squares(model.target) * model.has_edge * xp.maximum(z * (gradient + z), 0)
+        )
         damped = precision * (1 + damping[:, None, None] * identity)
-        root = precision_root(damped + pressing[..., None] * identity)
-        spread = inverse_lower(root)
-        move = finite_or((spread.mT @ (spread @ gradient[..., None]))[..., 0], 0)
+        root, spread = root_and_spread(damped + pressing[..., None] * identity)
+        move = finite_or((spread * (spread * gradient[:, None]).sum(2)[..., None]).sum(1), 0)
         gain = (move * gradient).sum(1)
         # Bounded priors flatten the likelihood at large |z|, where a long step would be stranded.
         limit = xp.maximum(1.0, 0.5 * xp.abs(z).max(1))
         move = move * xp.minimum(1, limit / (xp.abs(move).max(1) + 1e-30))[:, None]
         if has_constraint:
-            move, gain = model.slid(z, move, gain, root, spread, xp.full(count, index))
+            move, gain = model.slid(z, move, gain, root, spread, xp.full(count, self.steps))
         trial = z + move if has_constraint else moved(z, move, model.has_edge)
         # A climb that creeps along far below the summit will never matter.
         creep = 2e-3 * xp.maximum(xp.maximum(summit, value.max()) - value - 10 - dimension, 0)
         resolution = arrived + creep + 4 * np.finfo(float_type()).eps * xp.abs(value)
-        return index + 1, trial, held, damping, (gain > resolution).any()
+        return Climbs(self.steps + 1, trial, held, damping, (gain > resolution).any())
 
-    nothing = Peaks.empty(xp, count, dimension)
-    held = Expansion(origins, nothing.log_density, nothing.position, nothing.root)
-    state = 0, origins, held, xp.zeros(count), True
-    return model.loop(lambda s: (s[0] < steps) & s[-1], step, state, may_stop=False)[2]
+
+def climb(
+    model: Evaluator, origins: Any, summit: Any = -np.inf, steps: Any = 100, arrived: float = 1e-4
+) -> Expansion:
+    """From every origin at once.
+
+    Args:
+        summit: The highest ln density that is known so far.
+        arrived: A climb ends once it expects to gain less than half of this in ln density.
+    """
+    return model.loop(
+        lambda own: (own.steps < steps) & own.are_going,
+        lambda own: own.stepped(model, summit, arrived),
+        Climbs.at(model.xp, origins),
+        may_stop=False,
+    ).held
 
 
 def peaks_from(model: Evaluator, origins: Any, known: Peaks) -> Peaks:
@@ -146,3 +168,14 @@ def precision_root(precision: Any) -> Any:
     xp, root = namespace(precision), cholesky(precision)
     diagonal = xp.sqrt(xp.abs(precision)) * xp.eye(precision.shape[-1])
     return xp.where(xp.isnan(root).any((-2, -1), keepdims=True), diagonal, root)
+
+
+def root_and_spread(precision: Any) -> tuple[Any, Any]:
+    """The ``precision_root`` and its inverse. A small one takes no LAPACK, so suits threads."""
+    dimension = precision.shape[-1]
+    if namespace(precision) is np or dimension > _SMALL:
+        return (root := precision_root(precision)), inverse_lower(root)
+    both = small_root(precision)
+    scales = jnp.sqrt(jnp.abs(jnp.diagonal(precision, 0, -2, -1)))[..., None]
+    diagonal = scales * jnp.eye(dimension), jnp.eye(dimension) / scales
+    return select(jnp.isnan(both[0]).any((-2, -1)), diagonal, both)

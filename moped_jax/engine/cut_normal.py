@@ -19,9 +19,8 @@ def cut_normal(quantile: Any, low: Any, high: Any) -> tuple[Any, Any, Any]:
     xp, (sign, shift, *ends) = namespace(quantile, low), _in_the_lower_tail(low, high)
     quantile = xp.where(sign > 0, quantile, 1 - quantile).astype(np.float32)
     below, above = _shares_below(*ends)
-    drawn, log_mass = computed_once(
-        (ndtri(below + quantile * (above - below)), xp.log(above - below))
-    )
+    quantile = computed_once(below + quantile * (above - below))
+    drawn, log_mass = computed_once((ndtri(quantile), xp.log(above - below)))
     # Rounding may give a quantile of one, whose draw is infinite.
     drawn = xp.clip(drawn.astype(shift.dtype), xp.maximum(ends[0], -12), xp.minimum(ends[1], 5.5))
     return computed_once(sign * drawn), sign * shift, log_mass.astype(shift.dtype)

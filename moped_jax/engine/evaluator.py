@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compile_ahead, prepared
+from moped_jax.backend.compiling import Prepared, compile_ahead
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.chunks import bounded_map
@@ -106,14 +106,14 @@ class HostEvaluator(Evaluator):
 
     def once(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(
-            _fetched, prepared(program, *jax.tree.map(in_working_precision, arguments))()
+            _fetched, Prepared(program, *jax.tree.map(in_working_precision, arguments))()
         )
 
     def begun(
         self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0
     ) -> Callable[[], Any]:
         if (name := (program, *fixed[1:])) not in self._programs:
-            self._programs[name] = prepared(_quick(program), *fixed)
+            self._programs[name] = Prepared(_quick(program), *fixed)
         count, tile, parts = len(jax.tree.leaves(rows)[0]), tile or self._tile, []
         rows = jax.tree.map(in_working_precision, rows)
         if count == tile:

@@ -99,8 +99,9 @@ class Banks(NamedTuple):
 class OneGaussian(NamedTuple):
     """Each row climbs to a peak of its own, and draws from one Gaussian there."""
 
-    searches: tuple[tuple[int, int], ...] = (2, 12), (2, 40), (15, 40)
-    """Further starts, and the steps of each climb: for every row, and then where they disagree."""
+    rivals: tuple[int, ...] = 2, 15
+    """Further starts: for every row, and then where their climbs disagree."""
+    steps: int = 40
     blocks: tuple[int, ...] = 1, 4, 16
     """Of ``points``, for each attempt at a row."""
     points: int = 128
@@ -117,8 +118,9 @@ class OneGaussian(NamedTuple):
     """Where ln L levels off by less than this below the peak, a bump of the noise may rival it."""
     depth: float = 15.0
     """A peak that is lighter by this in ln mass does not count."""
-    rows: int = 64
-    """On a CPU, larger chunks only wait longer for their slowest climb."""
+    rows: int = 128
+    lanes: int = 32
+    """On a CPU: the rows in a chunk, and the climbs that take a step at once."""
 
 
 class SideBySide(NamedTuple):

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import moped_jax as mj
-from moped_jax.backend.compiling import compiled, prepared, short_sums
+from moped_jax.backend.compiling import Prepared, compiled, short_sums
 
 
 def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations):
@@ -41,7 +41,7 @@ def test_a_prepared_function_shares_programs_and_looks_at_its_fixed_part_once(co
     x, tag = np.arange(3.0), Counted()
     with compilations() as names:
         first, second, third = (
-            prepared(raised, {"scale": np.array(scale), "exponent": exponent, "tag": tag})
+            Prepared(raised, {"scale": np.array(scale), "exponent": exponent, "tag": tag})
             for scale, exponent in [(1.0, 2), (5.0, 2), (1.0, 3)]
         )
         hashes = tag.hashes

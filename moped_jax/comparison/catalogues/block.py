@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import prepared
+from moped_jax.backend.compiling import Prepared
 from moped_jax.base.chunks import in_turn, map_chunks
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.integration.methods import falls_short, improved, method_name
@@ -78,7 +78,7 @@ class Block:
         target, clock = self.first.target, self.settings.clock
         cost = self.method.footprint(target) if target.dimension else target.footprint
         size = min(max(1, working_size() // cost), 64)
-        step = prepared(_integrated, self.method, self.model.targets, self.key)
+        step = Prepared(_integrated, self.method, self.model.targets, self.key)
         for start in clock.track(range(0, len(self.indices), size), self._name):
             if start and clock.is_late:
                 break

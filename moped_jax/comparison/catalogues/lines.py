@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import prepared
+from moped_jax.backend.compiling import Prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.circles import is_a_turn, unwrapped_angles
@@ -30,7 +30,7 @@ def lines_of(block: Block, points: np.ndarray, stored: int) -> Results:
     """``is_misled`` marks the objects whose compression fails, and ``is_invalid`` their priors."""
     found, rows, settings = block.found, np.arange(len(points)), block.settings
     prior = block.first.target.prior
-    step = prepared(_finished, block.objects, block.key)
+    step = Prepared(_finished, block.objects, block.key)
     own = map_chunks(step, (rows, jax.tree.map(in_working_precision, found)), _ROWS, least=_ROWS)
     log_weights = found.samples.log_weights - log_sum_exp(found.samples.log_weights)[:, None]
     draws = by_weight(log_weights, TILE)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import prepared
+from moped_jax.backend.compiling import Prepared
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.inputs import Parameters
@@ -53,7 +53,7 @@ def figures_at(subjects: Stack[Subject], positions: np.ndarray) -> dict[str, Any
     """Of the first subjects, at one position each."""
     arrays = np.arange(len(positions)), positions.astype(float_type())
     size = 1 if not any(subjects.varies) else 32
-    return map_chunks(prepared(_figures_at, subjects), arrays, size, least=size)
+    return map_chunks(Prepared(_figures_at, subjects), arrays, size, least=size)
 
 
 def _figures_at(subjects: Stack[Subject], rows: Array, positions: Array) -> dict[str, Any]:

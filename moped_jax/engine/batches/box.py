@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.engine.arrays import computed_once, inverse_lower
-from moped_jax.engine.climbing import Expansion, precision_root
+from moped_jax.engine.arrays import computed_once
+from moped_jax.engine.climbing import Expansion, root_and_spread
 from moped_jax.engine.cut_normal import cut_normal
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 
@@ -66,12 +66,12 @@ class CutGaussian(NamedTuple):
 
     @staticmethod
     def of(box: Box, parabola: Expansion) -> "CutGaussian":
-        root = inverse_lower(precision_root(parabola.precision))
+        root = root_and_spread(parabola.precision)[1]
         covariance = root.T @ root
         centre = parabola.position + covariance @ parabola.gradient
         room = jnp.minimum(centre, 1 - centre) / jnp.sqrt(jnp.diagonal(covariance))
         order = jnp.argsort(jnp.where(box.has_edge, room, jnp.inf))
-        return CutGaussian(order, centre[order], precision_root(covariance[order][:, order]))
+        return CutGaussian(order, centre[order], root_and_spread(covariance[order][:, order])[0])
 
     def carry(self, box: Box, normals: Array) -> tuple[Array, Array]:
         """Points x for standard normals ``(d, m)``, and ln of their density over the normals'."""

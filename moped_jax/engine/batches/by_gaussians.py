@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.backend.devices import on_cpu
+from moped_jax.backend.devices import on_cpu, present_devices
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
 from moped_jax.engine.arrays import joined, on_host, take
@@ -19,6 +19,7 @@ from moped_jax.engine.batches.rows import Losses, Rows
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
 from moped_jax.engine.stages import ONE_GAUSSIAN, PILOTS
+from moped_jax.engine.target import Target
 
 _IN_THE_TAILS = 0.2
 """This times the square of the bend is about what the ridges of an accepted row hold unseen."""
@@ -79,11 +80,9 @@ class ByGaussians:
     def _fit(self, observed: np.ndarray) -> tuple[Any, np.ndarray]:
         """The rows that have one mode, after their fits."""
         pilots, active, parts = self._pilots, np.arange(len(observed)), []
-        for rivals, steps in ONE_GAUSSIAN.searches:
-            size = _chunk_size(8 * rivals * (pilots.dimension + 1) * pilots.footprint)
-            step = functools.partial(
-                gaussians.fit_peaks, pilots, self._starts, rivals, np.array(steps)
-            )
+        for rivals in ONE_GAUSSIAN.rivals:
+            size, lanes = _climbing_sizes(pilots, rivals)
+            step = functools.partial(gaussians.fit_peaks, pilots, self._starts, rivals, lanes)
             fits, agree = map_chunks(
                 step, (observed[active],), size, self._rows.tracker("one Gaussian")
             )
@@ -95,6 +94,16 @@ class ByGaussians:
 
 def _chunk_size(footprint: int) -> int:
     return min(room_for(footprint), ONE_GAUSSIAN.rows if on_cpu() else 2**14)
+
+
+def _climbing_sizes(pilots: Target, rivals: int) -> tuple[int, int]:
+    """The rows in a chunk, and the lanes. Only one CPU gains by fewer lanes than climbs."""
+    of_climb, devices = 8 * (pilots.dimension + 1) * pilots.footprint, len(present_devices())
+    if devices > 1 or not on_cpu():
+        return (size := _chunk_size(rivals * of_climb)), size * rivals * devices
+    size = _chunk_size(ONE_GAUSSIAN.hops * pilots.dimension * pilots.footprint // 2)
+    size = max(1, size // 2 ** ((rivals - 1).bit_length() - 1))
+    return size, min(ONE_GAUSSIAN.lanes, room_for(of_climb))
 
 
 @compiled

@@ -13,10 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
-from moped_jax.engine.arrays import computed_once, evenly_by_weight, joined, take
+from moped_jax.engine.arrays import (
+    computed_once,
+    evenly_by_weight,
+    joined,
+    place_of_largest,
+    select,
+    take,
+)
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.batches.box import REACH, Box, CutGaussian, drop
-from moped_jax.engine.climbing import Expansion, climb
+from moped_jax.engine.batches.lanes import in_lanes
+from moped_jax.engine.climbing import Climbs, Expansion
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import Evaluator, is_least_squares
 from moped_jax.engine.mixture import stretch, stretched_log_density
@@ -35,6 +43,8 @@ _LEAST_CONTROL = 0.1
 """A point far in the tail counts as one that is less far, or it alone would set the bend."""
 _SAME = 0.5
 """Climbs whose ends lie within this squared distance, for each parameter, met the same peak."""
+_WITHIN = 1.0
+"""So does one that steps within this, which is as near as a usual draw from that peak."""
 _MANY_RIVALS = 8
 """Of so many climbs, a few may end on peaks that are negligible."""
 
@@ -71,38 +81,33 @@ def draw_starts(pilots: Target, dice: Dice) -> Starts:
 
 @compiled
 def fit_peaks(
-    pilots: Target, starts: Starts, rivals: int, steps: Any, observed: Array
+    pilots: Target, starts: Starts, rivals: int, lanes: int, observed: Array
 ) -> tuple[CutGaussian, Array]:
     """Each row's Gaussian, and whether its climbs agree that it has no other mode."""
-    box, dimension = starts.box, pilots.dimension
+    box, dimension, count = starts.box, pilots.dimension, len(observed)
     table = pilots.likelihood.table(
         starts.predictions, observed, pilots.observed[0], starts.log_weights
     )
-    quantiles = (jnp.arange(ONE_GAUSSIAN.hops) + 0.5) / ONE_GAUSSIAN.hops
-    places = jnp.where(box.has_edge, quantiles[:, None], normal_quantile(quantiles)[:, None])
+    groups = computed_once(table).reshape(count, ONE_GAUSSIAN.groups, -1)
+    tops = computed_once(groups.max(2))
+    best = place_of_largest((groups == tops[..., None]).astype(jnp.float32))
+    near = starts.x[best + groups.shape[2] * jnp.arange(ONE_GAUSSIAN.groups)]
+    own = _climbed(pilots, box, observed, near[jnp.arange(count), tops.argmax(1), None], lanes)
 
-    def one(row: Array, values: Array) -> tuple[CutGaussian, Array]:
-        target, groups = (
-            dataclasses.replace(pilots, observed=row),
-            values.reshape(ONE_GAUSSIAN.groups, -1),
-        )
-        near = starts.x.reshape(ONE_GAUSSIAN.groups, -1, dimension)[
-            jnp.arange(ONE_GAUSSIAN.groups), groups.argmax(1)
-        ]
-
-        def climbed(x: Array) -> Expansion:
-            z = jnp.where(box.has_edge, jnp.clip(box.z(x), -_INNER, _INNER), x)
-            return climb(Evaluator(target), z, steps=steps, arrived=ONE_GAUSSIAN.arrived)
-
-        own = climbed(near[jnp.argmax(groups.max(1))][None])
+    def candidates(row: Array, own: Expansion, *known: Array) -> tuple[Array, Array]:
+        (values, near, tops), target = known, dataclasses.replace(pilots, observed=row)
         first = box.in_x(take(own, 0), is_least_squares(pilots))
-
-        hops = jnp.where(jnp.eye(dimension, dtype=bool)[:, None], places, first.position)
-        hops = hops.reshape(-1, dimension)
-        heights = target.map(target.log_likelihood, box.z(hops)) + box.log_prior(hops)
-        candidates = jnp.concatenate([near, hops])
-        drops = jnp.maximum(first.value - jnp.concatenate([groups.max(1), heights]), 0)
-        surprise = jnp.nan_to_num(drop(first, candidates) / (drops + 2.5))
+        quantiles = (jnp.arange(ONE_GAUSSIAN.hops)[:, None] + 0.5) / ONE_GAUSSIAN.hops
+        places = jnp.where(box.has_edge, quantiles, normal_quantile(quantiles))
+        is_drawn = jnp.eye(dimension, dtype=bool)[:, None]
+        hops, positions = (
+            computed_once(jnp.where(is_drawn, *ends).reshape(-1, dimension))
+            for ends in ((places, first.position), (box.z(places), own.position))
+        )
+        heights = target.map(target.log_likelihood, positions) + box.log_prior(hops)
+        points = jnp.concatenate([near, hops])
+        drops = jnp.maximum(first.value - jnp.concatenate([tops, computed_once(heights)]), 0)
+        surprise = jnp.nan_to_num(drop(first, points) / (drops + 2.5))
         levels_off = jnp.any((surprise > _SURPRISE) & (drops < ONE_GAUSSIAN.plateau + dimension))
         if dimension <= _FEW_PARAMETERS:  # where some of the starts fall on any ridge that matters
             actual = first.value - values
@@ -110,19 +115,51 @@ def fit_peaks(
                 (actual < _NEAR_THE_TOP) & (drop(first, starts.x) > 2 * actual + 3)
             )
         chosen = jax.lax.top_k(surprise.astype(jnp.float32), rivals)[1]
-        ends = joined(own, climbed(candidates[chosen]))
+        return points[chosen], ~levels_off & jnp.isfinite(first.value)
+
+    def judged(*both: Expansion) -> tuple[CutGaussian, Array]:
+        ends = joined(*both)
         top = jnp.argmax(ends.value)
-        gaps = ends.position - ends.position[top]
-        same = jnp.sum(gaps @ ends.precision[top] * gaps, 1) < _SAME * dimension
+        same = _squares(ends.position, take(ends, top)) < _SAME * dimension
         agree = same.all()
         if rivals >= _MANY_RIVALS:
             log_mass = ends.peaks().log_mass
             light = log_mass < log_mass[top] - ONE_GAUSSIAN.depth
             agree = (same | light).all() & (2 * same.sum() > rivals) & same[0]
-        gaussian = CutGaussian.of(box, box.in_x(take(ends, top), is_least_squares(pilots)))
-        return gaussian, agree & ~levels_off & jnp.isfinite(first.value)
+        return CutGaussian.of(box, box.in_x(take(ends, top), is_least_squares(pilots))), agree
 
-    return jax.vmap(one)(observed, table)
+    origins, is_peaked = jax.vmap(candidates)(observed, own, table, near, tops)
+    gaussians, agree = jax.vmap(judged)(own, _climbed(pilots, box, observed, origins, lanes, own))
+    return gaussians, agree & is_peaked
+
+
+def _climbed(
+    pilots: Target, box: Box, observed: Array, x: Array, lanes: int, known: Expansion | None = None
+) -> Expansion:
+    """From some points for each row. A climb that comes upon the ``known`` peak ends there."""
+    (count, each, dimension), steps = x.shape, ONE_GAUSSIAN.steps
+    origins = jnp.where(box.has_edge, jnp.clip(box.z(x), -_INNER, _INNER), x)
+    fixed = jax.tree.map(lambda own: jnp.repeat(own, each, 0), (observed, known))
+
+    def step(climbs: Climbs, fixed: tuple[Array, Expansion | None]) -> Climbs:
+        model, peak = Evaluator(dataclasses.replace(pilots, observed=fixed[0])), fixed[1]
+        if peak is None:
+            return climbs.stepped(model, -jnp.inf, ONE_GAUSSIAN.arrived)
+        climbs = climbs.stepped(model, peak.value[0], ONE_GAUSSIAN.arrived)
+        is_near = _squares(climbs.trial, take(peak, 0))[0] < _WITHIN * dimension
+        is_home = is_near & (climbs.held.value[0] < peak.value[0])
+        held, are_going = select(is_home, peak, climbs.held), climbs.are_going & ~is_home
+        return climbs._replace(held=held, are_going=are_going)
+
+    begun = jax.vmap(lambda z: Climbs.at(jnp, z))(origins.reshape(-1, 1, dimension))
+    ends = in_lanes(lambda own, _: own.are_going & (own.steps < steps), step, begun, fixed, lanes)
+    return jax.tree.map(lambda own: own.reshape(count, each, *own.shape[2:]), ends.held)
+
+
+def _squares(positions: Array, peak: Expansion) -> Array:
+    """Of the distances from one peak, in its sigmas."""
+    gaps = positions - peak.position
+    return jnp.sum(gaps[:, :, None] * peak.precision * gaps[:, None], (1, 2))
 
 
 @compiled

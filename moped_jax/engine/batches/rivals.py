@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.deferred import after
+from moped_jax.engine.arrays import place_of_largest
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.climbing import Peaks, climb
 from moped_jax.engine.evaluator import Evaluator, expansion
@@ -92,7 +93,7 @@ def best_matches(groups: Array, residuals: Array) -> tuple[Array, Array]:
 
     def of_group(own: Array) -> tuple[Array, Array]:
         matches = jnp.abs(residuals.astype(jnp.float32) @ own.T)
-        return matches.max(1), matches.argmax(1)
+        return matches.max(1), place_of_largest(matches)
 
     return jax.tree.map(jnp.transpose, jax.lax.map(of_group, groups))
 

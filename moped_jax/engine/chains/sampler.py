@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.blackjax import nuts_step, tuned
-from moped_jax.backend.compiling import compile_ahead, prepared
+from moped_jax.backend.compiling import Prepared, compile_ahead
 from moped_jax.backend.floats import float_type
 from moped_jax.base.chunks import bounded_map
 from moped_jax.base.derivatives import value_and_gradient
@@ -64,7 +64,7 @@ class Sampler:
 
     def fitted(self, z: np.ndarray, is_together: bool) -> Frame:
         """A frame for these positions, of shape ``(chains, draws, dimension)``."""
-        program = prepared(_states, *self._fixed(Frame.plain(z.shape[-1]), 1.0))
+        program = Prepared(_states, *self._fixed(Frame.plain(z.shape[-1]), 1.0))
         parts = [program(in_working_precision(own))[2] for own in z.swapaxes(0, 1)]
         slopes = np.stack(jax.device_get(parts), 1).astype(float).clip(-1e30, 1e30)
         try:
@@ -80,8 +80,8 @@ class Sampler:
         A ``step`` that is one number is tuned for all the chains together.
         """
         fixed, parts = self._fixed(frame, power), list[tuple]()
-        move = prepared(_moved, *fixed, self.stage.depth)
-        state = prepared(_states, *fixed)(in_working_precision(u))
+        move = Prepared(_moved, *fixed, self.stage.depth)
+        state = Prepared(_states, *fixed)(in_working_precision(u))
         tuner = tuned(np.broadcast_to(step, CHAINS), self.stage.acceptance) if tunes else None
         steps, final = next(tuner) if tuner else (np.full(CHAINS, step),) * 2
         while len(parts) < count and not (len(parts) >= 4 and self.must_stop):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compile_ahead, prepared
+from moped_jax.backend.compiling import Prepared, compile_ahead
 from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.marks import calls_lapack, marked
@@ -84,7 +84,7 @@ class StackEvaluator:
 
     def begun(self, program: Any, rows: np.ndarray, positions: np.ndarray, size: int) -> Any:
         if program not in self._programs:
-            self._programs[program] = prepared(program, self.targets)
+            self._programs[program] = Prepared(program, self.targets)
         arrays = rows.astype(np.int32), positions.astype(float_type(), copy=False)
         parts = [self._programs[program](*chunk) for chunk in chunks_of(arrays, size, least=size)]
         return lambda: np.concatenate(parts, dtype=float)[: len(rows)]
