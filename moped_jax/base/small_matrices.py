@@ -11,12 +11,13 @@ from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 
-_FEW_VECTORS = 8
+_FEW_VECTORS = {"float64": 24, "float32": 8}
+"""In float32, XLA keeps all the terms of a long sum in memory."""
 
 
 def small_gram(vectors: Array) -> Array:
     """From ``[i, ..., n]`` to the products ``[i, j, ...]``. For a few, sums are far the quicker."""
-    if len(vectors) > _FEW_VECTORS:
+    if len(vectors) > _FEW_VECTORS.get(vectors.dtype.name, 0):
         return jnp.einsum("i...n,j...n->ij...", vectors, vectors)
     return jnp.sum(vectors[:, None] * vectors, -1)
 

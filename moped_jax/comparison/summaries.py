@@ -9,6 +9,7 @@ from moped_jax.compression.base import BaseCompression
 from moped_jax.compression.views import Projection, View
 from moped_jax.core.problem import Problem
 from moped_jax.engine.batches.banks import BankProposal
+from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.estimate import Estimate
 
@@ -37,6 +38,8 @@ class Summaries:
     pilots: Array | None = None
     proposals: dict[str, BankProposal] = dataclasses.field(default_factory=dict)
     """The rows of a batch to which the check adapted, and what it fitted to them."""
+    batches: dict[str, Batch] = dataclasses.field(default_factory=dict)
+    """Each model's way through a batch, if the check has already set it up in this view."""
     combs: dict[str, Comb] = dataclasses.field(default_factory=dict)
     """Of the models that search for a period."""
 

@@ -30,6 +30,12 @@ class Parabola(NamedTuple):
     gradient: Any
     precision: Any
 
+    @staticmethod
+    def of(residuals: Array, slopes: Array) -> "Parabola":
+        """For a whitened mean. Both have the data along their last axis."""
+        value, gradient = -0.5 * jnp.sum(residuals**2, -1), jnp.sum(slopes * residuals, -1)
+        return Parabola(value, gradient, small_gram(slopes))
+
 
 class LinearPart(eqx.Module):
     """The linear coordinates of a target, of which there may be none."""
@@ -94,10 +100,11 @@ class LinearPart(eqx.Module):
             for own, (centre, _, width) in pairs
         )
 
-    def templates(self, target: Target, z: Array) -> Array:
-        """At one position: the prediction for x = 0, and then its slope in each x."""
+    def templates(self, target: Target, z: Array) -> tuple[Array, Array]:
+        """At one position: the prediction for x = 0, and its slope in each x."""
         if not self.axes:
-            return target.likelihood.predict(target.prior(z))[None]
+            mean = target.likelihood.predict(target.prior(z))
+            return mean, jnp.zeros((0, len(mean)), mean.dtype)
         return _templates(target, self.axes, self.names, z)
 
     def _parabola(self, model: Evaluator, positions: Any) -> Parabola:
@@ -139,17 +146,16 @@ def _along(target: Target, axes: tuple, names: tuple, z: Array) -> Callable[[Arr
     return lambda x: base | {k: base[k] + jnp.tensordot(x, ends[k] - base[k], 1) for k in names}
 
 
-def _templates(target: Target, axes: tuple, names: tuple, z: Array) -> Array:
+def _templates(target: Target, axes: tuple, names: tuple, z: Array) -> tuple[Array, Array]:
     at, predict = _along(target, axes, names, z), target.likelihood.predict
     mean, slopes = value_and_jacobian(lambda x: predict(at(x)), jnp.zeros(len(axes)), True)
-    return jnp.concatenate([mean[None], slopes.T])
+    return mean, slopes.T
 
 
 def _parabolas(target: Target, axes: tuple, names: tuple, positions: Array) -> tuple[Array, ...]:
     def of_mean(z: Array) -> tuple[Array, ...]:
-        templates = _templates(target, axes, names, z)
-        gram = small_gram(computed_once(templates.at[0].add(-target.observed)))
-        return -gram[0, 0] / 2, -gram[0, 1:], gram[1:, 1:]
+        mean, slopes = _templates(target, axes, names, z)
+        return Parabola.of(*computed_once((target.observed - mean, slopes)))
 
     def of_any(z: Array) -> tuple[Array, ...]:
         at = _along(target, axes, names, z)

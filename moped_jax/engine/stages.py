@@ -47,8 +47,9 @@ class SharedGrid(NamedTuple):
     axes: int = 2
     parameters: int = 12
     """The most that are not linear, and the most in all."""
-    points: tuple[int, int] = 2**11, 2**19
-    """The least, and the most unless the model itself needs over one in ``doublings`` of them."""
+    points: tuple[int, int, int] = 2**11, 2**17, 2**19
+    """The least, the most where mixtures follow, and the most otherwise. A model that itself needs
+    over one in ``doublings`` of those gets more."""
     doublings: int = 8
     most_points: int = 2**21
     reach: float = 8.0
@@ -58,6 +59,8 @@ class SharedGrid(NamedTuple):
     """Of the tolerance: for the first doublings, which are cheap, and for later ones."""
     least_error: float = 1e-4
     """That of its sums in float32, and of the closed form between bounds."""
+    compact: float = 3e3
+    """Where the lengths of the pilots and of a template multiply to less, float32 loses no more."""
     turns: int = 32
     """It is tried first only on a model that is not straight over one in so many of an axis."""
     faint: float = 35.0

@@ -34,6 +34,8 @@ _TURN = {
 }
 """2 pi in two parts. The first has few digits, so that its multiples are exact."""
 _TERMS = {"float64": 11, "float32": 7}
+_JOINS, _LARGE = ("concatenate", "stack"), 2**14
+"""XLA would fuse the sines into these, and compute them one at a time. That tells on so many."""
 _PERIODS: dict[str, Any] = {"floor": 1, "round": 1, "rem": None, "exp": 2j * math.pi}
 _PERIODS |= dict.fromkeys(["sin", "cos", "tan"], 2 * math.pi)
 
@@ -98,6 +100,8 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
 def _swapped(equation: JaxprEqn) -> JaxprEqn | None:
     operands: list[Any] = equation.invars
     name = equation.primitive.name
+    if name in _JOINS:
+        return equation.replace(primitive=_kept_apart(equation.primitive))
     if name not in _quick_primitives() or operands[0].aval.dtype.name not in _TERMS:
         return None
     return equation.replace(primitive=_quick_primitives()[name], params={})
@@ -138,14 +142,25 @@ def _cosine(x: Array) -> Array:
     return (q * q - p * p) / (p * p + q * q)
 
 
-def _as_primitive(function: Callable[[Array], Array]) -> Primitive:
+def _as_primitive(function: Callable[..., Array], shape: Any = None) -> Primitive:
     from jax.interpreters import mlir
 
     primitive = Primitive(f"quick{function.__name__}")
     primitive.def_impl(function)
-    primitive.def_abstract_eval(lambda x: x)
+    primitive.def_abstract_eval(lambda *x, **own: shape(*x, **own)[0] if shape else x[0])
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
     return primitive
+
+
+@functools.cache
+def _kept_apart(join: Primitive) -> Primitive:
+    def apart(*parts: Array, **settings: Any) -> Array:
+        if max(part.size for part in parts) < _LARGE:
+            return join.bind(*parts, **settings)
+        barrier = jax.lax.optimization_barrier
+        return barrier(join.bind(*barrier(parts), **settings))
+
+    return _as_primitive(apart, join.abstract_eval)
 
 
 @functools.cache

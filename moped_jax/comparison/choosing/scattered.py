@@ -1,5 +1,7 @@
 """Summaries for a batch whose rows lie all over the prior, where no one fiducial serves."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -13,7 +15,7 @@ from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
-from moped_jax.engine.batches.by_grid import ByGrid
+from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.rows import choose_pilots, lie_apart
 from moped_jax.engine.stages import PILOTS
 
@@ -31,14 +33,15 @@ def for_a_grid(problem: Problem, settings: Settings) -> Summaries | None:
         return None
     full = Summaries.full(problem, "no small set of summaries holds a signal at any place", True)
 
-    def grids(count: int) -> list[ByGrid]:
+    def batches(count: int) -> dict[str, Batch]:
         observed = np.asarray(_sample(problem, count).observe(full.view))
-        batches = Integration(full, settings).adapted_to(observed[choose_pilots(observed)])
-        return [batches[name].grid for name in bending]
+        return Integration(full, settings).adapted_to(observed[choose_pilots(observed)])
 
-    count = np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS)
-    is_rugged = any(grid.is_rugged for grid in grids(PILOTS))
-    return full if is_rugged and any(grid.is_best for grid in grids(count)) else None
+    if not any(own.grid.is_rugged for k, own in batches(PILOTS).items() if k in bending):
+        return None
+    chosen = batches(np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS))
+    is_best = any(chosen[name].grid.is_best for name in bending)
+    return dataclasses.replace(full, batches=chosen) if is_best else None
 
 
 def for_scattered_rows(problem: Problem, settings: Settings) -> Summaries | None:

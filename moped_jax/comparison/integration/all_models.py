@@ -142,6 +142,8 @@ class Integration:
 
     @functools.cached_property
     def _fixed(self) -> dict[str, Batch] | None:
+        if self.summaries.batches:
+            return self.summaries.batches
         if self.summaries.pilots is not None:
             return self.adapted_to(
                 np.asarray(over_rows(self.summaries.view.observe, self.summaries.pilots))

@@ -94,7 +94,13 @@ def _in_old_summaries(
     """The outcome of these models alone, and summaries for all: the old ones, or more."""
     problem = dataclasses.replace(problem, compression=old.problem.compression)
     own = before = dataclasses.replace(
-        old.summaries, problem=problem, estimates=None, errors={}, pilots=None, proposals={}
+        old.summaries,
+        problem=problem,
+        estimates=None,
+        errors={},
+        pilots=None,
+        proposals={},
+        batches={},
     )
     if not names:
         return Outcome(before, old.settings, {}), before

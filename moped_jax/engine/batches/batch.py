@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,20 @@ from moped_jax.engine.batches.rows import Rows, lie_apart
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
 from moped_jax.engine.stages import BANKS, BATCHES, BRIDGE, PILOTS
 from moped_jax.status import Status
+
+
+class _Unless(NamedTuple):
+    """A way that is taken only where a better one does not serve."""
+
+    better: Any
+    way: Any
+
+    @property
+    def serves(self) -> bool:
+        return not self.better.serves and self.way.serves
+
+    def __call__(self, *rows: np.ndarray) -> Any:
+        return self.way(*rows)
 
 
 class Batch:
@@ -45,7 +59,11 @@ class Batch:
                 return [grid]
             gaussians = ByGaussians(rows)
             if gaussians.share <= BATCHES.mostly:
-                return [gaussians, grid, ByMixtures(rows), self.banks]
+                mixtures = ByMixtures(rows)
+                if not grid.serves:
+                    return [gaussians, mixtures, self.banks]
+                rest = [_Unless(mixtures, way) for way in (grid, self.banks)]
+                return [gaussians, grid.before_mixtures(), mixtures, *rest]
             return [gaussians, *[grid] * grid.is_ready]
         some = np.asarray(pilots.observed)[PILOTS // 8 :]
         if self.banks.serves and self.banks.serve_at_once(some).mean() > BATCHES.mostly:

@@ -4,6 +4,7 @@ Where the prior is normal, a posterior at an edge is skewed and bent. In the pri
 it is a Gaussian with a corner missing, which can be drawn one coordinate at a time (Genz 1992).
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ from moped_jax.priors.normal import normal_cdf, normal_log_density
 
 _FLAT = 0.5
 """The precision of a Gaussian that is about flat across a prior's quantiles."""
+_WRITTEN_OUT = 4
+"""In so few coordinates, a quadratic form is quickest as one kernel."""
 REACH = 5.3
 """How far out a standard normal coordinate can still be told from its neighbours in float32."""
 
@@ -53,6 +56,12 @@ class Box(NamedTuple):
 def drop(parabola: Expansion, x: Array) -> Array:
     """How far below its ``value`` it lies at these points."""
     steps = computed_once(x.T) - parabola.position[:, None]
+    if len(steps) <= _WRITTEN_OUT:
+        pairs = itertools.product(range(len(steps)), repeat=2)
+        square = sum(parabola.precision[i, j] * steps[i] * steps[j] for i, j in pairs)
+        return square / 2 - sum(
+            slope * own for slope, own in zip(parabola.gradient, steps, strict=True)
+        )
     pulls = 0.5 * parabola.precision @ steps - parabola.gradient[:, None]
     return sum(jnp.unstack(pulls * steps), jnp.zeros(()))
 

@@ -3,6 +3,7 @@
 It needs no search, as it is fine enough for the model. Each row doubles it until its sum settles.
 """
 
+import copy
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -45,13 +46,19 @@ class _Trial(NamedTuple):
 
 class ByGrid:
     def __init__(self, rows: Rows):
-        self._rows, self._pilots = rows, rows.pilots
+        self._rows, self._pilots, self._finest = rows, rows.pilots, GRID.points[2]
         with on_host():
             self._dice = Dice.of(rows.key, np).child(0).split(3)
 
     @property
     def serves(self) -> bool:
         return self._may_serve and self._least_points <= GRID.most_points // 2
+
+    def before_mixtures(self) -> "ByGrid":
+        """The same grid, but it leaves the narrowest rows to a way that is quicker for those."""
+        coarser = copy.copy(self)
+        coarser._finest = GRID.points[1]
+        return coarser
 
     @property
     def is_ready(self) -> bool:
@@ -78,7 +85,7 @@ class ByGrid:
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
         """The figures, and which rows they do not serve."""
         rows, active, size = self._rows, np.arange(len(observed)), self._least_points // COPIES
-        most = np.clip(GRID.doublings * self._least_points, GRID.points[1], GRID.most_points)
+        most = np.clip(GRID.doublings * self._least_points, self._finest, GRID.most_points)
         sums = own = self._sums(observed, size, 0)
         figures = np.zeros((len(observed), 2))
         while True:

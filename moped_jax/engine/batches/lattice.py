@@ -7,6 +7,7 @@ are shifted at random, whose spread is the error.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,6 @@ from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.memory import room_for
-from moped_jax.base.small_matrices import small_gram
 from moped_jax.engine.arrays import (
     computed_once,
     finite_or,
@@ -140,6 +140,7 @@ def sum_lattice(
     points = int(np.clip(room_for(pilots.footprint * (len(linear.axes) + 1)), COPIES, _POINTS))
     # The first axis is that of the devices, so it stays whole.
     observed = (observed - centre).reshape(-1, tiles, _ROWS, len(centre))
+    widest = jnp.sum((pilots.observed - centre) ** 2, 1).max()
     each = np.uint32(points // COPIES)
     within = np.tile(np.arange(each, dtype=np.uint32), (COPIES, 1))
 
@@ -147,16 +148,20 @@ def sum_lattice(
         indices = block.astype(np.uint32) * each + within
         places = indices * (np.uint32(2**31) // size * 2) + offset
         positions, log_ratio = lattice.positions(cube := lattice.cube(places))
-        templates = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=1)(positions)
-        templates = computed_once(templates - np.eye(len(templates), 1)[..., None] * centre)
-        gram, luck, log_ratio, cube = computed_once(
-            (small_gram(templates), lattice.luck(places), log_ratio, cube)
+        means, slopes = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=(0, 1))(positions)
+        gaps, slopes = computed_once((centre - means, slopes))
+        shared, luck, log_ratio, cube = computed_once(
+            (Parabola.of(gaps, slopes), lattice.luck(places), log_ratio, cube)
         )
-        is_valid = jnp.isfinite(gram.sum((0, 1)))
+        is_valid = jnp.isfinite(shared.value + shared.precision.sum((0, 1)))
+        squares = jnp.maximum(-2 * shared.value, jnp.trace(shared.precision))
+        is_compact = jnp.max(squares, where=is_valid, initial=0) * widest < GRID.compact**2
+        products = _products_with([x.reshape(-1, len(centre)) for x in (gaps, slopes)], is_compact)
 
-        def of_row(row: Array, matches: Array) -> Array:
-            value = matches[0] - (gram[0, 0] + row @ row) / 2
-            parabola = Parabola(value, matches[1:] - gram[0, 1:], gram[1:, 1:])
+        def of_row(row: Array, along_gaps: Array, along_slopes: Array) -> Array:
+            value = shared.value - along_gaps - row @ row / 2
+            gradient = shared.gradient + along_slopes.reshape(shared.gradient.shape)
+            parabola = Parabola(value, gradient, shared.precision)
             logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
             return jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
 
@@ -164,9 +169,8 @@ def sum_lattice(
             old = jax.tree.map(lambda x: x[:, tile], sums)
             rows = observed[:, tile]
             # Without the barriers, each later step would work out the whole table again.
-            matches = computed_once(rows @ templates.reshape(-1, len(centre)).T)
-            matches = matches.reshape(*rows.shape[:2], len(templates), -1)
-            table = computed_once(jax.vmap(jax.vmap(of_row))(rows, matches))
+            matches = computed_once(products(rows))
+            table = computed_once(jax.vmap(jax.vmap(of_row))(rows, *matches))
             new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
@@ -176,6 +180,18 @@ def sum_lattice(
     sums = Sums(none, none, none, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32))
     sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
     return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
+
+
+def _products_with(templates: list[Array], is_compact: Array) -> Callable[[Array], list[Array]]:
+    """They are most of a grid's time, and take half as long in float32."""
+
+    def products(rows: Array, templates: list[Array] = templates) -> list[Array]:
+        return [(rows.astype(own.dtype) @ own.T).astype(rows.dtype) for own in templates]
+
+    if float_type() == np.float32:
+        return products
+    short = computed_once([own.astype(jnp.float32) for own in templates])
+    return lambda rows: jax.lax.cond(is_compact, lambda x: products(x, short), products, rows)
 
 
 @compiled

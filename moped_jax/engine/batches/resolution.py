@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.engine.arrays import ndtr
+from moped_jax.engine.arrays import computed_once, joined, ndtr
 from moped_jax.engine.batches.lattice import Lattice
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import HostEvaluator
@@ -88,7 +88,11 @@ def _bends(
 
 def _differences(target: Target, linear: LinearPart, triples: Array) -> Any:
     def one(triple: Array) -> tuple[Array, Array]:
-        before, at, after = target.map(lambda z: linear.templates(target, z), triple)
+        mean, slopes = computed_once(target.map(lambda z: linear.templates(target, z), triple))
+        parts = [lengths(*own) for own in (mean[:, None], slopes)]
+        return joined(*parts)
+
+    def lengths(before: Array, at: Array, after: Array) -> tuple[Array, Array]:
         first, second = after - before, after - 2 * at + before
         return jnp.linalg.norm(first, axis=1), jnp.linalg.norm(second, axis=1)
 
