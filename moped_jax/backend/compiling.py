@@ -20,6 +20,7 @@ import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.devices import on_cpu, present_devices, together
+from moped_jax.backend.effort import LEVEL, Program
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.settings import entered, present_settings
 from moped_jax.backend.tracers import is_only_mapped, is_traced
@@ -31,7 +32,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_backend_optimization_level": 1,
+    LEVEL: 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -68,7 +69,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         if is_traced(probed := (args, kwargs, jax.device_put(np.False_))):
             given = _Parted.of((args, kwargs))
             options = _options() if is_only_mapped(probed) else None
-            return _program(function, given.rest, options)(given.arrays).whole()
+            return _program(function, given.rest, options).optimised(given.arrays).whole()
         arguments, device = together((args, kwargs))
         given = _Parted.of(arguments)
         with _near(device), _unlogged_callbacks():
@@ -207,7 +208,7 @@ def _program(function: Callable[..., Any], rest: Any, options: Any) -> Any:
 
     chosen: Any = precise if options is None else outermost
     chosen.__name__ = getattr(function, "__name__", type(function).__name__)
-    return jax.jit(chosen, compiler_options=dict(options or ()) or None)
+    return Program(chosen, dict(options or ()))
 
 
 @contextlib.contextmanager

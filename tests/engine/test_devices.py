@@ -36,7 +36,7 @@ def calls(monkeypatch):
 
     def recorded(function, rest, options):
         def call(*arrays):
-            seen.append((function.__name__, program(function, rest, None), arrays))
+            seen.append((function.__name__, program(function, rest, None).optimised, arrays))
             return own(*arrays)
 
         own = program(function, rest, options)
@@ -100,7 +100,7 @@ def test_a_grid_makes_one_trip_for_each_doubling_of_each_slab(calls):
     model, data, _ = faint.weak_line()
     mj.compare(model, np.tile(data, (40, 1)), faint.NOISE, key=KEY)
     names = [name for name, *_ in calls]
-    doublings = (by_grid.GRID.points[1] // by_grid.GRID.points[0]).bit_length()
+    doublings = (by_grid.GRID.points[2] // by_grid.GRID.points[0]).bit_length()
     assert 2 < names.count("sum_lattice") <= 1 + 2 * doublings and len(names) < 120
 
 
