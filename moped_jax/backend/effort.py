@@ -1,6 +1,6 @@
 """How hard the compiler should work on a program. Most of ours run once, on small arrays.
 
-Unoptimised, one compiles three to five times as fast, and takes about 2 ns for each number that
+Unoptimised, one compiles three to five times as fast, and takes about 1 ns for each number that
 each of its steps handles. The choice rests on the program alone, so a key always gives one result.
 """
 
@@ -17,10 +17,17 @@ from moped_jax.backend.programs.interpreting import bodies
 
 LEVEL = "xla_backend_optimization_level"
 _UNOPTIMISED = {LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
-_LITTLE = 2**21, 2**14
+_LITTLE = 2**23, 2**15
 """The work that is not worth optimising: in a single call, and in one that a loop repeats."""
-_FREE = {"reshape", "squeeze", "broadcast_in_dim", "stop_gradient", "optimization_barrier"}
-_BY_RESULT = {"slice", "dynamic_slice", "gather", "triangular_solve", "transpose"}
+_FREE = {
+    "reshape",
+    "squeeze",
+    "broadcast_in_dim",
+    "transpose",
+    "stop_gradient",
+    "optimization_barrier",
+}
+_BY_RESULT = {"slice", "dynamic_slice", "gather", "triangular_solve"}
 """These read only a part of their operands, or leave them to a library."""
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from moped_jax.backend.blas import one_blas_thread
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.core.data import Data, SeenRows
 from moped_jax.core.rounding import rounding_of
@@ -13,6 +14,7 @@ from moped_jax.models.emulated import squared_errors
 from moped_jax.status import Status
 
 
+@one_blas_thread()
 def verify(
     estimates: dict[str, Estimate], integration: Integration, data: Data
 ) -> dict[str, Estimate]:

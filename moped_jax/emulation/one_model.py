@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.blas import one_blas_thread
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.inputs import Parameters, warn
 from moped_jax.base.progress import Clock
@@ -70,6 +71,7 @@ class Emulated:
         return estimate.flagged(self.status)
 
 
+@one_blas_thread()
 def emulate_one(
     target: SlowTarget,
     aim: Aim,

@@ -1,7 +1,6 @@
 """The few operations that NumPy and JAX spell differently, so that a step is written once."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -11,8 +10,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 from jax.scipy.linalg import solve_triangular
-from threadpoolctl import ThreadpoolController
 
+from moped_jax.backend.blas import one_blas_thread
 from moped_jax.priors.normal import normal_quantile
 
 _State = TypeVar("_State")
@@ -20,20 +19,9 @@ _State = TypeVar("_State")
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """NumPy as silent about infinities as JAX is, and on one thread.
-
-    Its products here are too small to gain by more, and on a busy machine they would wait for each
-    other ten times as long as they work.
-    """
-    with np.errstate(all="ignore"), _numpy_threads().limit(limits=1):
+    """NumPy as silent about infinities as JAX is, and on one thread."""
+    with np.errstate(all="ignore"), one_blas_thread():
         yield
-
-
-@functools.cache
-def _numpy_threads() -> ThreadpoolController:
-    """Where NumPy has a BLAS library of its own. One that it shares may serve the model too."""
-    found = ThreadpoolController()
-    return found.select(filepath=[x["filepath"] for x in found.info() if "numpy" in x["filepath"]])
 
 
 def namespace(*arrays: Any) -> Any:

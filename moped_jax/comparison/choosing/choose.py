@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from moped_jax.backend.blas import one_blas_thread
 from moped_jax.comparison.choosing.refinement import refine_for_batch, refine_for_one
 from moped_jax.comparison.choosing.scattered import for_a_grid, for_scattered_rows
 from moped_jax.comparison.choosing.score_trial import scores_if_right
@@ -16,6 +17,7 @@ from moped_jax.engine.stages import BRIDGE
 from moped_jax.engine.walk import refuse_if_too_large
 
 
+@one_blas_thread()
 def choose_summaries(problem: Problem, settings: Settings) -> Summaries:
     """As ``problem.mode`` asks. For ``"auto"``, the fewest that give the full data's evidences."""
     large = _too_large_to_search(problem, settings)

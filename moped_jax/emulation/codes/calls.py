@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from moped_jax.backend.blas import users_blas_threads
+
 Point = dict[str, np.ndarray]
 Signature = tuple[tuple[str, tuple[int, ...]], ...]
 """The names and shapes of a point's parameters, sorted by name."""
@@ -68,7 +70,8 @@ def attempt(
     if time.time() >= deadline:
         return None
     try:
-        result = function(inputs.point())
+        with users_blas_threads():
+            result = function(inputs.point())
     except MemoryError:
         raise
     except Exception as error:

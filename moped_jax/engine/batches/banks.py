@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import Prepared, compiled
 from moped_jax.engine.arrays import (
     evenly_by_weight,
     finite_or,
@@ -85,10 +85,12 @@ def fit_bank_proposal(rows: Rows) -> BankProposal:
     scaled = [p._replace(log_density=p.log_density - log_sum_exp(p.log_mass)) for p in modes]
     pooled = joined(*scaled[: BANKS.searched[0]])
 
+    weights_at = Prepared(_weights_at, rows.pilots)
+
     def weigh(proposal: Proposal, dice: Dice) -> tuple[Any, Any, Any, Any]:
         positions = proposal.mixture.draw(dice.cube(2 * task.tile, dimension + 1))[0]
         log_proposal = proposal.mixture.log_density(positions)
-        weights = _weights_at(rows.pilots, *map(in_working_precision, (positions, log_proposal)))
+        weights = weights_at(*map(in_working_precision, (positions, log_proposal)))
         return positions, log_proposal, np.asarray(weights, float), np.nan
 
     stage = FIRST._replace(components=BANKS.components, memory=BANKS.memory)
@@ -144,16 +146,14 @@ def draw_bank(rows: Rows, mixture: Mixture, block: int) -> Bank:
     log_proposal = mixture.log_density(positions)
     of_prior = take(mixture, slice(1)).log_parts(positions.T, np.log(mixture.shares()[:1]))[0][0]
     arrays = positions, log_proposal, of_prior > log_proposal - math.log(2)
-    return _bank(rows.pilots, *map(in_working_precision, arrays))
+    return Prepared(_bank, rows.pilots)(*map(in_working_precision, arrays))
 
 
-@compiled
 def _bank(pilots: Target, positions: Array, log_proposal: Array, remote: Array) -> Bank:
     bank = Bank(positions, *predict(pilots, positions, log_proposal), remote)
     return jax.tree.map(lambda x: x.reshape(REPLICATES, len(x) // REPLICATES, *x.shape[1:]), bank)
 
 
-@compiled
 def _weights_at(pilots: Target, positions: Array, log_proposal: Array) -> Array:
     return _pooled_weights(pilots, *predict(pilots, positions, log_proposal))
 

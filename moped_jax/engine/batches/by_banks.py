@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled, short_sums
+from moped_jax.backend.devices import on_cpu
 from moped_jax.base.chunks import map_chunks
 from moped_jax.engine.arrays import on_host, take
 from moped_jax.engine.batches import banks
@@ -105,6 +106,7 @@ class ByBanks:
 
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[Any, ...]:
         size = self._pilots.likelihood.table_rows(self._samples // REPLICATES)
+        size = min(size, BANKS.rows) if on_cpu() else size
         shared = self._pilots, self._bank(block), self._values, self._is_compact
         step = functools.partial(banks.sum_bank, *shared)
         with short_sums(self._is_compact):  # as a run in float64 then sums in float32 too
