@@ -18,6 +18,7 @@ from jax import Array
 from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.internals import JaxprEqn, Primitive, eval_jaxpr, shortcut
 from moped_jax.backend.programs.interpreting import (
+    all_equations,
     among,
     bodies,
     calls,
@@ -85,7 +86,7 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def quick(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Snapshot))
-        waves = any(has_waves(leaf) for leaf in leaves if isinstance(leaf, Snapshot))
+        waves = any(_has_sines(leaf) for leaf in leaves if isinstance(leaf, Snapshot))
         if not waves or not on_cpu():
             return function(*arguments)
         closed, results = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
@@ -95,6 +96,12 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(jax.tree.structure(results), eval_jaxpr(jaxpr, closed.consts))
 
     return quick
+
+
+def _has_sines(function: Snapshot) -> bool:
+    """Even those that never vary count, as XLA would compute them anew at each point."""
+    steps = all_equations(function.program.inlined)
+    return any(equation.primitive.name in ("sin", "cos") for equation in steps)
 
 
 def _swapped(equation: JaxprEqn) -> JaxprEqn | None:

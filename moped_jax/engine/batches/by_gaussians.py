@@ -10,6 +10,7 @@ from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.devices import on_cpu, present_devices
+from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
 from moped_jax.engine.arrays import joined, on_host, take
@@ -107,6 +108,7 @@ def _climbing_sizes(pilots: Target, rivals: int) -> tuple[int, int]:
 
 
 @compiled
+@with_quick_sines
 def _sample(pilots: Any, losses: Losses, *arguments: Any) -> tuple[gaussians.Weighed, Array, Array]:
     """With each row's losses, and whether it lies beyond the reach of the prior's map."""
     found = gaussians.sample_peaks(pilots, *arguments)

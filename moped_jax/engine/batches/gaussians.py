@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.engine.arrays import (
     computed_once,
     evenly_by_weight,
@@ -80,6 +81,7 @@ def draw_starts(pilots: Target, dice: Dice) -> Starts:
 
 
 @compiled
+@with_quick_sines
 def fit_peaks(
     pilots: Target, starts: Starts, rivals: int, lanes: int, observed: Array
 ) -> tuple[CutGaussian, Array]:
