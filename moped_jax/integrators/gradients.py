@@ -106,7 +106,9 @@ def _moves(zeros: Array, prior: Prior, still: Target, positions: Array, *sample:
         first = _deferred(_shifter, none, others, positions, (still, positions, *sample))
         positions, stretch = positions + first[:, :-1], first[:, -1]
     fixed = still, last, stop_gradient(positions), *sample
-    return _deferred(_carrier, zeros, prior, positions, fixed).at[:, -1].add(stretch)
+    carried = _deferred(_carrier, zeros, prior, positions, fixed)
+    # Not by ``at``, whose sum of constants XLA would work out for seconds as it compiles.
+    return jnp.column_stack([carried[:, :-1], carried[:, -1] + stretch])
 
 
 def _shifter(still: Target, *sample: Array) -> tuple[Callable[..., Array], int, Array]:
