@@ -41,6 +41,8 @@ _NEAREST = 12
 """So many effective samples stand for the density at a bound, where a thin layer may have none."""
 _PROBES, _SHORT, _UNFELT = 512, 0.03, 1e-3
 """So many steps, of this share of the way to another sample, look for a jump in ln L above this."""
+_FEW = 8
+"""With so few parameters and no bound to fit layers to, as many samples will do for the rest."""
 _RIGID = 1e3
 """A likelihood that may jump counts as this much stiffer than the posterior's width suggests."""
 _JUMPS = 0.2
@@ -63,6 +65,10 @@ class Transport(NamedTuple):
     ) -> "Transport":
         """Fitted to a weighted sample. ``has_gaps`` says that the likelihood is zero in places."""
         whole, prior = target.prior, target.prior.only(names)
+        chart = _Chart(*prior.breaks())
+        if not chart.has_ends.any() and whole.dimension <= _FEW and len(weights) > _PROBES:
+            positions = positions[evenly_by_weight(jnp.log(weights), _PROBES)]
+            weights = jnp.full(_PROBES, 1 / _PROBES, weights.dtype)
         values = target.map(lambda z: whole.flatten(whole(z)), positions)
         slopes, is_rough = _slopes(target, values, weights)
         if names != whole.names:
@@ -75,7 +81,7 @@ class Transport(NamedTuple):
         slopes, identity = slopes * widths, jnp.eye(len(widths))
         rows = slopes - weights @ slopes
         stiffness = (weights * rows.T) @ rows + may_jump * _RIGID * identity
-        if not (chart := _Chart(*prior.breaks())).has_ends.any():
+        if not chart.has_ends.any():
             return Transport(widths, stiffness, jnp.ones((prior.dimension, 3)), names)
 
         def frame(row: tuple[Array, Array]) -> tuple[Array, Array]:
