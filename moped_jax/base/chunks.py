@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.devices import on_cpu, present_devices
 from moped_jax.backend.programs.probing import probe
-from moped_jax.base.cores import fetched, run_each
+from moped_jax.base.cores import run_each
 from moped_jax.base.memory import room_for, working_size
 
 
@@ -63,17 +63,17 @@ def map_chunks(
     size: int,
     track: Callable[[Sequence[int]], Iterable[int]] = iter,
     least: int = 1024,
+    waits: bool = False,
 ) -> Any:
     """Apply ``function`` to the ``chunks_of`` these arrays, and join its results.
 
-    Rows that are not padded are costly, so there it waits, and ``track`` knows the time before each
-    chunk.
+    If it ``waits`` for each chunk, ``track`` knows the time before the next.
     """
     chunks, count = chunks_of(arrays, size, track, least), len(jax.tree.leaves(arrays)[0])
-    if least > 1:
-        results = run_each(function, chunks)
+    if waits:
+        results = [run_each(function, [chunk])[0] for chunk in chunks]
     else:
-        results = [fetched(function(*chunk)) for chunk in chunks]
+        results = run_each(function, chunks)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

@@ -32,11 +32,11 @@ def run_each(step: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> list
         for arrays in calls:
             results.append((ready or step)(*arrays))
             if len(results) > 1:  # which keeps the device's memory free
-                results[-2] = fetched(results[-2])
-        return fetched(results)
+                results[-2] = _fetched(results[-2])
+        return _fetched(results)
 
 
-def fetched(tree: Any) -> Any:
+def _fetched(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
@@ -45,7 +45,7 @@ def _in_threads(step: Prepared, calls: Iterable[tuple[Any, ...]], cores: int) ->
 
     def work(arrays: tuple[Any, ...]) -> Any:
         with entered(settings), jax.default_device(device):
-            return fetched(step(*arrays))
+            return _fetched(step(*arrays))
 
     results, begun = [], collections.deque[Future]()
     with ThreadPoolExecutor(cores) as pool:

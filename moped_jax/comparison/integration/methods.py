@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compile_ahead, compiled
+from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.floats import float_type
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.settings import Settings
@@ -37,6 +38,8 @@ from moped_jax.status import Status
 
 _BEYOND_CHAINS = Status.PRIOR_TAIL | Status.ROUNDING | Status.MODES_UNCERTAIN | Status.OUT_OF_TIME
 """Chains look at far fewer points of the prior, so cannot settle the modes if the engine cannot."""
+_ON_A_CORE = 2**18
+"""The numbers that the rows of an integrator may hold together, on one core of a CPU."""
 
 
 def first_estimate(
@@ -201,6 +204,8 @@ def _each_row(
     cost = method.footprint(one) if one.dimension else one.footprint
     # A closed form is quicker to pad than to compile for fewer rows.
     size, least = max(1, working_size() // cost), 1024 if name in ("Linear", "exact") else 1
+    if least == 1 and on_cpu():  # rows that run together all wait for the slowest
+        size = max(1, min(size, _ON_A_CORE // cost))
     step = functools.partial(_integrate_rows, method, rows.pilots, rows.losses, rows.key)
     return rows.estimate(
         rows.until_late(step, (observed, indices), size, name, least), len(observed), name

@@ -1,6 +1,7 @@
 """What every way through the rows of a batch starts from."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -62,7 +63,8 @@ class Rows:
         self, step: Callable[..., Any], arrays: tuple, size: int, stage: str, least: int = 1
     ) -> Any:
         """As ``map_chunks`` for costly rows, but the results may be of the first rows only."""
-        return map_chunks(step, arrays, size, lambda starts: self.in_time(starts, stage), least)
+        track = functools.partial(self.in_time, stage=stage)
+        return map_chunks(step, arrays, size, track, least, self.clock.has_deadline and least == 1)
 
     def estimate(self, figures: tuple[np.ndarray, ...], count: int, method: str) -> Estimate:
         """Of so many rows, from the ``row_figures`` of the first of them."""
