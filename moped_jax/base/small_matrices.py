@@ -11,6 +11,8 @@ from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 
+SMALL = 32
+"""The most rows of a matrix that is factored here."""
 _FEW_VECTORS = {"float64": 24, "float32": 8}
 """In float32, XLA keeps all the terms of a long sum in memory."""
 
@@ -36,6 +38,21 @@ def small_root(matrices: Array) -> tuple[Array, Array]:
     identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), matrices.shape)
     held = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, identity], -1))
     return jnp.where(places >= places.T, held[..., :size].mT, 0), held[..., size:]
+
+
+def small_inverse_lower(roots: Array) -> Array:
+    """The inverses of lower triangular matrices."""
+    size = roots.shape[-1]
+    places = np.arange(size)[:, None]
+
+    def substitute(index: Array, held: Array) -> Array:
+        column = jax.lax.dynamic_slice_in_dim(roots, index, 1, -1)
+        row = jax.lax.dynamic_slice_in_dim(held, index, 1, -2)
+        row = row / jax.lax.dynamic_slice_in_dim(column, index, 1, -2)
+        return jnp.where(places > index, held - column * row, jnp.where(places == index, row, held))
+
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=roots.dtype), roots.shape)
+    return jax.lax.fori_loop(0, size, substitute, identity)
 
 
 @jax.custom_jvp

@@ -12,6 +12,7 @@ import scipy.special
 from jax.scipy.linalg import solve_triangular
 
 from moped_jax.backend.blas import one_blas_thread
+from moped_jax.base.small_matrices import SMALL, small_inverse_lower, small_root
 from moped_jax.priors.normal import normal_quantile
 
 _State = TypeVar("_State")
@@ -160,8 +161,16 @@ def normals_from(cube: Any) -> Any:
     return ndtri(cube) if namespace(cube) is np else normal_quantile(cube)
 
 
+def is_small_on_device(matrices: Any) -> bool:
+    """Those are factored without LAPACK, so that their programs can run side by side."""
+    return namespace(matrices) is jnp and 0 < matrices.shape[-1] <= SMALL
+
+
 def cholesky(matrices: Any) -> Any:
     """Lower factors, which are NaN where a matrix has none."""
+    if is_small_on_device(matrices):
+        root = small_root(matrices)[0]
+        return jnp.where(jnp.isnan(root).any((-2, -1), keepdims=True), jnp.nan, root)
     try:
         return namespace(matrices).linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -170,6 +179,8 @@ def cholesky(matrices: Any) -> Any:
 
 def inverse_lower(roots: Any) -> Any:
     """The inverses of lower triangular matrices."""
+    if is_small_on_device(roots):
+        return small_inverse_lower(roots)
     if namespace(roots) is jnp:
         identity = jnp.broadcast_to(jnp.eye(roots.shape[-1]), roots.shape)
         return solve_triangular(roots, identity, lower=True)

@@ -14,6 +14,7 @@ from moped_jax.engine.arrays import (
     cholesky,
     finite_or,
     inverse_lower,
+    is_small_on_device,
     namespace,
     normals_from,
     select,
@@ -23,8 +24,6 @@ from moped_jax.engine.evaluator import Evaluator, is_least_squares
 from moped_jax.engine.stages import CLIMBS, DEAR_STEP, HOST_STEPS
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_cdf, normal_log_density, squared_length
-
-_SMALL = 32
 
 
 class Peaks(NamedTuple):
@@ -63,9 +62,7 @@ class Expansion(NamedTuple):
     precision: Any
 
     def peaks(self) -> Peaks:
-        is_host = namespace(self.precision) is np
-        root = precision_root(self.precision) if is_host else root_and_spread(self.precision)[0]
-        return Peaks(self.position, self.value, root)
+        return Peaks(self.position, self.value, precision_root(self.precision))
 
 
 def expand(model: Evaluator, z: Any) -> Expansion:
@@ -171,9 +168,9 @@ def precision_root(precision: Any) -> Any:
 
 
 def root_and_spread(precision: Any) -> tuple[Any, Any]:
-    """The ``precision_root`` and its inverse. A small one takes no LAPACK, so suits threads."""
+    """The ``precision_root`` and its inverse."""
     dimension = precision.shape[-1]
-    if namespace(precision) is np or dimension > _SMALL:
+    if not is_small_on_device(precision):
         return (root := precision_root(precision)), inverse_lower(root)
     both = small_root(precision)
     scales = jnp.sqrt(jnp.abs(jnp.diagonal(precision, 0, -2, -1)))[..., None]

@@ -8,8 +8,7 @@ from jax import Array
 
 from moped_jax.backend.blackjax import Points, SliceSampling
 from moped_jax.base.inputs import as_count
-from moped_jax.engine.arrays import evenly_by_weight
-from moped_jax.engine.climbing import root_and_spread
+from moped_jax.engine.arrays import cholesky, evenly_by_weight
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.cross_check import cross_check
@@ -141,7 +140,7 @@ def _slice_shape(live: Points, died: Points | None) -> Array:
     # Against a prior's edge both are thin layers, and the survivors lie some steps further on.
     drift = 2 * (dying.mean(0) - dead.mean(0))
     covariance = jnp.cov(jnp.concatenate([dead, dying]).T) + jnp.outer(drift, drift)
-    return _BRACKET * root_and_spread(covariance)[0]
+    return _BRACKET * cholesky(covariance)
 
 
 def _weigh(death: Array, birth: Array, used: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from moped_jax.engine.arrays import computed_once
-from moped_jax.engine.climbing import Expansion, root_and_spread
+from moped_jax.engine.climbing import Expansion, precision_root, root_and_spread
 from moped_jax.engine.cut_normal import cut_normal
 from moped_jax.priors.normal import normal_cdf, normal_log_density
 
@@ -80,7 +80,7 @@ class CutGaussian(NamedTuple):
         centre = parabola.position + covariance @ parabola.gradient
         room = jnp.minimum(centre, 1 - centre) / jnp.sqrt(jnp.diagonal(covariance))
         order = jnp.argsort(jnp.where(box.has_edge, room, jnp.inf))
-        return CutGaussian(order, centre[order], root_and_spread(covariance[order][:, order])[0])
+        return CutGaussian(order, centre[order], precision_root(covariance[order][:, order]))
 
     def carry(self, box: Box, normals: Array) -> tuple[Array, Array]:
         """Points x for standard normals ``(d, m)``, and ln of their density over the normals'."""
