@@ -208,6 +208,7 @@ def expansion(target: Target, z: Array) -> tuple[Array, Array, Array]:
         levels, axes = jnp.linalg.eigh(jnp.nan_to_num(-hessian, posinf=0, neginf=0))
         # Upward curvature of the likelihood is real up to the prior's own; beyond, it is a saddle.
         curvature = (axes * jnp.where(levels > -0.9, levels, -levels)) @ axes.T
+    gradient, curvature = computed_once((gradient, curvature))
     is_smooth = jnp.isfinite(gradient.sum() + curvature.sum())
     return (
         zero_where_invalid(value),

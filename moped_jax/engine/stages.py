@@ -114,6 +114,8 @@ class OneGaussian(NamedTuple):
     """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
     aim: float = 0.6
     """Of the tolerance. A batch is judged by its typical error too."""
+    compact: float = 1e6
+    """Pilots within this chi-squared of the central one choose their starts in float32."""
     groups: int = 64
     hops: int = 6
     """Candidates for a start: the best point in each group, and redraws of each parameter."""

@@ -180,8 +180,7 @@ def sum_bank(
     likelihood, centre, predictions = pilots.likelihood, pilots.observed[0], bank.predictions
     log_weights = bank.log_weights
     if is_compact:
-        offsets = jnp.clip(predictions - centre, -1e15, 1e15)  # whose squares float32 must hold
-        near = observed - centre, offsets, 0 * centre, log_weights
+        near = observed - centre, in_float32(predictions - centre), 0 * centre, log_weights
         observed, predictions, centre, log_weights = (x.astype(jnp.float32) for x in near)
     bank = bank._replace(predictions=predictions, log_weights=log_weights)
 
@@ -218,6 +217,11 @@ def sum_bank(
         means,
         first.positions[best],
     )
+
+
+def in_float32(offsets: Array) -> Array:
+    """Whitened predictions, from the central pilot. The largest are cut, to keep their squares."""
+    return jnp.clip(offsets, -1e15, 1e15).astype(jnp.float32)
 
 
 def predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any, Array]:

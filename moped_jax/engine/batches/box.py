@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.engine.arrays import computed_once
+from moped_jax.engine.arrays import computed_once, ndtri
 from moped_jax.engine.climbing import Expansion, precision_root, root_and_spread
 from moped_jax.engine.cut_normal import cut_normal
 from moped_jax.priors.normal import normal_cdf, normal_log_density
@@ -35,9 +35,12 @@ class Box(NamedTuple):
 
     def z(self, x: Array) -> Array:
         margin = jnp.finfo(x.dtype).eps
-        inside = jnp.clip(2 * x - 1, margin - 1, 1 - margin)
-        z = jnp.where(self.has_edge, math.sqrt(2) * jax.lax.erf_inv(inside), x)
-        return computed_once(z)
+        tail = jnp.maximum(jnp.minimum(x, 1 - x), margin / 2)
+        z = computed_once(ndtri(computed_once(tail.astype(jnp.float32)))).astype(x.dtype)
+        if x.dtype != jnp.float32:  # a step of Newton's method is far quicker than float64's own
+            miss = computed_once(normal_cdf(z)) - tail
+            z -= miss * math.sqrt(2 * math.pi) * jnp.exp(z**2 / 2)
+        return computed_once(jnp.where(self.has_edge, jnp.where(x > 0.5, -z, z), x))
 
     def log_prior(self, x: Array) -> Array:
         return -0.5 * jnp.sum(jnp.where(self.has_edge, 0, x**2 + math.log(2 * math.pi)), -1)

@@ -99,10 +99,7 @@ class ByBanks:
 
     @functools.cached_property
     def _is_compact(self) -> bool:
-        if not self._pilots.likelihood.is_whitened:
-            return False
-        observed = np.asarray(self._pilots.observed)
-        return bool(np.sum((observed - observed[0]) ** 2, 1).max() < BANKS.compact)
+        return self._rows.lie_within(BANKS.compact)
 
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[Any, ...]:
         size = self._pilots.likelihood.table_rows(self._samples // REPLICATES)

@@ -76,7 +76,8 @@ class ByGaussians:
 
     @functools.cached_property
     def _starts(self) -> gaussians.Starts:
-        return gaussians.draw_starts(self._pilots, self._dice[0])
+        is_compact = self._rows.lie_within(ONE_GAUSSIAN.compact)
+        return gaussians.draw_starts(self._pilots, self._dice[0], is_compact)
 
     def _fit(self, observed: np.ndarray) -> tuple[Any, np.ndarray]:
         """The rows that have one mode, after their fits."""

@@ -22,7 +22,7 @@ from moped_jax.engine.arrays import (
     select,
     take,
 )
-from moped_jax.engine.batches.banks import predict
+from moped_jax.engine.batches.banks import in_float32, predict
 from moped_jax.engine.batches.box import REACH, Box, CutGaussian, drop
 from moped_jax.engine.batches.lanes import in_lanes
 from moped_jax.engine.climbing import Climbs, Expansion
@@ -46,6 +46,8 @@ _SAME = 0.5
 """Climbs whose ends lie within this squared distance, for each parameter, met the same peak."""
 _WITHIN = 1.0
 """So does one that steps within this, which is as near as a usual draw from that peak."""
+_ROUNDING = 0.5
+"""In ln L. The starts need only be ranked, and told from the top by several times this."""
 _MANY_RIVALS = 8
 """Of so many climbs, a few may end on peaks that are negligible."""
 
@@ -55,8 +57,19 @@ class Starts(NamedTuple):
 
     x: Array
     predictions: Any
+    """Those of a mean are measured from the central pilot."""
     log_weights: Array
     box: Box
+
+    def table(self, pilots: Target, observed: Array) -> tuple[Array, Array]:
+        """ln(likelihood x prior) for each row at each point, and whether the row has its digits."""
+        likelihood, centre, kind = pilots.likelihood, pilots.observed[0], self.log_weights.dtype
+        is_resolved = jnp.ones(len(observed), bool)
+        if likelihood.is_whitened:
+            observed, centre = (observed - centre).astype(kind), jnp.zeros(len(centre), kind)
+        if kind != self.x.dtype:
+            is_resolved = likelihood.table_rounding(observed, centre) < _ROUNDING
+        return likelihood.table(self.predictions, observed, centre, self.log_weights), is_resolved
 
 
 class Weighed(NamedTuple):
@@ -69,15 +82,23 @@ class Weighed(NamedTuple):
 
 
 @compiled
-def draw_starts(pilots: Target, dice: Dice) -> Starts:
-    """Against a mean, a point costs one product. Against any other likelihood it may cost all."""
+def draw_starts(pilots: Target, dice: Dice, is_compact: bool) -> Starts:
+    """Against a mean, a point costs one product. Against any other likelihood it may cost all.
+
+    If the pilots are near enough for it, as ``is_compact`` says, that product is in float32.
+    """
     count = 2048 if pilots.likelihood.is_whitened else 256
     positions, box = (
         normal_quantile(dice.cube(count, pilots.dimension)),
         Box(Evaluator(pilots).has_edge),
     )
     log_proposal = normal_log_density(positions) - box.log_prior(box.x(positions))
-    return Starts(box.x(positions), *predict(pilots, positions, log_proposal), box)
+    predictions, log_weights = predict(pilots, positions, log_proposal)
+    if pilots.likelihood.is_whitened:
+        predictions = predictions - pilots.observed[0]
+    if is_compact:
+        predictions, log_weights = in_float32(predictions), log_weights.astype(jnp.float32)
+    return Starts(box.x(positions), predictions, log_weights, box)
 
 
 @compiled
@@ -87,9 +108,7 @@ def fit_peaks(
 ) -> tuple[CutGaussian, Array]:
     """Each row's Gaussian, and whether its climbs agree that it has no other mode."""
     box, dimension, count = starts.box, pilots.dimension, len(observed)
-    table = pilots.likelihood.table(
-        starts.predictions, observed, pilots.observed[0], starts.log_weights
-    )
+    table, is_resolved = starts.table(pilots, observed)
     groups = computed_once(table).reshape(count, ONE_GAUSSIAN.groups, -1)
     tops = computed_once(groups.max(2))
     best = place_of_largest((groups == tops[..., None]).astype(jnp.float32))
@@ -132,7 +151,7 @@ def fit_peaks(
 
     origins, is_peaked = jax.vmap(candidates)(observed, own, table, near, tops)
     gaussians, agree = jax.vmap(judged)(own, _climbed(pilots, box, observed, origins, lanes, own))
-    return gaussians, agree & is_peaked
+    return gaussians, agree & is_peaked & is_resolved
 
 
 def _climbed(

@@ -42,6 +42,13 @@ class Rows:
         """That of the shortcuts."""
         return min(self.itinerary.tolerance, BATCHES.coarsest)
 
+    def lie_within(self, chi_squared: float) -> bool:
+        """Whether the pilots are whitened, and all so near the central one."""
+        if not self.pilots.likelihood.is_whitened:
+            return False
+        observed = np.asarray(self.pilots.observed)
+        return bool(np.sum((observed - observed[0]) ** 2, 1).max() < chi_squared)
+
     def target(self, observed: Any) -> Target:
         return dataclasses.replace(self.pilots, observed=observed)
 
