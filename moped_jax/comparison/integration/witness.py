@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import Prepared, compiled
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.memory import room_for
 from moped_jax.comparison.settings import Settings
@@ -93,7 +93,9 @@ class Witness:
                 predicted = self._predicted(fits)
                 own = own + self._allow_for_discarded(estimate, rows, observed, predicted)
             if self._target.likelihood.is_whitened:
-                odd, scores, chosen = self._matched(observed - predicted - self._usual)
+                residuals = np.subtract(observed, predicted, predicted)  # which spares a copy
+                residuals -= self._usual
+                odd, scores, chosen = self._matched(residuals.astype(np.float32))
             else:
                 odd, scores, chosen = self._scanned(observed, fits)
             if len(odd):
@@ -119,7 +121,7 @@ class Witness:
 
     def _matched(self, residuals: np.ndarray) -> tuple[np.ndarray, ...]:
         """The rows that are not noise, with the match and the number of each group's best hop."""
-        long = np.flatnonzero(np.sum(residuals**2, 1) > ROW_CHECK.not_noise**2)
+        long = np.flatnonzero(np.einsum("rn,rn->r", residuals, residuals) > ROW_CHECK.not_noise**2)
         if not len(long):
             return long, long, long
         size = min(256, room_for(residuals.shape[1]))
@@ -131,9 +133,10 @@ class Witness:
         odd = scores.max(1) > ROW_CHECK.not_noise
         return long[odd], scores[odd], chosen[odd]
 
-    def _templates(self) -> Iterator[jax.Array]:
+    def _templates(self) -> Iterator[np.ndarray]:
+        of_group = Prepared(rivals.templates, self._target)
         for group in range(len(self._hops.values)):
-            yield rivals.templates(self._target, self._hops.take(group))[None]
+            yield np.asarray(of_group(self._hops.take(group)))[None]
 
     @functools.cached_property
     def _kept_templates(self) -> list[jax.Array]:

@@ -66,7 +66,6 @@ def predictions_at(target: Target, positions: Array) -> Array:
     return target.map(lambda z: target.likelihood.predict(target.prior(z)), positions)
 
 
-@compiled
 def templates(target: Target, group: Hops) -> Array:
     """How each hop changes a whitened mean, as a unit vector.
 

@@ -111,6 +111,21 @@ def test_a_cut_gaussian_has_the_density_that_it_states(centre):
     assert special.logsumexp(log_weights) - np.log(20_000) == pytest.approx(mass, abs=0.02)
 
 
+def test_a_box_gives_back_its_quantiles_to_the_last_digits():
+    x = np.r_[np.geomspace(1e-15, 0.5, 50), 1 - np.geomspace(1e-15, 0.5, 50)][:, None]
+    z = Box(jnp.array([True])).z(jnp.asarray(x))
+    np.testing.assert_allclose(special.ndtr(z), x, 1e-11, 1e-15)
+
+
+def test_a_row_too_far_from_the_pilots_for_float32_is_left_to_another_way():
+    model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50, 2)
+    problem = as_problem(model, rows, NOISE)
+    observed = np.array(problem.data.observe(problem.full_view()))
+    way = one_gaussian(problem, observed)
+    observed[7] += 1e4 * (-1) ** np.arange(40) * np.sin(np.pi * TIMES) ** 8  # which no fit can feel
+    assert np.flatnonzero(way(observed, np.arange(50))[1]).tolist() == [7]
+
+
 def test_only_rows_that_scatter_widely_lie_apart():
     noise = np.random.default_rng(0).normal(size=(128, 300))
     signal = np.random.default_rng(1).normal(size=(128, 3)) @ np.eye(3, 300)
@@ -133,7 +148,7 @@ def test_compare_takes_it_with_two_round_trips_for_each_chunk_and_no_bank(monkey
     result = mj.compare(model, rows, NOISE, key=KEY)
     misses = result.log_evidence["model"][:200] - truths
     assert result.reliable.all() and np.sqrt(np.mean(misses**2)) < 0.005
-    assert set(sent) == {64} and len(sent) <= 2 * (640 / 64 + 1) + 2
+    assert set(sent) == {128} and len(sent) <= 2 * (640 / 128 + 1) + 2
 
 
 @pytest.mark.slow
