@@ -10,9 +10,9 @@ from jax import Array
 
 from moped_jax.backend.compiling import compile_ahead, compiled
 from moped_jax.backend.devices import on_cpu
-from moped_jax.backend.floats import float_type
 from moped_jax.base.memory import working_size
 from moped_jax.comparison.settings import Settings
+from moped_jax.engine.arrays import on_host
 from moped_jax.engine.attempt import LUCK, Attempt, Figures, judged
 from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.by_stages import by_stages
@@ -25,7 +25,7 @@ from moped_jax.engine.estimate import (
     fit_moments,
     from_the_centre_out,
 )
-from moped_jax.engine.evaluator import in_working_precision
+from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
 from moped_jax.engine.stages import BRIDGE, CHAINS
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
@@ -64,8 +64,7 @@ def compile_for_figures(target: Target, samples: int, key: Array) -> None:
     """Begin to compile what follows a run of the engine, while the host goes on to other work."""
     blank = Attempt.blank(np, samples, target.dimension)
     ahead = RunAhead(jax.tree.map(in_working_precision, blank), np.array(False), np.array(False))
-    if compile_ahead(integrate, (ahead, target, key)):
-        compile_ahead(fit_moments, (target, np.zeros((DRAWS, target.dimension), float_type())))
+    compile_ahead(integrate, (ahead, target, key))
 
 
 def _run_as(method: Integrator, ahead: Integrator, target: Target, key: Array) -> Estimate:
@@ -183,13 +182,23 @@ def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
     draws = jax.device_put(from_the_centre_out(result.posterior, DRAWS))
     figures = result.log_evidence, result.error, result.status, result.invalid_share
     log_integral, error, status, invalid = (np.asarray(x).item() for x in figures)
-    name, mean = method_name(method, target), float(_mean_fit(target, draws)[0])
+    name, mean = method_name(method, target), _mean_fit(method, target, draws)
     return Estimate(
         log_integral, error, status, name, mean, invalid, 0.0, result.posterior, draws, target
     )
 
 
-_integrate, _mean_fit = compiled(integrate), compiled(fit_moments)
+_integrate, _fit_moments = compiled(integrate), compiled(fit_moments)
+
+
+@on_host()
+def _mean_fit(method: Integrator, target: Target, draws: Array) -> float:
+    """Of ln L. The engine has a program for that already, unless the prior adds a weight to it."""
+    if not isinstance(method, RunAhead) or target.prior.is_weighted:
+        return float(_fit_moments(target, draws)[0])
+    model = HostEvaluator(target, tile=len(method.attempt.samples.log_weights) // 4)
+    values = model.log_likelihood(np.asarray(draws))
+    return float(values.mean() if np.isinf(values).all() else values.mean(where=values > -np.inf))
 
 
 def method_name(method: Integrator, target: Target) -> str:
