@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
+from scipy import linalg
 
 _PLANE, _CURVE, _KINK = 100.0, 100.0, 0.1
 """The weights in the kernel. A flat or gently curved edge is the simplest, but any can be had."""
@@ -29,7 +30,7 @@ def fit_boundary(x: np.ndarray, works: np.ndarray, spread: np.ndarray) -> Bounda
     matrix = (matrix + _SOFTNESS * np.eye(len(x))) * np.outer(norms, norms)
     root = linalg.cholesky(matrix + 1e-12 * np.eye(len(x)))
     wanted = linalg.solve_triangular(root, np.abs(norms), trans="T")
-    weights = optimize.nnls(root, wanted, maxiter=100 * len(x))[0] * norms
+    weights = scipy.optimize.nnls(root, wanted, maxiter=100 * len(x))[0] * norms
     kept = np.flatnonzero(weights)
     spare = max(64, 2 ** (len(kept) - 1).bit_length()) - len(kept)
     return Boundary(

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from moped_jax.base.qmc import unit_points
 from moped_jax.emulation.learning import Learner
@@ -143,6 +143,8 @@ def edge_error(margins: np.ndarray, weights: Any = None) -> float:
 def _evenly(positions: np.ndarray, chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Picks with these chances, of which every start leaves no large part of the draws out."""
     centred = np.asarray(positions, float) - positions.mean(0)
-    order = cKDTree(np.linalg.svd(centred, full_matrices=False)[0], leafsize=1).indices
+    order = scipy.spatial.cKDTree(
+        np.linalg.svd(centred, full_matrices=False)[0], leafsize=1
+    ).indices
     steps = unit_points(rng.integers(2**32, size=1, dtype=np.uint32), 2048)[:, 0] * chances.sum()
     return order[np.searchsorted(np.cumsum(chances[order])[:-1], steps)]

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 
 class Neighbourhood(NamedTuple):
@@ -36,4 +36,4 @@ def neighbourhood_of(points: np.ndarray, radius: float) -> Neighbourhood:
 
 def gaps_between(points: np.ndarray) -> np.ndarray:
     """From each to its nearest neighbour."""
-    return cKDTree(points).query(points, [2])[0][:, 0]
+    return scipy.spatial.cKDTree(points).query(points, [2])[0][:, 0]

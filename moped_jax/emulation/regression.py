@@ -7,8 +7,8 @@ minimises the error that a likelihood would see.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
-from scipy.spatial.distance import cdist
+import scipy
+from scipy import linalg
 
 from moped_jax.backend.floats import float_type
 
@@ -78,7 +78,7 @@ class Regression:
         size = 1 + bump(np.sum(self.centres**2, 1)) / self.scale
         self._discount = np.minimum(discount * training.remoteness, most_noise)
         self._noise = noise + self._discount + _LEAST_NOISE[float_type().itemsize] * size
-        self._squares = cdist(self.centres, self.centres, "sqeuclidean")
+        self._squares = _squared_distances(self.centres, self.centres)
         self._matrix = bump(self._squares) / self.scale + np.diag(self._noise)
         self._weight = 1 / np.sqrt(size + self._discount)
         terms = self._weight[:, None] * self.trend(training.x)
@@ -112,11 +112,11 @@ class Regression:
     def covariance(self, x: np.ndarray) -> np.ndarray:
         """Of the errors at these points, scaled to those left out within the region."""
         scaled = x / self.lengths
-        cross = bump(cdist(self.centres, scaled, "sqeuclidean")) / self.scale
+        cross = bump(_squared_distances(self.centres, scaled)) / self.scale
         plain = self._plain.T @ self.trend(x).T
         rest = cross - self._matrix @ plain
         gain = self._whitener @ rest
-        own = bump(cdist(scaled, scaled, "sqeuclidean")) / self.scale
+        own = bump(_squared_distances(scaled, scaled)) / self.scale
         return self._local_amplitude * (own - cross.T @ plain - plain.T @ rest - gain.T @ gain)
 
     @property
@@ -164,7 +164,7 @@ def regress(training: TrainingSet, settings: np.ndarray | None) -> Regression:
     starts = [fresh] if settings is None or len(settings) != len(fresh) else [settings, fresh]
     options = {"maxiter": 25, "ftol": 1e-4}
     found = [
-        optimize.minimize(objective, start, jac=True, bounds=bounds, options=options)
+        scipy.optimize.minimize(objective, start, jac=True, bounds=bounds, options=options)
         for start in starts
         if training.values.any()
     ]
@@ -207,3 +207,7 @@ def _frame(training: TrainingSet) -> np.ndarray:
 
 def _bump_slope(square: Any) -> Any:
     return square / (1 + square) * (2 + square) / (1 + square)
+
+
+def _squared_distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return scipy.spatial.distance.cdist(rows, others, "sqeuclidean")

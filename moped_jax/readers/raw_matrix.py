@@ -11,6 +11,9 @@ import numpy as np
 from moped_jax.readers import cells
 from moped_jax.readers.numerals import find_decimal, is_number, to_floats
 
+_KINDS = bytes(x if x == ord("\n") else b"?0"[x in b"0123456789.-"] for x in range(256))
+"""Each byte as the end of a line, a part of a plain decimal, or anything else."""
+
 
 @dataclass(frozen=True)
 class RawMatrix:
@@ -161,7 +164,5 @@ def _read_fast(text: str, top: cells.Row, separator: str | None) -> np.ndarray |
 
 def _is_short_decimals(body: bytes) -> bool:
     """pandas parses three times faster than NumPy, but is exact only up to 15 plain digits."""
-    if body.translate(None, b"0123456789.-\n"):
-        return False
-    ends = np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n"))
-    return bool(np.diff(ends, prepend=-1, append=len(body)).max() <= 16)
+    kinds = body.translate(_KINDS)
+    return b"?" not in kinds and b"0" * 16 not in kinds

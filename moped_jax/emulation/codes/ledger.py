@@ -5,7 +5,7 @@ import contextvars
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy
 
 from moped_jax.emulation.codes.cache import Origin
 from moped_jax.emulation.codes.calls import Failure, Inputs, Signature
@@ -128,8 +128,8 @@ class Ledger:
         rows, others = (np.array([x.numbers for x in own]) for own in (points, ahead))
         scale = rows.std(0) + 1e-9 * np.abs(rows).max(0) + 1e-100
         if np.isfinite(rows / scale).all() and np.isfinite(others / scale).all():
-            gaps = cKDTree(rows / scale).query(rows / scale, [2])[0][:, 0]
-            shifts, nearest = cKDTree(others / scale).query(rows / scale)
+            gaps = scipy.spatial.cKDTree(rows / scale).query(rows / scale, [2])[0][:, 0]
+            shifts, nearest = scipy.spatial.cKDTree(others / scale).query(rows / scale)
             for index in np.flatnonzero(shifts < _SAME_POINT * gaps):
                 self._twins.setdefault(points[index], ahead[nearest[index]])
 
