@@ -42,6 +42,8 @@ class Work(NamedTuple):
     """What the process has already done, as a notebook has."""
     peer: tuple[str, Callable, float] | None = None
     """The name of a unit of time, a function, and how many calls of that take so long."""
+    floor: Callable | None = None
+    """In plain JAX, a part of the work that the result cannot do without."""
 
 
 def white(size, sigma=1.0):
@@ -122,7 +124,7 @@ def weak_lines():
     return comparison((model, data, white(100)), by_row(grid, data))
 
 
-def weak_sinusoids():
+def weak_sinusoids(rows=ROWS):
     """The plain grid has 20 points in each cycle, and the amplitudes in closed form."""
 
     def waves(cycles, xp=np):
@@ -136,7 +138,7 @@ def weak_sinusoids():
     rng, design = np.random.default_rng(0), 0.3 * waves(midpoints(1, 100, 2000))
     root = np.linalg.cholesky(design @ design.mT + np.eye(2))
     whitened, log_volume = np.linalg.solve(root, design), np.linalg.slogdet(root)[1]
-    means = rng.normal(0, 0.3, (ROWS, 1, 2)) @ waves(rng.uniform(1, 100, (ROWS, 1)))
+    means = rng.normal(0, 0.3, (rows, 1, 2)) @ waves(rng.uniform(1, 100, (rows, 1)))
     prior = {"f": dist.Uniform(1, 100), "ab": dist.Normal(0, 0.3).expand([2])}
     model, data = mj.Model(lambda p: p["ab"] @ waves(p["f"], jnp), prior), rng.normal(means[:, 0])
     return comparison((model, data, white(200)), by_row(grid, data))
@@ -194,13 +196,32 @@ def spectra(size):
     return comparison(inputs, in_likelihoods(*inputs))
 
 
+def gradient_at_samples(model, data, noise, samples=8192):
+    """The slopes of ln L at as many points as a result holds, for each row. It has no search, draws
+    nothing and fits nothing, so a run with that many samples cannot be quicker."""
+    points = {k: own.sample(jax.random.key(0), (samples,)) for k, own in model.prior.items()}
+
+    def of_row(pair):
+        def log_sum(shift):
+            at = jax.vmap(model.mean)({k: x + shift for k, x in points.items()})
+            return jax.nn.logsumexp(-0.5 * jnp.sum(jax.vmap(noise.whiten)(pair[1] - at) ** 2, 1))
+
+        return jax.value_and_grad(log_sum)(pair[0])
+
+    mapped = jax.jit(lambda *rows: jax.lax.map(of_row, rows))
+    return lambda: mapped(np.zeros(len(data)), data)
+
+
 def sum_of_evidences(method="auto"):
     """Its gradient in the prior's mean, for 200 decays of one parameter."""
     rng, times, rates = np.random.default_rng(0), np.linspace(0, 2, 20), midpoints(-5, 5, 1000)
     data = rng.normal(np.exp(-np.exp(rng.normal(size=(200, 1))) * times), 0.1)
 
+    def model_at(centre):
+        return mj.Model(lambda p: jnp.exp(-jnp.exp(p["k"]) * times), {"k": dist.Normal(centre, 1)})
+
     def total(centre, key):
-        model = mj.Model(lambda p: jnp.exp(-jnp.exp(p["k"]) * times), {"k": dist.Normal(centre, 1)})
+        model = model_at(centre)
         each = jax.vmap(lambda y: mj.evidence(model, y, white(20, 0.1), key=key, method=method))
         return (found := each(data)).log_evidence.sum(), Figures.of(found)
 
@@ -212,7 +233,9 @@ def sum_of_evidences(method="auto"):
         jax.jit(jax.value_and_grad(total, has_aux=True)),
         jax.jit(jax.value_and_grad(grid)),
     )
-    return Work(lambda key: step(0.0, key)[0][1], peer=("the plain grid", lambda: plain(0.0), 1))
+    peer = "the plain grid", lambda: plain(0.0), 1
+    floor = gradient_at_samples(model_at(0), data, white(20, 0.1), getattr(method, "samples", 8192))
+    return Work(lambda key: step(0.0, key)[0][1], peer=peer, floor=floor)
 
 
 def sum_of_decays():
@@ -227,7 +250,10 @@ def sum_of_decays():
         return found.log_evidence.sum(), Figures.of(found)
 
     step = jax.jit(jax.value_and_grad(total, has_aux=True))
-    return Work(lambda key: step(0.0, key)[0][1], peer=in_likelihoods(models["plain"], data, noise))
+    peer, floor = (
+        own(models["plain"], data, noise) for own in (in_likelihoods, gradient_at_samples)
+    )
+    return Work(lambda key: step(0.0, key)[0][1], peer=peer, floor=floor)
 
 
 def slow_code():
@@ -258,11 +284,13 @@ CASES = {
     ),
     "50,000 toy mocks": lambda: comparison(ours.mocks("toy", 50_000)),
     "the same with moped": lambda: comparison(ours.mocks("toy", 50_000), compression="moped"),
+    "500,000 with moped": lambda: comparison(ours.mocks("toy", 500_000), compression="moped"),
     "8 mocks by Nested()": lambda: comparison(ours.mocks("pantheon", 8), method=mj.Nested()),
     "5,000 Poisson spectra": lambda: comparison(row_check.counts()),
     **{f"4,000 spectra of {n} parameters": functools.partial(spectra, n) for n in (3, 6, 10, 20)},
     "2,000 weak lines": weak_lines,
     "2,000 weak sinusoids": weak_sinusoids,
+    "40,000 weak sinusoids": functools.partial(weak_sinusoids, 40_000),
     "1,000 pairs of exponentials": two_exponentials,
     "1,000 flares": flares,
     "2,000 sets of BAO distances": acoustic_scale,

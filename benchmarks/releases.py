@@ -37,12 +37,21 @@ def measure(case):
         del result
     found = {"first": seconds[0], "later": statistics.median(seconds[1:] or [np.nan]), "ratio": ""}
     if work.peer:
-        unit = min(timed(lambda: jax.block_until_ready(work.peer[1]()))[0] for _ in range(4))
-        ratio = float(f"{found['later'] / unit / work.peer[2]:.2g}")
-        found["ratio"] = f"{ratio:,g} times {work.peer[0]}"
+        unit = quickest(work.peer[1]) * work.peer[2]
+        found["ratio"] = f"{rounded(found['later'] / unit)} times {work.peer[0]}"
+        if work.floor:
+            found["ratio"] += f" (the floor is {rounded(quickest(work.floor) / unit)})"
     if Path.cwd() == HERE:
         found["wrong"] = against_float64(case, figures)
     print(json.dumps(found | {"reliable": np.mean(np.asarray(figures.status) == 0)}))
+
+
+def quickest(function):
+    return min(timed(lambda: jax.block_until_ready(function()))[0] for _ in range(4))
+
+
+def rounded(ratio):
+    return f"{float(f'{ratio:.2g}'):,g}"
 
 
 def finished(work, key):

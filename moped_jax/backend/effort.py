@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from moped_jax.backend.programs.interpreting import bodies
+from moped_jax.backend.internals import bodies
 
 LEVEL = "xla_backend_optimization_level"
 _UNOPTIMISED = {LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}

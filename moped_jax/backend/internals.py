@@ -76,3 +76,9 @@ def forget_traces() -> bool:
             if re.search("trace_to_jaxpr|infer_params", name):
                 found.append(cache.cache_clear())
     return bool(found)
+
+
+def bodies(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation calls."""
+    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
+    return [value for value in values if hasattr(value, "eqns")]

@@ -91,7 +91,8 @@ def test_a_large_budget_runs_no_more_samplers_or_simulations_than_the_job_has(ca
     mj.compare(DECAY, DECAYS[:2], apart.NOISE, key=KEY, method=mj.SMC(256), compression="none")
     slope = mj.Model(lambda p: p["a"] * TIMES, {"a": dist.Normal(0, 1)})
     mj.study(slope, slope, apart.NOISE, realisations=100, key=KEY)
-    rows = {name: len(arrays[0][-1]) for name, _, arrays in calls[::-1] if np.ndim(arrays[0][-1])}
+    lasts = {name: jax.tree.leaves(arrays)[-1] for name, _, arrays in calls[::-1]}
+    rows = {name: len(last) for name, last in lasts.items() if np.ndim(last)}
     assert rows["_integrate_rows"] == 2 and rows["_simulate_observed"] == 256
 
 

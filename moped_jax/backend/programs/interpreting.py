@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, Var, eval_jaxpr
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, Var, bodies, eval_jaxpr
 
 Step = Callable[[JaxprEqn, list[Any], Callable[..., list[Any]]], list[Any]]
 """From an equation, its inputs and the usual way to evaluate it, to its outputs."""
@@ -120,12 +120,6 @@ def calls(equations: Sequence[JaxprEqn]) -> Iterator[tuple[JaxprEqn, Any]]:
         for body in bodies(equation):
             yield equation, body
             yield from calls(body.eqns)
-
-
-def bodies(equation: JaxprEqn) -> list[Any]:
-    """The programs that an equation calls."""
-    values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
-    return [value for value in values if hasattr(value, "eqns")]
 
 
 def all_equations(jaxpr: Jaxpr) -> list[JaxprEqn]:

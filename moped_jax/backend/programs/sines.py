@@ -16,11 +16,10 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.devices import on_cpu
-from moped_jax.backend.internals import JaxprEqn, Primitive, eval_jaxpr, shortcut
+from moped_jax.backend.internals import JaxprEqn, Primitive, bodies, eval_jaxpr, shortcut
 from moped_jax.backend.programs.interpreting import (
     all_equations,
     among,
-    bodies,
     calls,
     downstream,
     parts_of,

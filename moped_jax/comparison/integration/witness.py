@@ -133,13 +133,13 @@ class Witness:
         odd = scores.max(1) > ROW_CHECK.not_noise
         return long[odd], scores[odd], chosen[odd]
 
-    def _templates(self) -> Iterator[np.ndarray]:
+    def _templates(self) -> Iterator[Any]:
         of_group = Prepared(rivals.templates, self._target)
         for group in range(len(self._hops.values)):
             yield np.asarray(of_group(self._hops.take(group)))[None]
 
     @functools.cached_property
-    def _kept_templates(self) -> list[jax.Array]:
+    def _kept_templates(self) -> list[Any]:
         fits = ROW_CHECK.hops * len(self._target.observed) <= 2 * _SLAB
         return [jax.device_put(np.concatenate(list(self._templates())))] if fits else []
 

@@ -6,7 +6,7 @@ it is a Gaussian with a corner missing, which can be drawn one coordinate at a t
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,7 @@ def drop(parabola: Expansion, x: Array) -> Array:
     steps = computed_once(x.T) - parabola.position[:, None]
     if len(steps) <= _WRITTEN_OUT:
         pairs = itertools.product(range(len(steps)), repeat=2)
-        square = sum(parabola.precision[i, j] * steps[i] * steps[j] for i, j in pairs)
+        square: Any = sum(parabola.precision[i, j] * steps[i] * steps[j] for i, j in pairs)
         return square / 2 - sum(
             slope * own for slope, own in zip(parabola.gradient, steps, strict=True)
         )
