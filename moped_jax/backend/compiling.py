@@ -69,7 +69,7 @@ def compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
         if is_traced(probed := (args, kwargs, jax.device_put(np.False_))):
             given = _Parted.of((args, kwargs))
             options = _options() if is_only_mapped(probed) else None
-            return _program(function, given.rest, options).optimised(given.arrays).whole()
+            return _program(function, given.rest, options).inside_another(given.arrays).whole()
         arguments, device = together((args, kwargs))
         given = _Parted.of(arguments)
         with _near(device), _unlogged_callbacks():

@@ -43,10 +43,17 @@ class Program:
         self._chosen: dict[Any, Any] = {}
 
     def __call__(self, *arrays: Any) -> Any:
-        return self._suited_to(arrays)(*arrays)
+        with jax.disable_jit(False):  # the steps take their arrays to be JAX's, and are too many
+            return self._suited_to(arrays)(*arrays)
+
+    def inside_another(self, *arrays: Any) -> Any:
+        """For arrays that are traced, whose shapes may hide a batch."""
+        with jax.disable_jit(False):
+            return self.optimised(*arrays)
 
     def lower(self, *arrays: Any) -> Any:
-        return self._suited_to(arrays).lower(*arrays)
+        with jax.disable_jit(False):
+            return self._suited_to(arrays).lower(*arrays)
 
     def _suited_to(self, arrays: tuple[Any, ...]) -> Any:
         if LEVEL not in self._options:

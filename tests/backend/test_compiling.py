@@ -99,7 +99,7 @@ def test_a_new_formula_compiles_its_values_its_slopes_and_its_result_and_no_step
     compared(jnp.exp)
     with compilations() as names:
         assert compared(lambda x: 2.0**x).reliable
-    wanted = "_expansions", "_log_likelihoods", "fit_moments", "integrate"
+    wanted = "_expansions", "_log_likelihoods", "integrate"
     assert sorted(names) == [f"jit({name})" for name in wanted]
 
 

@@ -4,8 +4,11 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
+import moped_jax as mj
 from moped_jax.backend.effort import LEVEL, Program, work
 
 
@@ -43,3 +46,12 @@ def test_garbage_is_collected_again_after_a_trace_that_fails():
     with pytest.raises(ZeroDivisionError):
         Program(lambda x: 1 / 0, {LEVEL: 1})(np.zeros(1))
     assert gc.isenabled()
+
+
+def test_a_comparison_is_right_where_the_user_has_disabled_jit():
+    x, rates = np.linspace(0, 1, 20), np.linspace(-8, 8, 4001)
+    model = mj.Model(lambda p: jnp.exp(p["a"] * x), {"a": dist.Normal()})
+    fits = stats.norm.logpdf(x, np.exp(rates[:, None] * x)).sum(1) + stats.norm.logpdf(rates)
+    with jax.disable_jit():
+        result = mj.compare(model, x, mj.DiagonalNoise(sigma=np.ones(20)), key=jax.random.key(0))
+    assert result.log_evidence["model"] == pytest.approx(special.logsumexp(fits, b=0.004), abs=0.01)
