@@ -114,7 +114,7 @@ class Climbs(NamedTuple):
 
 
 def climb(
-    model: Evaluator, origins: Any, summit: Any = -np.inf, steps: Any = 100, arrived: float = 1e-4
+    model: Evaluator, origins: Any, summit: Any = -np.inf, steps: int = 100, arrived: float = 1e-4
 ) -> Expansion:
     """From every origin at once.
 

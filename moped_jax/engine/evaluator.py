@@ -147,10 +147,11 @@ _quick = functools.cache(with_quick_sines)
 def compile_for_search(target: Target, tile: int) -> None:
     """Begin to compile what every search needs, while the host goes on to other work."""
     positions = np.zeros((min(tile, SAMPLES // 4), target.dimension), float_type())
-    steps = [(_quick(_log_likelihoods), (target,), positions)]
-    if target.dimension <= BRIDGE.parameters[0]:  # first, as it takes the longest
-        steps.insert(0, (_quick(_expansions), (target,), positions[:CLIMBS]))
-    if all(compile_ahead(*own) for own in steps):
+    is_searched = target.dimension <= BRIDGE.parameters[0]
+    # The slopes come first, as they take the longest. If they are known, so is the rest.
+    if is_searched and not compile_ahead(_quick(_expansions), (target,), positions[:CLIMBS]):
+        return
+    if compile_ahead(_quick(_log_likelihoods), (target,), positions):
         compile_ahead(_description, (target.prior, _guess(target)))
 
 

@@ -18,7 +18,6 @@ from jax import Array
 from moped_jax.backend.devices import on_cpu
 from moped_jax.backend.internals import JaxprEqn, Primitive, bodies, eval_jaxpr, shortcut
 from moped_jax.backend.programs.interpreting import (
-    all_equations,
     among,
     calls,
     downstream,
@@ -26,6 +25,7 @@ from moped_jax.backend.programs.interpreting import (
     pruned,
     rewritten,
 )
+from moped_jax.backend.programs.marks import marked
 from moped_jax.backend.programs.snapshots import Snapshot
 
 _TURN = {
@@ -99,8 +99,7 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _has_sines(function: Snapshot) -> bool:
     """Even those that never vary count, as XLA would compute them anew at each point."""
-    steps = all_equations(function.program.inlined)
-    return any(equation.primitive.name in ("sin", "cos") for equation in steps)
+    return bool(marked(function, lambda equation: equation.primitive.name in ("sin", "cos")))
 
 
 def _swapped(equation: JaxprEqn) -> JaxprEqn | None:

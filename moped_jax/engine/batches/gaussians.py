@@ -115,8 +115,10 @@ def fit_peaks(
     near = starts.x[best + groups.shape[2] * jnp.arange(ONE_GAUSSIAN.groups)]
     own = _climbed(pilots, box, observed, near[jnp.arange(count), tops.argmax(1), None], lanes)
 
-    def candidates(row: Array, own: Expansion, *known: Array) -> tuple[Array, Array]:
-        (values, near, tops), target = known, dataclasses.replace(pilots, observed=row)
+    def candidates(
+        row: Array, own: Expansion, values: Array, near: Array, tops: Array
+    ) -> tuple[Array, Array]:
+        target = dataclasses.replace(pilots, observed=row)
         first = box.in_x(take(own, 0), is_least_squares(pilots))
         quantiles = (jnp.arange(ONE_GAUSSIAN.hops)[:, None] + 0.5) / ONE_GAUSSIAN.hops
         places = jnp.where(box.has_edge, quantiles, normal_quantile(quantiles))

@@ -89,8 +89,7 @@ def _bends(
 def _differences(target: Target, linear: LinearPart, triples: Array) -> Any:
     def one(triple: Array) -> tuple[Array, Array]:
         mean, slopes = computed_once(target.map(lambda z: linear.templates(target, z), triple))
-        parts = [lengths(*own) for own in (mean[:, None], slopes)]
-        return joined(*parts)
+        return joined(lengths(*mean[:, None]), lengths(*slopes))
 
     def lengths(before: Array, at: Array, after: Array) -> tuple[Array, Array]:
         first, second = after - before, after - 2 * at + before

@@ -91,7 +91,7 @@ def best_matches(groups: Array, residuals: Array) -> tuple[Array, Array]:
     """For each row and each group of templates: the best match in sigma, and which hop has it."""
 
     def of_group(own: Array) -> tuple[Array, Array]:
-        matches = jnp.abs(residuals.astype(jnp.float32) @ own.T)
+        matches = jnp.abs(residuals @ own.T)
         return matches.max(1), place_of_largest(matches)
 
     return jax.tree.map(jnp.transpose, jax.lax.map(of_group, groups))
