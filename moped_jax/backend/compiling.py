@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
-from moped_jax.backend.devices import on_cpu, present_devices, together
+from moped_jax.backend.devices import on_cpu, placed, present_devices, together
 from moped_jax.backend.effort import LEVEL, Program
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.settings import entered, present_settings
@@ -112,8 +112,7 @@ class Prepared(Generic[_Result]):
         arguments, self._device = together((fixed, {}))
         given = _Parted.of(arguments)
         with _near(self._device):
-            placed = iter(jax.device_put([x for x in given.arrays if not isinstance(x, jax.Array)]))
-            self._held = [x if isinstance(x, jax.Array) else next(placed) for x in given.arrays]
+            self._held = list(map(placed, given.arrays))
             self._program = _finished(_program(function, given.rest, _options()))
 
     @staticmethod

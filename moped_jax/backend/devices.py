@@ -1,8 +1,10 @@
 """On which devices a computation will run. JAX's default backend alone does not tell."""
 
+import functools
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 
@@ -16,6 +18,22 @@ def present_devices() -> list[Any]:
 
 def on_cpu() -> bool:
     return bool(present_devices()[0].platform == "cpu")
+
+
+def placed(array: Any) -> jax.Array:
+    """On the present device. A model holds dozens of numbers, so those are put there only once."""
+    if isinstance(array, jax.Array):
+        return array
+    if array.ndim or not (type(array) is np.ndarray or isinstance(array, np.generic)):
+        return jax.device_put(array)
+    config: Any = jax.config
+    return _number(array.tobytes(), array.dtype, config.jax_default_device, config.jax_enable_x64)
+
+
+@functools.lru_cache(1024)
+def _number(bits: bytes, kind: np.dtype, *_settings: Any) -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.frombuffer(bits, kind).reshape(()).copy())
 
 
 def together(arguments: Any) -> tuple[Any, Any]:

@@ -38,6 +38,26 @@ def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(devices * x.shape[1], *x.shape[2:]), results)
 
 
+def in_tiles(function: Callable[[Array], Any], rows: Array, later: Array, size: int) -> Any:
+    """A function of rows, on one of the ``chunks_of``. One CPU passes over the padding.
+
+    Args:
+        later: For each row, how many others follow it in all the chunks.
+        size: The rows that it takes at a time, which is a power of two.
+    """
+    if len(rows) <= size or len(present_devices()) > 1 or not on_cpu():
+        return function(rows)
+    function, tiles = jax.jit(function), rows.reshape(-1, size, *rows.shape[1:])  # traced once
+
+    def fill(index: Array, whole: Any) -> Any:
+        return jax.tree.map(lambda x, own: x.at[index].set(own), whole, function(tiles[index]))
+
+    shapes = jax.eval_shape(function, tiles[0])
+    whole = jax.tree.map(lambda x: jnp.zeros((len(tiles), *x.shape), x.dtype), shapes)
+    whole = jax.lax.fori_loop(0, jnp.minimum(len(tiles), later[0] // size + 1), fill, whole)
+    return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:]), whole)
+
+
 @compiled
 def over_rows(method: Callable[[Array], Array], data: Array) -> Array:
     """Apply a function of one data set to ``(..., n)``, in pieces that bound the memory."""

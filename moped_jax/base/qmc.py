@@ -9,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.backend.sobol import BITS, direction_numbers
 
 
 def named_key(key: Array, label: str) -> Array:
     """A key by name, so that a model's figures do not depend on its place among the others."""
-    return jax.random.fold_in(key, np.uint32(zlib.crc32(label.encode())))
+    return _folded(key, np.array(zlib.crc32(label.encode()), np.uint32))
+
+
+@compiled
+def _folded(key: Array, number: Array) -> Array:
+    return jax.random.fold_in(key, number)
 
 
 def random_shifts(key: Array, *shape: int) -> Array:

@@ -87,8 +87,8 @@ class Banks(NamedTuple):
     """A row whose expanded square loses more, a tenth of the usual tolerance, is not served."""
     compact: float = 1e3
     """Pilots within this chi-squared of the central one are summed in float32."""
-    rows: int = 512
-    """In a chunk on a CPU. Later banks have few rows to serve."""
+    rows: tuple[int, int] = 128, 1024
+    """On a CPU: in a table, as later banks have few rows to serve, and in a chunk."""
     components: int = 64
     memory: int = 3
     tempering: float = 1.75

@@ -64,8 +64,9 @@ class Linear(Integrator):
             gap = jnp.abs(prediction - centre - slopes @ z)
             return jnp.linalg.norm(jnp.maximum(gap - 100 * jnp.finfo(z.dtype).eps * scale, 0))
 
-        probes = jnp.concatenate([positions[:16], normals[:16]])
-        error = jax.lax.stop_gradient(jnp.max(target.map(bend, probes)))
+        # Apart, as the rows of a batch share the prior's draws.
+        bends = (target.map(bend, probes[:16]).max() for probes in (positions, normals))
+        error = jax.lax.stop_gradient(jnp.maximum(*bends))
         allowed = max(_STRAIGHT, float(jnp.finfo(error.dtype).eps) * 2e5)
         status = Status.NOT_GAUSSIAN.where(~(error <= allowed))
         weights = jnp.zeros(len(positions))

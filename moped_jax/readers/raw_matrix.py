@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -13,6 +14,7 @@ from moped_jax.readers.numerals import find_decimal, is_number, to_floats
 
 _KINDS = bytes(x if x == ord("\n") else b"?0"[x in b"0123456789.-"] for x in range(256))
 """Each byte as the end of a line, a part of a plain decimal, or anything else."""
+_FILLED, _PIECE = re.compile(r"\S"), 2**19
 
 
 @dataclass(frozen=True)
@@ -151,15 +153,30 @@ def _read_fast(text: str, top: cells.Row, separator: str | None) -> np.ndarray |
     """A clean block of numbers from a parser in C, or None if it needs reading cell by cell."""
     import pandas as pd
 
-    body = text.encode().split(b"\n", top.line - 1)[-1]
-    try:
-        if _is_short_decimals(body):
+    def parsed(span: slice) -> np.ndarray:
+        if _is_short_decimals(body := text[span].encode()):
             frame = pd.read_csv(io.BytesIO(body), header=None, dtype=np.float64, na_filter=False)
-            return frame.to_numpy(copy=True)
+            return frame.to_numpy()
         stream = io.BytesIO(body.replace(b"D", b"E"))
         return np.loadtxt(stream, delimiter=separator, comments=None, ndmin=2, encoding="ascii")
+
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            return np.concatenate(list(pool.map(parsed, _pieces(text, top.line))))
     except ValueError:
         return None
+
+
+def _pieces(text: str, first_line: int) -> Iterator[slice]:
+    """Whole lines, and never blank ones alone. Copies of all the text would take longer to make
+    than to parse."""
+    start = 0
+    for _ in range(first_line - 1):
+        start = text.index("\n", start) + 1
+    while filled := _FILLED.search(text, start):
+        end = text.find("\n", filled.end() + _PIECE) + 1 or len(text)
+        yield slice(start, end)
+        start = end
 
 
 def _is_short_decimals(body: bytes) -> bool:

@@ -12,16 +12,20 @@ does not depend on e. That posterior, being valid for the summaries, covers the 
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.base.chunks import over_rows
+from moped_jax.base.memory import room_for
 from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import Settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import compile_residuals, leading_directions, residuals
+from moped_jax.compression.views import View
 from moped_jax.core.problem import Problem
 from moped_jax.engine.batches.rows import choose_pilots
 from moped_jax.engine.estimate import DRAWS, Estimate
@@ -76,10 +80,10 @@ def refine_for_batch(
     if problem.data.points <= _FEW_POINTS:
         reason = "so few points are as quick to use as their summaries"
         return Summaries.full(problem, reason, checked=True)
-    sample = problem.data.values
-    sample = sample if len(sample) <= _SAMPLED_ROWS else _evenly_sampled(sample)
-    observed = np.asarray(over_rows(padded(compression.projection).observe, sample))
-    centre, pilots = _centre_and_rows(sample, choose_pilots(observed))
+    values = problem.data.values
+    sample = np.linspace(0, len(values) - 1, min(len(values), _SAMPLED_ROWS)).astype(int)
+    observed, centre = _observed_and_mean(padded(compression.projection), values, sample)
+    pilots = _rows_at(values, sample[choose_pilots(np.asarray(observed))])
     bending = [k for k, m in problem.models.items() if m.prior.dimension and not m.is_linear]
     allowed = allowed_loss(problem, settings)
 
@@ -167,10 +171,20 @@ def _corrected(
 
 
 @compiled
-def _evenly_sampled(data: Array) -> Array:
-    return data[np.linspace(0, len(data) - 1, _SAMPLED_ROWS).astype(int)]
+def _observed_and_mean(view: View, data: Array, rows: Array) -> tuple[Array, Array]:
+    """Of these rows, a few at a time: to copy them all would take far longer than this."""
+    size = min(len(rows), room_for(16 * data.shape[1]))
+    places = jnp.arange(len(rows) + -len(rows) % size).reshape(-1, size)
+
+    def add(total: Array, places: Array) -> tuple[Array, Array]:
+        own = data[rows[jnp.minimum(places, len(rows) - 1)]]
+        total += jnp.sum(own - data[0], 0, where=places[:, None] < len(rows))
+        return total, jax.vmap(view.observe)(own)
+
+    total, observed = jax.lax.scan(add, jnp.zeros_like(data[0]), places)
+    return observed.reshape(places.size, -1)[: len(rows)], data[0] + total / len(rows)
 
 
 @compiled
-def _centre_and_rows(data: Array, rows: np.ndarray) -> tuple[Array, Array]:
-    return data[0] + (data - data[0]).mean(0), data[rows]
+def _rows_at(data: Array, rows: Array) -> Array:
+    return data[rows]

@@ -1,6 +1,8 @@
 """Importance sampling for a batch, on one bank of points whose predictions all its rows share."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import Prepared, compiled
+from moped_jax.base.chunks import in_tiles
 from moped_jax.engine.arrays import (
     evenly_by_weight,
     finite_or,
@@ -29,10 +32,11 @@ from moped_jax.engine.mixture import Mixture, tempering
 from moped_jax.engine.proposal import Proposal, fit_proposal
 from moped_jax.engine.sampling import block_cube
 from moped_jax.engine.search import Search, find_modes
-from moped_jax.engine.stages import BANKS, FIRST, stages_for
+from moped_jax.engine.stages import BANKS, FIRST, SEARCH, stages_for
 from moped_jax.engine.tally import REPLICATES, Tally
 from moped_jax.engine.target import MOST_ROUNDING, Target
 from moped_jax.engine.task import Task
+from moped_jax.models.likelihood import Likelihood
 from moped_jax.priors.normal import normal_log_density
 
 _WEIGHTLESS = -40.0
@@ -60,28 +64,34 @@ class BankProposal(NamedTuple):
 
 
 @on_host()
-def fit_bank_proposal(rows: Rows) -> BankProposal:
+def fit_bank_proposal(rows: Rows, on_a_line: Callable[[Task], Peaks | None]) -> BankProposal:
     """Adapt one mixture to the posteriors of all the pilots.
 
-    The first few are searched for modes, so they should be the most unlike.
+    The first few are searched for modes, so they should be the most unlike. If ``on_a_line`` lists
+    the several modes that one search met, it takes the place of the later ones.
     """
     observed, dice, dimension = (
         np.asarray(rows.pilots.observed),
         Dice.of(rows.key, np).split(2),
         rows.pilots.dimension,
     )
-    searches: list[Search] = []
-    model = rows.evaluator(observed[0])
+    modes: list[Peaks] = []
+    model, invalid_shares, is_listed = rows.evaluator(observed[0]), [], False
     for row in range(BANKS.searched[1]):
-        if row == BANKS.searched[0] and not any(map(_has_rivals, searches)):
+        if row == BANKS.searched[0] and not any(map(_has_rivals, modes)):
             break
         model, steps = rows.evaluator(observed[row]), model.expansions
         model.expansions = steps  # so that a climb which is worth compiling is used for all
-        task, search, is_settled = _searched(rows, model, dice[0].child(row))
-        searches.append(search)
-        if not is_settled:
+        task = Task.plain(model, FIRST, rows.itinerary.samples, rows.tolerance)
+        peaks, is_settled = on_a_line(task) if is_listed else None, True
+        if peaks is None:
+            task, search, is_settled = _searched(rows, model, dice[0].child(row))
+            peaks = search.modes.peaks
+            invalid_shares.append(search.invalid_share)
+            is_listed = is_settled and _has_rivals(peaks) and _are_among(peaks, on_a_line(task))
+        modes.append(peaks)
+        if not (is_settled := is_settled and _is_resolved(task, peaks)):
             break
-    modes = [search.modes.peaks for search in searches]
     scaled = [p._replace(log_density=p.log_density - log_sum_exp(p.log_mass)) for p in modes]
     pooled = joined(*scaled[: BANKS.searched[0]])
 
@@ -98,16 +108,26 @@ def fit_bank_proposal(rows: Rows) -> BankProposal:
     fit = fit_proposal(task, take(pooled, largest(pooled.log_mass, 1024)), None, weigh, dice[1])
     size = max(len(own.root) for own in modes)
     filled = [joined(own, Peaks.empty(np, size - len(own.root), dimension)) for own in modes]
-    invalid = np.mean([search.invalid_share for search in searches])
+    invalid = np.mean(invalid_shares)
     if rows.pilots.prior.constraint is not None:
         invalid = _invalid_share(rows.target(observed[0]), rows.key)
     peaks = jax.tree.map(lambda *x: np.stack(x), *filled)
     return BankProposal(fit.proposal.mixture, is_settled, peaks, float(invalid))
 
 
-def _has_rivals(search: Search) -> bool:
-    log_mass = search.modes.peaks.log_mass
-    return bool(np.sum(log_mass > log_mass.max() - BANKS.depth) > 1)
+def _has_rivals(peaks: Peaks) -> bool:
+    return len(_heavy(peaks, BANKS.depth).root) > 1
+
+
+def _heavy(peaks: Peaks, depth: float) -> Peaks:
+    return take(peaks, peaks.log_mass > peaks.log_mass.max() - depth)
+
+
+def _are_among(peaks: Peaks, others: Peaks | None) -> bool:
+    if others is None:
+        return False
+    squares = _heavy(peaks, SEARCH.depth).squared_distances(others.position)
+    return bool(squares.min(1).max() < peaks.position.shape[1])
 
 
 _invalid_share = compiled(invalid_share)
@@ -123,10 +143,14 @@ def _searched(rows: Rows, model: HostEvaluator, dice: Dice) -> tuple[Task, Searc
         best = take(search.modes.peaks, 0)
         # Modes that found no slot could not be checked against the bank.
         if search.is_settled(task) and search.spilled < best.log_mass + math.log(rows.tolerance):
-            around = in_working_precision(best.position + inverse_lower(best.root))
-            is_rough = _is_unresolved(model.target, around, min(rows.tolerance, MOST_ROUNDING))
-            return task, search, not (is_rough or model.was_cut_short)
+            return task, search, not model.was_cut_short
     return task, search, False
+
+
+def _is_resolved(task: Task, peaks: Peaks) -> bool:
+    best = take(peaks, 0)
+    around = in_working_precision(best.position + inverse_lower(best.root))
+    return not _is_unresolved(task.model.target, around, min(task.tolerance, MOST_ROUNDING))
 
 
 @on_host()
@@ -168,7 +192,7 @@ def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
 
 @compiled
 def sum_bank(
-    pilots: Target, bank: Bank, values: Array, is_compact: bool, observed: Array
+    pilots: Target, bank: Bank, values: Array, is_compact: bool, observed: Array, later: Array
 ) -> tuple[Any, ...]:
     """For each row of ``observed``: its tally, which is NaN where it cannot tell; the
     posterior mean and variance of ln L; the mean of ``values``, which has a row for each point
@@ -177,13 +201,22 @@ def sum_bank(
     Args:
         is_compact: Whether the pilots are so near each other that float32 holds their table.
     """
-    likelihood, centre, predictions = pilots.likelihood, pilots.observed[0], bank.predictions
-    log_weights = bank.log_weights
+    centre, predictions, log_weights = pilots.observed[0], bank.predictions, bank.log_weights
     if is_compact:
         near = observed - centre, in_float32(predictions - centre), 0 * centre, log_weights
         observed, predictions, centre, log_weights = (x.astype(jnp.float32) for x in near)
     bank = bank._replace(predictions=predictions, log_weights=log_weights)
+    step = functools.partial(_sum_tile, pilots.likelihood, bank, values, centre)
+    return in_tiles(step, observed, later, min(BANKS.rows[0], rows_in_a_table(pilots, bank)))
 
+
+def rows_in_a_table(pilots: Target, bank: Bank) -> int:
+    return 2 ** (pilots.likelihood.table_rows(bank.log_weights.shape[1]).bit_length() - 1)
+
+
+def _sum_tile(
+    likelihood: Likelihood, bank: Bank, values: Array, centre: Array, observed: Array
+) -> tuple[Any, ...]:
     def logits(part: Bank) -> Array:
         return likelihood.table(part.predictions, observed, centre, part.log_weights)
 

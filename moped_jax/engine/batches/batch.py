@@ -41,7 +41,8 @@ class Batch:
     """
 
     def __init__(self, rows: Rows, proposal: BankProposal | None = None):
-        self.rows, self.grid, self.banks = rows, ByGrid(rows), ByBanks(rows, proposal)
+        self.rows, self.grid = rows, ByGrid(rows)
+        self.banks = ByBanks(rows, self.grid, proposal)
 
     @functools.cached_property
     def _shortcuts(self) -> list[Any]:

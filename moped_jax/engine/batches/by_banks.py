@@ -13,11 +13,12 @@ from moped_jax.backend.devices import on_cpu
 from moped_jax.base.chunks import map_chunks
 from moped_jax.engine.arrays import on_host, take
 from moped_jax.engine.batches import banks
+from moped_jax.engine.batches.by_grid import ByGrid
 from moped_jax.engine.batches.coverage import banks_needed
 from moped_jax.engine.batches.rows import Losses, Rows
 from moped_jax.engine.estimate import Estimate, Unsearched, blank
 from moped_jax.engine.stages import BANKS
-from moped_jax.engine.tally import REPLICATES, Tally
+from moped_jax.engine.tally import Tally
 from moped_jax.engine.target import TAIL_SHARE
 from moped_jax.priors.joint import Prior
 from moped_jax.status import Status
@@ -27,10 +28,10 @@ _FEW_SUMMARIES = 64
 
 
 class ByBanks:
-    def __init__(self, rows: Rows, proposal: banks.BankProposal | None = None):
+    def __init__(self, rows: Rows, grid: ByGrid, proposal: banks.BankProposal | None = None):
         """A ``proposal`` is one that was fitted to the same pilots in slightly other summaries."""
         self._rows, self._pilots, self._earlier = rows, rows.pilots, proposal
-        self._samples = rows.itinerary.samples
+        self._samples, self._grid = rows.itinerary.samples, grid
         self._banks: dict[int, banks.Bank] = {}
 
     @property
@@ -85,7 +86,7 @@ class ByBanks:
         if self._earlier is not None:
             return banks.rescored(self._rows, self._earlier)
         self._rows.clock.stage = f"{self._rows.name}: searching the pilots"
-        return banks.fit_bank_proposal(self._rows)
+        return banks.fit_bank_proposal(self._rows, self._grid.modes_on_a_line)
 
     def _bank(self, block: int) -> banks.Bank:
         drawn = self._banks.get(block) or banks.draw_bank(self._rows, self.proposal.mixture, block)
@@ -102,12 +103,12 @@ class ByBanks:
         return self._rows.lie_within(BANKS.compact)
 
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[Any, ...]:
-        size = self._pilots.likelihood.table_rows(self._samples // REPLICATES)
-        size = min(size, BANKS.rows) if on_cpu() else size
-        shared = self._pilots, self._bank(block), self._values, self._is_compact
-        step = functools.partial(banks.sum_bank, *shared)
+        size = banks.rows_in_a_table(self._pilots, bank := self._bank(block))
+        size = min(size, BANKS.rows[1]) if on_cpu() else size
+        step = functools.partial(banks.sum_bank, self._pilots, bank, self._values, self._is_compact)
+        arrays = observed, np.arange(len(observed))[::-1]
         with short_sums(self._is_compact):  # as a run in float64 then sums in float32 too
-            tally, *others = map_chunks(step, (observed,), size, track)
+            tally, *others = map_chunks(step, arrays, size, track)
         return Tally(*(x.astype(float, copy=False) for x in tally)), *others
 
     @functools.cached_property

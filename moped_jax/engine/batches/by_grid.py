@@ -24,11 +24,15 @@ from moped_jax.engine.batches.lattice import (
     sum_lattice,
 )
 from moped_jax.engine.batches.rows import Rows
+from moped_jax.engine.climbing import Peaks, peaks_from
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import Estimate
 from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.modes import Modes
 from moped_jax.engine.stages import GRID
 from moped_jax.engine.tally import FEWEST_EFFECTIVE, Tally
+from moped_jax.engine.task import Task
+from moped_jax.priors.normal import normal_log_density
 
 
 class _Trial(NamedTuple):
@@ -80,6 +84,21 @@ class ByGrid:
     def is_cheap(self) -> bool:
         """Whether it costs a row less than a Gaussian of its own would."""
         return self.is_ready and self._trial.cost <= GRID.cheap
+
+    def modes_on_a_line(self, task: Task) -> Peaks | None:
+        """All those of one row, if the grid serves and has a single axis, and they fit the slots."""
+        if not (self.is_ready and len(self._lattice.linear.others) == 1):
+            return None
+        model, count = task.model, self._least_points
+        line = self._lattice.positions((np.arange(count)[:, None] + 0.5) / count)[0]
+        points, values = self._lattice.linear.fitted(model, line)()
+        heights = np.r_[-np.inf, values + normal_log_density(points), -np.inf]
+        origins = points[(heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])]
+        if not 0 < len(origins) <= task.stage.slots:
+            return None
+        modes = Modes.of(Peaks.empty(np, 1, model.dimension))
+        ends = Modes.of(peaks_from(model, origins, Peaks.empty(np, len(origins), model.dimension)))
+        return modes.merged(ends, 0, task.stage.slots, np.inf)[0].peaks
 
     @on_host()
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
