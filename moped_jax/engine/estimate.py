@@ -145,12 +145,14 @@ def invalid_share(target: Target, key: Array) -> Array:
     return jnp.nan_to_num(jnp.sum(weights, where=invalid) / weights.sum())
 
 
-def fit_moments(target: Target, draws: Array, share: Any = None) -> tuple[Array, Array]:
+def fits_at(target: Target, draws: Array) -> Array:
+    """ln L, without any weight of the prior."""
+    return target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
+
+
+def fit_moments(values: Array, share: Any) -> tuple[Array, Array]:
     """The mean and the variance of ln L. Two draws are one and the same with a chance ``share``."""
-    values = target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
-    return jnp.nanmean(values), jnp.nanvar(values) / (
-        1 - (1 / len(draws) if share is None else share)
-    )
+    return jnp.nanmean(values), jnp.nanvar(values) / (1 - share)
 
 
 @on_host()

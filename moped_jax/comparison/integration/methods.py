@@ -22,7 +22,7 @@ from moped_jax.engine.estimate import (
     BRIDGED,
     DRAWS,
     Estimate,
-    fit_moments,
+    fits_at,
     from_the_centre_out,
 )
 from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
@@ -188,17 +188,19 @@ def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
     )
 
 
-_integrate, _fit_moments = compiled(integrate), compiled(fit_moments)
+_integrate, _fits_at = compiled(integrate), compiled(fits_at)
 
 
 @on_host()
 def _mean_fit(method: Integrator, target: Target, draws: Array) -> float:
     """Of ln L. The engine has a program for that already, unless the prior adds a weight to it."""
     if not isinstance(method, RunAhead) or target.prior.is_weighted:
-        return float(_fit_moments(target, draws)[0])
-    model = HostEvaluator(target, tile=len(method.attempt.samples.log_weights) // 4)
-    values = model.log_likelihood(np.asarray(draws))
-    return float(values.mean() if np.isinf(values).all() else values.mean(where=values > -np.inf))
+        values = np.asarray(_fits_at(target, draws), float)
+    else:
+        model = HostEvaluator(target, tile=len(method.attempt.samples.log_weights) // 4)
+        values = model.log_likelihood(np.asarray(draws))
+    is_valid = values > -np.inf
+    return float(values.mean(where=is_valid) if is_valid.any() else values.mean())
 
 
 def method_name(method: Integrator, target: Target) -> str:

@@ -6,6 +6,7 @@ are shifted at random, whose spread is the error.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -156,7 +157,7 @@ def sum_lattice(
         is_valid = jnp.isfinite(shared.value + shared.precision.sum((0, 1)))
         squares = jnp.maximum(-2 * shared.value, jnp.trace(shared.precision))
         is_compact = jnp.max(squares, where=is_valid, initial=0) * widest < GRID.compact**2
-        products = _products_with([x.reshape(-1, len(centre)) for x in (gaps, slopes)], is_compact)
+        products = [_products_with(x.reshape(-1, len(centre)), is_compact) for x in (gaps, slopes)]
 
         def of_row(row: Array, along_gaps: Array, along_slopes: Array) -> Array:
             value = shared.value - along_gaps - row @ row / 2
@@ -169,7 +170,7 @@ def sum_lattice(
             old = jax.tree.map(lambda x: x[:, tile], sums)
             rows = observed[:, tile]
             # Without the barriers, each later step would work out the whole table again.
-            matches = computed_once(products(rows))
+            matches = computed_once([own(rows) for own in products])
             table = computed_once(jax.vmap(jax.vmap(of_row))(rows, *matches))
             new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
@@ -182,16 +183,17 @@ def sum_lattice(
     return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
 
 
-def _products_with(templates: list[Array], is_compact: Array) -> Callable[[Array], list[Array]]:
-    """They are most of a grid's time, and take half as long in float32."""
-
-    def products(rows: Array, templates: list[Array] = templates) -> list[Array]:
-        return [(rows.astype(own.dtype) @ own.T).astype(rows.dtype) for own in templates]
-
-    if float_type() == np.float32:
-        return products
-    short = computed_once([own.astype(jnp.float32) for own in templates])
-    return lambda rows: jax.lax.cond(is_compact, lambda x: products(x, short), products, rows)
+def _products_with(templates: Array, is_compact: Array) -> Callable[[Array], Array]:
+    """They are most of a grid's time. They take half as long in float32, and next to none where
+    the templates are all the same, as is the background of a signal whose amplitude is free."""
+    short = computed_once(templates.astype(jnp.float32))
+    way = jnp.where((templates == templates[:1]).all(), 2, is_compact)
+    ways = (
+        lambda rows: rows @ templates.T,
+        lambda rows: (rows.astype(short.dtype) @ short.T).astype(rows.dtype),
+        lambda rows: jnp.repeat(rows @ templates[:1].T, len(templates), -1),
+    )
+    return functools.partial(jax.lax.switch, way, ways)
 
 
 @compiled
@@ -211,10 +213,11 @@ def confirm_rows(
         is_far = jnp.any(~lattice.is_bounded & (abs(cube[:, : len(others)] - 0.5) > 0.4), 1)
         positions, log_factor, _ = lattice.linear.drawn(model, positions, cube[:, len(others) :])
         due = own.score - lattice.luck(own.place[:, None])[:, 0]
-        misses = abs(model.log_likelihood(positions) + log_factor + log_ratio - due) + is_far
+        values = model.log_likelihood(positions)
+        misses = abs(values + log_factor + log_ratio - due) + is_far
         shares = jax.nn.softmax(own.log_sum)
         error = jnp.hypot(figures[1], jnp.sum(shares * misses, where=shares > 1e-6))
         result = target.evidence(figures[0], error, positions, own.log_sum, 0, jnp.zeros(()))
-        return row_figures(target, losses, rounding_checked(target, result))
+        return row_figures(target, losses, rounding_checked(target, result), values)
 
     return jax.vmap(one)(sums, figures, observed)

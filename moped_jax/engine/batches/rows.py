@@ -13,7 +13,7 @@ from jax import Array
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
 from moped_jax.engine.arrays import evenly_by_weight
-from moped_jax.engine.estimate import Estimate, Unsearched, blank, fit_moments
+from moped_jax.engine.estimate import Estimate, Unsearched, blank, fit_moments, fits_at
 from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
@@ -96,12 +96,16 @@ class Rows:
         return rows if self.is_in_full else dataclasses.replace(rows, unsearched=unsearched)
 
 
-def row_figures(target: Target, losses: Losses, result: Evidence) -> tuple[Array, ...]:
-    draws = result.posterior.positions[
-        evenly_by_weight(result.posterior.log_weights, BATCHES.draws)
-    ]
+def row_figures(
+    target: Target, losses: Losses, result: Evidence, values: Array | None = None
+) -> tuple[Array, ...]:
+    """``values`` are ln L at the result's samples, if those are known."""
+    chosen = evenly_by_weight(result.posterior.log_weights, BATCHES.draws)
+    draws = result.posterior.positions[chosen]
     is_same = (draws[:, None] == draws).all(2).mean(dtype=draws.dtype)
-    moments = fit_moments(target, draws, jnp.minimum(is_same, 0.5))
+    moments = fit_moments(
+        fits_at(target, draws) if values is None else values[chosen], jnp.minimum(is_same, 0.5)
+    )
     figures = result.log_evidence, result.error, result.status, *moments
     return (*figures, jnp.asarray(result.invalid_share), losses(draws).mean(0), draws[0])
 
