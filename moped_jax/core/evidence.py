@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
@@ -22,7 +23,7 @@ from moped_jax.core.integral import cheapest_integrator, guarded, on_full_scale
 from moped_jax.core.periods import period_searches
 from moped_jax.core.problem import Problem, as_method, as_problem
 from moped_jax.core.rounding import rounding_of
-from moped_jax.engine.arrays import evenly_by_weight
+from moped_jax.engine.arrays import evenly_by_weight, take
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.target import Evidence, Target, default_tolerance
 from moped_jax.integrators.base import Integrator
@@ -31,7 +32,7 @@ from moped_jax.integrators.importance import run_ahead
 from moped_jax.models.emulated import Inaccuracy
 from moped_jax.models.named import AnyModel
 from moped_jax.noise import Noise
-from moped_jax.posterior import with_bounds
+from moped_jax.posterior import Posterior, with_bounds
 from moped_jax.priors.bounds import bounds_of
 from moped_jax.status import Status
 
@@ -83,7 +84,8 @@ def evidence(
     if (inaccuracy := problem.inaccuracy(name)) is not None:
         result = _with_emulation_error(result, inaccuracy, tolerance)
     result = on_full_scale(result, problem.data.constant(view), rounding, tolerance, allowed)
-    posterior = with_bounds(result.posterior, bounds_of(model.entries, traced.prior.template))
+    posterior = _filled_up(result.posterior, integrator.bank_size if target.dimension else None)
+    posterior = with_bounds(posterior, bounds_of(model.entries, traced.prior.template))
     result = dataclasses.replace(result, posterior=posterior)
     if not is_traced(result) and (flags := Status(int(result.status))):
         warnings.warn(f"The evidence is in doubt: {flags.message}.", ReliabilityWarning, 2)
@@ -98,6 +100,15 @@ def _integrate(method: Integrator, target: Target, key: Array, comb: Comb | None
     if is_traced(result) or (plain := target.confirmed(_draws(result))) is target:
         return result
     return _integrate(method, plain, key, comb)
+
+
+def _filled_up(posterior: Posterior, count: int | None) -> Posterior:
+    """With copies of no weight, so that a result has one shape under ``jit`` and outside it."""
+    if not count or count <= (kept := len(posterior.log_weights)):
+        return posterior
+    copies = take(posterior, np.arange(count) % kept)
+    log_weights = jnp.where(np.arange(count) < kept, copies.log_weights, -jnp.inf)
+    return dataclasses.replace(copies, log_weights=log_weights)
 
 
 @compiled

@@ -98,9 +98,7 @@ def advanced(task: Task, old: Progress, longest: int, dice: Dice) -> Progress:
         leads, modes.position[np.arange(CLIMBS // 2) % xp.maximum(search.modes.count, 1)]
     )
     if (kept := len(old.best.samples.log_weights)) < task.samples:
-        samples = Samples(
-            samples.positions[dices[4].by_weight(samples.log_weights, kept)], xp.zeros(kept)
-        )
+        samples = samples.thinned(kept, dices[4])
     new = Attempt(figures, samples, search.invalid_share, xp.asarray(task.stage.is_thorough))
     is_shapeless = (
         task.is_plain & task.stage.is_thorough & (effective < SAMPLING.hopeless * tally.points)

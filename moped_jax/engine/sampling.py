@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from moped_jax.base.qmc import unit_points
-from moped_jax.engine.arrays import log_sum_exp, select, when
+from moped_jax.engine.arrays import log_sum_exp, namespace, select, when
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.proposal import Fit, Proposal, Weigh, weights_to_fit
 from moped_jax.engine.relabelling import Relabelling
@@ -23,6 +23,16 @@ Gaussian could miss wider tails."""
 class Samples(NamedTuple):
     positions: Any
     log_weights: Any
+
+    def thinned(self, count: int, dice: Dice) -> "Samples":
+        """Along a line, each stands for a run of its neighbours, which loses next to nothing."""
+        xp = namespace(self.log_weights)
+        if self.positions.shape[1] > 1:
+            return Samples(self.positions[dice.by_weight(self.log_weights, count)], xp.zeros(count))
+        runs = xp.argsort(self.positions[:, 0]).reshape(count, -1)
+        luck = -xp.log(-xp.log(dice.uniform(*runs.shape)))
+        chosen = runs[np.arange(count), (self.log_weights[runs] + luck).argmax(1)]
+        return Samples(self.positions[chosen], log_sum_exp(self.log_weights[runs]))
 
 
 class Block(NamedTuple):

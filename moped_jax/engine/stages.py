@@ -179,6 +179,18 @@ class RowCheck(NamedTuple):
     steps: int = 30
 
 
+class Line(NamedTuple):
+    """Under ``jit``, a model of one parameter is first scanned from end to end."""
+
+    thinned: int = 8
+    """It keeps one in so many of a block's samples, as they lie at even steps."""
+    depth: float = 15.0
+    """In ln density. What stays so far below the top does not count."""
+    tempering: float = 0.5
+    miss: float = 0.3
+    """In ln L. The curve through the scan must foresee each draw as well as this."""
+
+
 class Searching(NamedTuple):
     """What holds for the search in every stage."""
 
@@ -290,7 +302,7 @@ class Chains(NamedTuple):
 
 BATCHES, GRID, BANKS, ONE_GAUSSIAN = Batches(), SharedGrid(), Banks(), OneGaussian()
 ROW_CHECK, SEARCH, SAMPLING, CHAINS = RowCheck(), Searching(), Sampling(), Chains()
-BRIDGE = Bridge()
+BRIDGE, LINE = Bridge(), Line()
 SIDE_BY_SIDE = SideBySide()
 SCANS = {
     "plain": "PRIOR LOCAL PRIOR TAILS PRIOR LOCAL PRIOR PRIOR",

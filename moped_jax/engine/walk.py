@@ -19,6 +19,7 @@ from moped_jax.engine.chains.stage import ChainStep
 from moped_jax.engine.comb import Comb
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import Evaluator, HostEvaluator, is_least_squares
+from moped_jax.engine.line import along_the_line
 from moped_jax.engine.linear import LinearPart
 from moped_jax.engine.linearity import find_linear_part
 from moped_jax.engine.stages import (
@@ -192,5 +193,9 @@ def _walk_traced(target: Target, key: Array, samples: int, tolerance: float | No
         step = steps[0]._replace(number=number, stage=take(table, number), room=room)
         return number + 1, *step(model, progress, dice)
 
-    start = jnp.zeros((), int), Progress.none(model, samples), np.True_
+    progress, goes_on = Progress.none(model, samples), np.True_
+    if target.dimension == 1 and samples >= SAMPLES:
+        error = steps[0].first_error / 2
+        progress, goes_on = along_the_line(model, samples, error, dice.child(len(steps)))
+    start = jnp.zeros((), int), progress, goes_on
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(steps)), advance, start)[1].best
