@@ -15,7 +15,12 @@ from moped_jax.backend.sobol import BITS, direction_numbers
 
 def named_key(key: Array, label: str) -> Array:
     """A key by name, so that a model's figures do not depend on its place among the others."""
-    return _folded(key, np.array(zlib.crc32(label.encode()), np.uint32))
+    return numbered_key(key, zlib.crc32(label.encode()))
+
+
+def numbered_key(key: Array, number: Any) -> Array:
+    """For the host: JAX's own ``fold_in`` takes three times as long to compile."""
+    return _folded(key, np.array(number, np.uint32))
 
 
 @compiled

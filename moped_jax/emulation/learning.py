@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.emulation.neighbourhood import gaps_between, neighbourhood_of
 from moped_jax.emulation.surrogate import Metric, Surrogate
@@ -57,7 +58,6 @@ class Learner:
         self.has_predictions = not all(own.reading.is_log for own in self.surrogates)
         self.history: list[tuple[np.ndarray, np.ndarray]] = []
         """If a code gives ln L: the positions of each round of calls, and the first row's ln L."""
-        self._misfits: tuple[Any, Any, Any] = None, None, None
         self.dimension = max(1, *(surrogate.dimension for surrogate in self.surrogates))
         self.scanned = self.points = 0
         """How many points the scan took, and how many have been asked for in all."""
@@ -151,14 +151,11 @@ class Learner:
 
     def misfits(self, draws: Draws) -> np.ndarray:
         """How much worse each draw fits than the best of its row, as a chi-squared."""
-        if self._misfits[0] is not self.function or self._misfits[1] is not draws:
-            values = self.target.emulated(self.function, draws)
-            best = np.full(len(self.target.observed), -np.inf)
-            np.maximum.at(best, draws.rows, values)
-            with np.errstate(invalid="ignore"):
-                misfits = np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
-            self._misfits = self.function, draws, misfits
-        return self._misfits[2]
+        values = self.target.emulated(self.function, draws)
+        best = np.full(len(self.target.observed), -np.inf)
+        np.maximum.at(best, draws.rows, values)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(2 * (best[draws.rows] - values), nan=np.inf, posinf=np.inf)
 
     def covariance(self, draws: Draws) -> np.ndarray:
         pairs = self._each(Surrogate.covariance, draws)
@@ -263,8 +260,13 @@ class Learner:
         return [(own, method(own, inputs[own.reading.part])) for own in self.surrogates]
 
     def _new_key(self) -> Array:
-        self._key, key = jax.random.split(self._key)
+        self._key, key = _split(self._key)
         return key
+
+
+@compiled
+def _split(key: Array) -> tuple[Array, ...]:
+    return tuple(jax.random.split(key))
 
 
 def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:

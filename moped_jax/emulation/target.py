@@ -15,7 +15,7 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map, map_chunks
 from moped_jax.base.derivatives import value_and_gradient, value_and_jacobian
 from moped_jax.base.inputs import Parameters
-from moped_jax.base.qmc import random_shifts, unit_points
+from moped_jax.base.qmc import numbered_key, random_shifts, unit_points
 from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.emulation.pipeline import Pipeline, in_precision, is_slow, with_outputs
@@ -65,6 +65,7 @@ class SlowTarget:
         self.observed = np.atleast_2d(np.asarray(observed))
         self._prior = model.prior.deriving(())
         self._latest: tuple[Snapshot, TracedModel] | None = None
+        self._emulated: tuple[Any, ...] = None, None, None, None
         self._tail = self._likelihood(view, pipeline.tail, rewrite=False)
 
     def simplified(self, key: Array) -> "SlowTarget":
@@ -110,7 +111,7 @@ class SlowTarget:
             values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
             guess = self.parameters(near.positions[np.argmax(values)])
             target = Target(likelihood, self._prior, jax.device_put(observed[row]), guess)
-            own_key = jax.random.fold_in(key, index)
+            own_key = numbered_key(key, index)
             sampler = run_ahead(_SAMPLER, target, own_key)
             positions, values = jax.device_get(_sample(sampler, target, own_key))
             own = Draws(positions, np.full(DRAWS, row), values.astype(float) * temperature)
@@ -122,8 +123,12 @@ class SlowTarget:
         return inputs_at(self.pipeline, self._prior, positions)
 
     def emulated(self, function: Snapshot, draws: Draws) -> np.ndarray:
-        """ln L at the draws, with this function for the model's."""
-        return self._values(self._likelihood(self.view, function, rewrite=False), draws, [])
+        """ln L at the draws, with this function for the model's. The last answer is kept."""
+        old, positions, rows, values = self._emulated
+        if not (old is function and positions is draws.positions and (rows == draws.rows).all()):
+            values = self._values(self._likelihood(self.view, function, rewrite=False), draws, [])
+            self._emulated = function, draws.positions, draws.rows, values
+        return values
 
     def real(self, draws: Draws, outputs: list[np.ndarray]) -> np.ndarray:
         """ln L at the draws, where the codes gave these outputs."""

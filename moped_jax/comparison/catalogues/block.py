@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import Prepared
 from moped_jax.base.chunks import in_turn, map_chunks
 from moped_jax.base.memory import working_size
+from moped_jax.base.qmc import numbered_key
 from moped_jax.comparison.integration.methods import falls_short, improved, method_name
 from moped_jax.comparison.settings import Settings
 from moped_jax.core.catalogues.engine import by_the_engine
@@ -66,7 +66,7 @@ class Block:
                 )
 
     def _key_of(self, row: int) -> Array:
-        return jax.random.fold_in(self.key, np.uint32(self.indices[row]))
+        return numbered_key(self.key, self.indices[row])
 
     def _set_samples(self, row: int, samples: Samples) -> None:
         own = Samples(*(np.asarray(x, float)[None] for x in samples))

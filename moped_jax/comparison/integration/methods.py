@@ -11,6 +11,7 @@ from jax import Array
 from moped_jax.backend.compiling import compile_ahead, compiled
 from moped_jax.backend.devices import on_cpu
 from moped_jax.base.memory import working_size
+from moped_jax.base.qmc import numbered_key
 from moped_jax.comparison.settings import Settings
 from moped_jax.engine.arrays import on_host
 from moped_jax.engine.attempt import LUCK, Attempt, Figures, judged
@@ -90,7 +91,7 @@ def improved(
 
     def tried(method: Integrator, number: int) -> Estimate:
         settings.clock.stage = f"Markov chains ({type(method).__name__})"
-        return run_once(method, target, jax.random.fold_in(key, number))
+        return run_once(method, target, numbered_key(key, number))
 
     is_by_engine = first.method in ("Importance", BRIDGED, "exact")
     if not is_by_engine and falls_short(first, settings, tolerance):
@@ -144,9 +145,7 @@ def of_rows(
     is_open = falls_short(found, settings, rows.itinerary.tolerance) & (found.method != "exact")
     for row in np.flatnonzero(is_open):
         first = dataclasses.replace(found.take(row), target=rows.target(observed[row]))
-        own = improved(
-            first, model, jax.random.fold_in(rows.key, np.uint32(indices[row])), settings
-        )
+        own = improved(first, model, numbered_key(rows.key, indices[row]), settings)
         found.overwrite(
             row,
             dataclasses.replace(

@@ -86,7 +86,7 @@ class ByGrid:
         return self.is_ready and self._trial.cost <= GRID.cheap
 
     def modes_on_a_line(self, task: Task) -> Peaks | None:
-        """All those of one row, if the grid serves and has a single axis, and they fit the slots."""
+        """All those of one row, if the grid serves and has one axis, and if they fit the slots."""
         if not (self.is_ready and len(self._lattice.linear.others) == 1):
             return None
         model, count = task.model, self._least_points

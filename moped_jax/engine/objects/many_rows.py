@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri
 
+from moped_jax.base.qmc import numbered_key
 from moped_jax.engine.arrays import on_host, take
 from moped_jax.engine.attempt import Attempt, Figures
 from moped_jax.engine.comb import Comb
@@ -135,6 +136,6 @@ class ManyRows:
     def _staged(self, row: int) -> Attempt:
         model = self._model.of_row(row, self._samples // 4)
         itinerary = Itinerary(model.target, self._samples, self._own_tolerance, self._comb_of(row))
-        key = jax.random.fold_in(self._key, np.uint32(self._indices[row]))
+        key = numbered_key(self._key, self._indices[row])
         found = walk_on_host(model, key, itinerary)[0]
         return found._replace(samples=take(thinned(take(found.samples, None), self._kept), 0))
