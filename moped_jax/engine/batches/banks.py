@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import Prepared, compiled
+from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.base.chunks import in_tiles
 from moped_jax.engine.arrays import (
     evenly_by_weight,
@@ -95,7 +96,7 @@ def fit_bank_proposal(rows: Rows, on_a_line: Callable[[Task], Peaks | None]) -> 
     scaled = [p._replace(log_density=p.log_density - log_sum_exp(p.log_mass)) for p in modes]
     pooled = joined(*scaled[: BANKS.searched[0]])
 
-    weights_at = Prepared(_weights_at, rows.pilots)
+    weights_at = Prepared(_weights_at, rows.pilots, rows.lie_within(BANKS.compact))
 
     def weigh(proposal: Proposal, dice: Dice) -> tuple[Any, Any, Any, Any]:
         positions = proposal.mixture.draw(dice.cube(2 * task.tile, dimension + 1))[0]
@@ -173,20 +174,24 @@ def draw_bank(rows: Rows, mixture: Mixture, block: int) -> Bank:
     return Prepared(_bank, rows.pilots)(*map(in_working_precision, arrays))
 
 
+@with_quick_sines
 def _bank(pilots: Target, positions: Array, log_proposal: Array, remote: Array) -> Bank:
     bank = Bank(positions, *predict(pilots, positions, log_proposal), remote)
     return jax.tree.map(lambda x: x.reshape(REPLICATES, len(x) // REPLICATES, *x.shape[1:]), bank)
 
 
-def _weights_at(pilots: Target, positions: Array, log_proposal: Array) -> Array:
-    return _pooled_weights(pilots, *predict(pilots, positions, log_proposal))
+@with_quick_sines
+def _weights_at(pilots: Target, is_compact: bool, positions: Array, log_proposal: Array) -> Array:
+    arrays = *predict(pilots, positions, log_proposal), pilots.observed, pilots.observed[0]
+    return _pooled_weights(pilots, *(_compact(*arrays) if is_compact else arrays))
 
 
 @compiled
 def pooled_draws(pilots: Target, bank: Bank, count: int) -> Array:
     """Positions from the pilots' posteriors, flattened so that tails and minor modes show."""
     flat = jax.tree.map(lambda x: x[:4].reshape(4 * x.shape[1], *x.shape[2:]), bank)
-    weights = _pooled_weights(pilots, flat.predictions, flat.log_weights)
+    rows = pilots.observed
+    weights = _pooled_weights(pilots, flat.predictions, flat.log_weights, rows, rows[0])
     return flat.positions[evenly_by_weight(0.5 * jnp.log(weights), count)]
 
 
@@ -201,10 +206,8 @@ def sum_bank(
     Args:
         is_compact: Whether the pilots are so near each other that float32 holds their table.
     """
-    centre, predictions, log_weights = pilots.observed[0], bank.predictions, bank.log_weights
-    if is_compact:
-        near = observed - centre, in_float32(predictions - centre), 0 * centre, log_weights
-        observed, predictions, centre, log_weights = (x.astype(jnp.float32) for x in near)
+    arrays = bank.predictions, bank.log_weights, observed, pilots.observed[0]
+    predictions, log_weights, observed, centre = _compact(*arrays) if is_compact else arrays
     bank = bank._replace(predictions=predictions, log_weights=log_weights)
     step = functools.partial(_sum_tile, pilots.likelihood, bank, values, centre)
     return in_tiles(step, observed, later, min(BANKS.rows[0], rows_in_a_table(pilots, bank)))
@@ -252,6 +255,12 @@ def _sum_tile(
     )
 
 
+def _compact(predictions: Array, log_weights: Array, rows: Array, centre: Array) -> Any:
+    """The same four for a table, measured from the centre."""
+    near = in_float32(predictions - centre), log_weights, rows - centre, 0 * centre
+    return tuple(x.astype(jnp.float32) for x in near)
+
+
 def in_float32(offsets: Array) -> Array:
     """Whitened predictions, from the central pilot. The largest are cut, to keep their squares."""
     return jnp.clip(offsets, -1e15, 1e15).astype(jnp.float32)
@@ -268,17 +277,17 @@ def predict(target: Target, positions: Array, log_proposal: Array) -> tuple[Any,
     return target.likelihood.for_table(predictions, log_prior - log_proposal)
 
 
-def _pooled_weights(pilots: Target, predictions: Any, log_weights: Array) -> Array:
+def _pooled_weights(
+    pilots: Target, predictions: Any, log_weights: Array, observed: Array, centre: Array
+) -> Array:
     """The mean over the pilots of their normalised importance weights, a little tempered."""
     power = tempering(pilots.dimension) ** BANKS.tempering
 
     def weights(row: Array) -> Array:
-        table = pilots.likelihood.table(
-            predictions, row[None], pilots.observed[0], log_weights / power
-        )[0]
+        table = pilots.likelihood.table(predictions, row[None], centre, log_weights / power)[0]
         gaps = (power * (table - table.max())).astype(jnp.float32)
         own = jnp.where(gaps > _WEIGHTLESS, jnp.exp(gaps), 0)
         return own / jnp.maximum(own.sum(), 1)
 
     rows = pilots.likelihood.table_rows(len(log_weights))
-    return jax.lax.map(weights, pilots.observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)
+    return jax.lax.map(weights, observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)

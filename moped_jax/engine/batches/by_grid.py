@@ -89,9 +89,7 @@ class ByGrid:
         """All those of one row, if the grid serves and has one axis, and if they fit the slots."""
         if not (self.is_ready and len(self._lattice.linear.others) == 1):
             return None
-        model, count = task.model, self._least_points
-        line = self._lattice.positions((np.arange(count)[:, None] + 0.5) / count)[0]
-        points, values = self._lattice.linear.fitted(model, line)()
+        points, values = self._lattice.linear.fitted(model := task.model, self._line)()
         heights = np.r_[-np.inf, values + normal_log_density(points), -np.inf]
         origins = points[(heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])]
         if not 0 < len(origins) <= task.stage.slots:
@@ -197,6 +195,11 @@ class ByGrid:
     def _least_points(self) -> int:
         needed = resolution.points_needed(self._model, self._lattice)
         return int(np.clip(2 * needed, GRID.points[0], GRID.most_points))
+
+    @functools.cached_property
+    def _line(self) -> np.ndarray:
+        count = self._least_points
+        return self._lattice.positions((np.arange(count)[:, None] + 0.5) / count)[0]
 
     @functools.cached_property
     def _invalid_share(self) -> float:

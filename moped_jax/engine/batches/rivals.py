@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.deferred import after
+from moped_jax.backend.programs.sines import with_quick_sines
 from moped_jax.engine.arrays import place_of_largest
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.climbing import Peaks, climb
@@ -62,6 +63,7 @@ class Hops(NamedTuple):
 
 
 @compiled
+@with_quick_sines
 def predictions_at(target: Target, positions: Array) -> Array:
     return target.map(lambda z: target.likelihood.predict(target.prior(z)), positions)
 
