@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import placed
 from moped_jax.base.memory import working_size
 
 TWO_DEVICES = """
@@ -64,3 +65,12 @@ def test_the_options_for_a_cpu_follow_the_default_device_and_committed_arrays(
     for chosen in (cpu_beside_a_gpu, "cpu"):
         with jax.default_device(chosen):
             assert is_guarded(np.ones(2)) and working_size() == 2**21
+
+
+def test_a_number_that_is_placed_once_keeps_its_value_and_its_type():
+    number = np.array(0.0)
+    first, number[()] = placed(number), -0.0
+    assert placed(np.array(0.0)) is first and np.signbit(placed(number)) and not np.signbit(first)
+    assert placed(np.array(0)).dtype == np.int64
+    with jax.enable_x64(False):
+        assert placed(np.array(0.0)).dtype == np.float32

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from moped_jax.readers import files, read_covariance
+from moped_jax.readers import files, raw_matrix, read_covariance
 
 
 def square(matrix, separator=" "):
@@ -198,3 +198,18 @@ def test_a_size_that_cannot_be_met_is_refused_before_allocation(make, message, w
 def test_published_covariances_agree_with_numpy(pattern, size, skip, shared_data):
     path = next(shared_data.glob(pattern))
     assert np.array_equal(read_covariance(path), np.loadtxt(path, skiprows=skip).reshape(size, -1))
+
+
+@pytest.mark.parametrize("piece", [1, 20, 2**19])
+def test_a_matrix_is_the_same_in_whatever_pieces_it_is_parsed(tmp_path, monkeypatch, piece):
+    monkeypatch.setattr(raw_matrix, "_PIECE", piece)
+    path, matrix = tmp_path / "c.txt", np.eye(4) + 0.25
+    matrix[3, 3] = 4 / 3  # too many digits for the quicker parser
+    cells = [repr(x) for x in matrix.ravel().tolist()]
+    path.write_text("# values\n4\n" + "\n\n".join(cells) + "\n" * 40)
+    with monkeypatch.context() as patch:
+        patch.delattr(raw_matrix, "to_floats")  # or a fault could hide behind the slow path
+        np.testing.assert_array_equal(read_covariance(path), matrix)
+    path.write_text("4\n" + "\n".join([*cells[:14], "0.2.5", cells[15]]) + "\n")
+    with pytest.raises(ValueError, match="line 16"):
+        read_covariance(path)

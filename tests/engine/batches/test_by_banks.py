@@ -11,8 +11,11 @@ from moped_jax.comparison.integration.all_models import Integration
 from moped_jax.comparison.settings import as_settings
 from moped_jax.comparison.summaries import Summaries
 from moped_jax.core.problem import as_problem
-from moped_jax.engine.batches import batch
+from moped_jax.engine.arrays import on_host, take
+from moped_jax.engine.batches import banks, batch
 from moped_jax.engine.batches.rows import choose_pilots
+from moped_jax.engine.stages import FIRST
+from moped_jax.engine.task import Task
 from moped_jax.examples import toy
 
 # Two clumps of times leave a sine with some forty aliases, which one search can barely settle.
@@ -29,18 +32,52 @@ def true_evidences(rows):
     return special.logsumexp(logs, 1) + stats.norm.logpdf(rows).sum(1)
 
 
+def aliased_rows(count):
+    rows = 2.5 * np.sin(TIMES) + np.random.default_rng(1).normal(size=(count, 20))
+    problem = as_problem(toy.models(TIMES)["sine"], rows, toy.noise())
+    return rows, problem, np.asarray(problem.data.observe(problem.full_view()))
+
+
+def batch_of(problem, observed, seed=0):
+    settings = dataclasses.replace(as_settings(jax.random.key(seed)), tolerance=0.05)
+    pilots = observed[choose_pilots(observed)]
+    return Integration(Summaries.full(problem), settings).adapted_to(pilots)["model"]
+
+
+@pytest.mark.slow
+def test_the_modes_on_a_line_hold_the_whole_evidence():
+    rows, problem, observed = aliased_rows(4)
+    whole = batch_of(problem, observed)
+    for row, truth in zip(observed, true_evidences(rows), strict=True):
+        with on_host():
+            task = Task.plain(whole.rows.evaluator(row), FIRST, 8192, 0.05)
+            log_mass = whole.grid.modes_on_a_line(task).log_mass
+        found = special.logsumexp(log_mass) + problem.data.constant(problem.full_view())[0]
+        assert len(log_mass) > 30 and found == pytest.approx(truth, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lacking", "searches"), [(0, 1), (1, 16)])
+def test_the_line_spares_later_searches_unless_it_lacks_a_mode(lacking, searches, monkeypatch):
+    rows = 2.5 * np.sin(toy.TIMES) + np.random.default_rng(1).normal(size=(128, 20))
+    problem = as_problem(toy.models()["sine"], rows, toy.noise())
+    whole = batch_of(problem, np.asarray(problem.data.observe(problem.full_view())))
+    made, search = [], banks._searched
+    monkeypatch.setattr(banks, "_searched", lambda *own: made.append(1) or search(*own))
+    proposal = banks.fit_bank_proposal(
+        whole.rows, lambda task: take(whole.grid.modes_on_a_line(task), slice(lacking, None))
+    )
+    assert proposal.is_settled and len(proposal.peaks.root) == 16 and len(made) == searches
+
+
 @pytest.mark.slow
 @pytest.mark.calibration
 @pytest.mark.optimised
 def test_rows_with_dozens_of_modes_can_share_banks():
-    rows = 2.5 * np.sin(TIMES) + np.random.default_rng(1).normal(size=(300, 20))
-    problem = as_problem(toy.models(TIMES)["sine"], rows, toy.noise())
-    observed = np.asarray(problem.data.observe(view := problem.full_view()))
-    truths, pilots = true_evidences(rows), observed[choose_pilots(observed)]
-    served = []
+    rows, problem, observed = aliased_rows(300)
+    truths, view, served = true_evidences(rows), problem.full_view(), []
     for seed in range(3):  # a bank can miss a narrow alias, and must then leave the rows to others
-        settings = dataclasses.replace(as_settings(jax.random.key(seed)), tolerance=0.05)
-        way = Integration(Summaries.full(problem), settings).adapted_to(pilots)["model"].banks
+        way = batch_of(problem, observed, seed).banks
         if way.serves:
             found, left = way(observed, np.arange(len(rows)))
             misses = found.log_integral + problem.data.constant(view) - truths
