@@ -24,7 +24,7 @@ def numbered_key(key: Array, number: Any) -> Array:
 
 
 @compiled
-def _folded(key: Array, number: Array) -> Array:
+def _folded(key: Array, number: Any) -> Array:
     return jax.random.fold_in(key, number)
 
 

@@ -69,10 +69,19 @@ def _drawn(
     log_evidence, error, _ = Tally.of(log_weights.reshape(-1, REPLICATES).T.ravel()).figures()
     both = jnp.stack([found - top, expected / LINE.tempering])
     is_foreseen = jnp.all((jnp.ptp(both, 0) < LINE.miss) | (both.max(0) < -LINE.depth))
+    is_foreseen &= _has_no_spike(model, drawn, found - top, top)
     figures = Figures(log_evidence, error, np.int32(0))
     shares = steps * jnp.exp(normal_log_density(z[1:, None]))
     invalid = jnp.sum(shares, where=(heights[1:] == -np.inf) & (jnp.abs(z[1:]) < _SCANNED))
     return Attempt(figures, Samples(drawn[:, None], log_weights), invalid, np.False_), is_foreseen
+
+
+def _has_no_spike(model: Evaluator, drawn: Array, heights: Array, top: Array) -> Array:
+    """Between the draws, where it looks as closely as a whole block of samples would."""
+    between = drawn[:-1] + np.arange(1, LINE.thinned)[:, None] / LINE.thinned * jnp.diff(drawn)
+    found = _heights(model, between.ravel()).reshape(between.shape) - top
+    due = jnp.maximum(jnp.maximum(heights[:-1], heights[1:]) + LINE.miss, -LINE.depth)
+    return jnp.all(found < due)
 
 
 @functools.cache

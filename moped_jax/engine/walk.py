@@ -193,6 +193,7 @@ def _walk_traced(target: Target, key: Array, samples: int, tolerance: float | No
         step = steps[0]._replace(number=number, stage=take(table, number), room=room)
         return number + 1, *step(model, progress, dice)
 
+    goes_on: Any
     progress, goes_on = Progress.none(model, samples), np.True_
     if target.dimension == 1 and samples >= SAMPLES:
         error = steps[0].first_error / 2

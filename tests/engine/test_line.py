@@ -39,7 +39,7 @@ SERVED = {
 }
 LEFT = {
     "a peak between two points": [0, 0.3, 0.1, 8, -1, 3e-5, 50],
-    "a spike on a peak": [0, 0.3, 0.1, 7, 0.35, 1e-4, 50],
+    "a spike on a peak": [0, 0.3, 0.01, 7, 0.305, 2e-6, 50],
     "a peak beyond the last point": [0, 0.3, 0.1, 50, 9, 0.3, 50],
     "a cliff in the posterior": [0, 0.3, 0.1, -99, 0, 1, 0.35],
 }

@@ -11,6 +11,7 @@ does not depend on e. That posterior, being valid for the summaries, covers the 
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,8 +83,8 @@ def refine_for_batch(
         return Summaries.full(problem, reason, checked=True)
     values = problem.data.values
     sample = np.linspace(0, len(values) - 1, min(len(values), _SAMPLED_ROWS)).astype(int)
-    observed, centre = _observed_and_mean(padded(compression.projection), values, sample)
-    pilots = _rows_at(values, sample[choose_pilots(np.asarray(observed))])
+    seen, centre = _observed_and_mean(padded(compression.projection), values, sample)
+    pilots = _rows_at(values, sample[choose_pilots(np.asarray(seen))])
     bending = [k for k, m in problem.models.items() if m.prior.dimension and not m.is_linear]
     allowed = allowed_loss(problem, settings)
 
@@ -171,7 +172,7 @@ def _corrected(
 
 
 @compiled
-def _observed_and_mean(view: View, data: Array, rows: Array) -> tuple[Array, Array]:
+def _observed_and_mean(view: View, data: Array, rows: Any) -> tuple[Array, Array]:
     """Of these rows, a few at a time: to copy them all would take far longer than this."""
     size = min(len(rows), room_for(16 * data.shape[1]))
     places = jnp.arange(len(rows) + -len(rows) % size).reshape(-1, size)
@@ -186,5 +187,5 @@ def _observed_and_mean(view: View, data: Array, rows: Array) -> tuple[Array, Arr
 
 
 @compiled
-def _rows_at(data: Array, rows: Array) -> Array:
+def _rows_at(data: Array, rows: Any) -> Array:
     return data[rows]

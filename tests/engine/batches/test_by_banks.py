@@ -3,7 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import moped_jax as mj
 from benchmarks.ours import mocks
@@ -45,15 +45,19 @@ def batch_of(problem, observed, seed=0):
 
 
 @pytest.mark.slow
-def test_the_modes_on_a_line_hold_the_whole_evidence():
+def test_the_line_lists_every_peak_that_a_fine_grid_shows():
     rows, problem, observed = aliased_rows(4)
-    whole = batch_of(problem, observed)
-    for row, truth in zip(observed, true_evidences(rows), strict=True):
+    whole, frequencies = batch_of(problem, observed), np.linspace(-60, 60, 120_001)
+    waves = np.sin(frequencies[:, None] * TIMES)
+    heights = (rows @ waves.T + 0.03) ** 2 / (np.sum(waves**2, 1) + 0.01) / 2
+    for row, own in zip(observed, heights + stats.norm.logpdf(frequencies, 1.2, 10), strict=True):
         with on_host():
-            task = Task.plain(whole.rows.evaluator(row), FIRST, 8192, 0.05)
-            log_mass = whole.grid.modes_on_a_line(task).log_mass
-        found = special.logsumexp(log_mass) + problem.data.constant(problem.full_view())[0]
-        assert len(log_mass) > 30 and found == pytest.approx(truth, abs=0.15)
+            peaks = whole.grid.modes_on_a_line(
+                Task.plain(whole.rows.evaluator(row), FIRST, 8192, 1)
+            )
+        due = frequencies[signal.find_peaks(own, own.max() - 25, prominence=1)[0]]
+        misses = np.abs(due[:, None] - (1.2 + 10 * peaks.position[:, 1])).min(1)
+        assert len(due) > 10 and misses.max() < 0.02
 
 
 @pytest.mark.slow
