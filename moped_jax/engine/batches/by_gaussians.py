@@ -51,7 +51,6 @@ class ByGaussians:
         unsearched = Unsearched.none(count, self._pilots.dimension)
         (fits, active), rows.status[:] = self._fit(observed), 0
         size = _chunk_size(ONE_GAUSSIAN.points * self._pilots.footprint)
-        bends, drawn = np.zeros(count), 0
         for dice, blocks in zip(self._dice[1:], ONE_GAUSSIAN.blocks, strict=True):
             if not len(active):
                 break
@@ -61,21 +60,18 @@ class ByGaussians:
             arrays = fits, observed[active], indices[active].astype(np.uint32)
             found, lost, beyond = map_chunks(step, arrays, size, own.tracker("one Gaussian"))
             log_evidence, error, _ = found.tally.figures()
-            bends[active] += blocks * found.bend**2
-            bend = np.maximum(found.bend, np.sqrt(bends[active] / (drawn := drawn + blocks)))
             # The more a posterior bends, the more of it lies in tails that few draws reach.
-            unseen = _IN_THE_TAILS * bend**2
+            unseen = _IN_THE_TAILS * found.bend**2
             error = np.sqrt(error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.log_integral[active], rows.error[active] = log_evidence, error
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
             rows.fit_variance[active] = found.fit_variance
             unsearched.fits[active] = found.draws[:, 0]
             rows.set_losses(lost, active)
-            done = found.tally.meets(aim) & (bend < ONE_GAUSSIAN.bend) & (unseen < aim) & ~beyond
-            pending[active[done]] = False
-            # One heavy draw among the first few can make the bend look larger than it is.
-            going = ~done & ~beyond & (bend < ONE_GAUSSIAN.bend * (1.5 if drawn == 1 else 1))
-            fits, active = take(fits, going), active[going]
+            done = found.tally.meets(aim)
+            is_gaussian = (found.bend < ONE_GAUSSIAN.bend) & (unseen < aim) & ~beyond
+            pending[active[done & is_gaussian]] = False
+            fits, active = take(fits, is_gaussian & ~done), active[is_gaussian & ~done]
         return dataclasses.replace(rows, unsearched=unsearched), pending
 
     @functools.cached_property

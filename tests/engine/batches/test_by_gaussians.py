@@ -87,22 +87,6 @@ def test_no_row_that_it_accepts_is_wrong(mix, bounds, served):
     assert np.all(np.abs(values - truths)[~pending] < np.maximum(5 * errors[~pending], 0.01))
 
 
-@pytest.mark.parametrize(
-    ("first", "later", "is_served"), [(0.3, 0.1, True), (0.3, 0.26, False), (0.4, 0.1, False)]
-)
-def test_a_bend_that_was_a_little_too_large_is_measured_again(first, later, is_served, monkeypatch):
-    def with_bends(step, arrays, *rest):
-        found = chunks.map_chunks(step, arrays, *rest)
-        if len(arrays) == 1:
-            return found
-        bend = np.full(len(arrays[1]), first if step.args[-1] == 1 else later)
-        return found[0]._replace(bend=bend), *found[1:]
-
-    monkeypatch.setattr("moped_jax.engine.batches.by_gaussians.map_chunks", with_bends)
-    model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50, 2)
-    assert np.all(quick_path(model, rows)[2] != is_served)
-
-
 def test_a_rows_figures_do_not_depend_on_its_chunk():
     model, rows, _ = drawn([20, 0, 0, 0], [(1, 3), (0, 2)], 50, 2)
     problem = as_problem(model, rows, NOISE)
