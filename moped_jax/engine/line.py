@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from moped_jax.engine.arrays import computed_once, finite_or, search_sorted, select
+from moped_jax.engine.arrays import computed_once, finite_or, search_sorted, select, when
 from moped_jax.engine.attempt import Attempt, Figures, Progress
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.evaluator import Evaluator
@@ -36,15 +36,16 @@ def along_the_line(
     # Uneven steps, as even ones could keep time with the cycles of a period.
     z = places + widths * (for_scan.uniform(points) - 0.5) / 2
     heights = computed_once(_heights(model, z))
-    attempt, is_foreseen = _drawn(model, z, heights, points // LINE.thinned, for_draws)
-    is_done = is_foreseen & _hides_nothing(z, heights) & (attempt.figures.error <= error)
-    # A guess may lie on a spike that the scan has stepped over.
-    guess = finite_or(model.guess, 0)
-    due = jnp.fmax(jnp.interp(guess, z, heights) + LINE.miss, heights.max() - LINE.depth)
-    is_done &= ~(_heights(model, guess) > due)[0]
     none = Progress.none(model, points // LINE.thinned)
-    best, leads = select(is_done, attempt, none.best), none.leads.at[1].set(z[heights.argmax()])
-    return none._replace(best=best, leads=leads), ~is_done
+
+    def drawn(_: tuple[Attempt, Array]) -> tuple[Attempt, Array]:
+        attempt, is_foreseen = _drawn(model, z, heights, points // LINE.thinned, for_draws)
+        is_done = is_foreseen & (attempt.figures.error <= error)
+        return select(is_done, attempt, none.best), is_done
+
+    is_resolved = _hides_nothing(z, heights) & ~_steps_over_the_guess(model, z, heights)
+    best, is_done = when(is_resolved, drawn, (none.best, jnp.asarray(False)))
+    return none._replace(best=best, leads=none.leads.at[1].set(z[heights.argmax()])), ~is_done
 
 
 def _drawn(
@@ -94,6 +95,13 @@ def _cells(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _heights(model: Evaluator, z: Array) -> Array:
     return model.log_likelihood(z[:, None]) + normal_log_density(z[:, None])
+
+
+def _steps_over_the_guess(model: Evaluator, z: Array, heights: Array) -> Array:
+    """Whether that lies on a spike which the scan does not show."""
+    guess = finite_or(model.guess, 0)
+    due = jnp.fmax(jnp.interp(guess, z, heights) + LINE.miss, heights.max() - LINE.depth)
+    return (_heights(model, guess) > due)[0]
 
 
 def _hides_nothing(z: Array, heights: Array) -> Array:

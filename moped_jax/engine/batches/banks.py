@@ -69,7 +69,7 @@ def fit_bank_proposal(rows: Rows, on_a_line: Callable[[Task], Peaks | None]) -> 
     """Adapt one mixture to the posteriors of all the pilots.
 
     The first few are searched for modes, so they should be the most unlike. If ``on_a_line`` lists
-    the several modes that one search met, it takes the place of the later ones.
+    the modes of the first that has several, it takes the place of the later ones.
     """
     observed, dice, dimension = (
         np.asarray(rows.pilots.observed),
@@ -77,7 +77,7 @@ def fit_bank_proposal(rows: Rows, on_a_line: Callable[[Task], Peaks | None]) -> 
         rows.pilots.dimension,
     )
     modes: list[Peaks] = []
-    model, invalid_shares, is_listed = rows.evaluator(observed[0]), [], False
+    model, invalid_shares, is_listed = rows.evaluator(observed[0]), [], None
     for row in range(BANKS.searched[1]):
         if row == BANKS.searched[0] and not any(map(_has_rivals, modes)):
             break
@@ -89,7 +89,8 @@ def fit_bank_proposal(rows: Rows, on_a_line: Callable[[Task], Peaks | None]) -> 
             task, search, is_settled = _searched(rows, model, dice[0].child(row))
             peaks = search.modes.peaks
             invalid_shares.append(search.invalid_share)
-            is_listed = is_settled and _has_rivals(peaks) and _are_among(peaks, on_a_line(task))
+            if is_listed is None and is_settled and _has_rivals(peaks):
+                is_listed = _are_among(peaks, on_a_line(task))
         modes.append(peaks)
         if not (is_settled := is_settled and _is_resolved(task, peaks)):
             break

@@ -94,9 +94,9 @@ class ByGrid:
         origins = points[(heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])]
         if not 0 < len(origins) <= task.stage.slots:
             return None
-        modes = Modes.of(Peaks.empty(np, 1, model.dimension))
-        ends = Modes.of(peaks_from(model, origins, Peaks.empty(np, len(origins), model.dimension)))
-        return modes.merged(ends, 0, task.stage.slots, np.inf)[0].peaks
+        none = Peaks.empty(np, len(origins), model.dimension)
+        ends = Modes.of(peaks_from(model, origins, none))
+        return Modes.of(none).merged(ends, 0, task.stage.slots, np.inf)[0].peaks
 
     @on_host()
     def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
