@@ -67,7 +67,7 @@ def measure(size, count):
     def run(rows, seed, **options):
         return mj.compare(model, rows, noise, key=jax.random.key(seed), **options)
 
-    run(data[:1000], 0), run(data[:100], 0)
+    run(data, 0), run(data[:100], 0)
     (seconds, result), few = timed(run, data, 1), timed(run, data[:100], 1)[0]
     unit = one_likelihood(size, data[0])
     # Each of these rows on its own, by the whole search for modes.
