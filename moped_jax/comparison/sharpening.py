@@ -17,6 +17,7 @@ from moped_jax.backend.floats import float_type
 from moped_jax.base.progress import Clock
 from moped_jax.engine.arrays import finite_or, on_host, select
 from moped_jax.engine.climbing import climb
+from moped_jax.engine.estimate import fits_at
 from moped_jax.engine.evaluator import HostEvaluator, is_least_squares
 from moped_jax.engine.objects.searching import climbed
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
@@ -56,7 +57,7 @@ def highest(target: Target, starts: np.ndarray) -> np.ndarray:
 
     def values_at(_: Any, positions: np.ndarray) -> np.ndarray:
         if target.prior.is_weighted:
-            return plain.tiled(_fits, (target,), positions[0], CLIMBS)[None]
+            return plain.tiled(fits_at, (target,), positions[0], CLIMBS)[None]
         return HostEvaluator.expansion(plain, positions[0])[0][None]
 
     return _followed(climb_at, values_at, starts[None], len(starts))[0]
@@ -117,9 +118,5 @@ def _sharp(target: Target, power: float, keeps_form: bool = True) -> Target:
     return dataclasses.replace(target, likelihood=sharp)
 
 
-def _fits(target: Target, positions: Array) -> Array:
-    return target.map(lambda z: target.likelihood(target.prior(z), target.observed), positions)
-
-
 def _fits_of_each(targets: Stack[Target], rows: Array, positions: Array) -> Array:
-    return jax.vmap(lambda row, z: _fits(targets[row], z[None])[0])(rows, positions)
+    return jax.vmap(lambda row, z: fits_at(targets[row], z[None])[0])(rows, positions)

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.devices import placed
 from moped_jax.backend.tracers import is_traced
 from moped_jax.compression.basis import orthonormalise, with_mixed_signs
 from moped_jax.compression.linear import Compression, padded_rows, to_weights
@@ -79,17 +79,13 @@ def compress(models: dict[str, TracedModel], noise: Noise, layout: Layout) -> Co
     of_model = np.array(owners[: len(slopes)])
     responses = loading[kept][:, : len(slopes)]
     return Compression(
-        Projection(_placed(weights[kept]), origin, _placed(basis[kept]), noise),
+        Projection(placed(weights[kept]), origin, placed(basis[kept]), noise),
         loading=loading[kept][:, np.array(listed, int)],
         offset=offset[np.array(listed, int)],
         responses={name: responses[:, of_model == order.index(name)] for name in models},
         labels=tuple(f"{columns[i][0]}: {columns[i][1]}" for i in listed),
         form=layout,
     )
-
-
-def _placed(array: Any) -> Array:
-    return array if is_traced(array) else jax.device_put(array)
 
 
 @compiled

@@ -21,6 +21,7 @@ from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.emulation.pipeline import Pipeline, in_precision, is_slow, with_outputs
 from moped_jax.emulation.readings import CASES, Reading, as_predictions, readings_of
 from moped_jax.engine.arrays import evenly_by_weight
+from moped_jax.engine.estimate import fits_at
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
 from moped_jax.integrators.importance import Importance, run_ahead
@@ -222,9 +223,7 @@ def _sample(sampler: Integrator, target: Target, key: Array) -> tuple[Array, Arr
     posterior = sampler(target, key).posterior
     order = jax.random.permutation(key, len(posterior.log_weights))
     positions = posterior.positions[order][evenly_by_weight(posterior.log_weights[order], DRAWS)]
-    return positions, target.map(
-        lambda z: target.likelihood(target.prior(z), target.observed), positions
-    )
+    return positions, fits_at(target, positions)
 
 
 @compiled

@@ -150,11 +150,6 @@ def fits_at(target: Target, draws: Array) -> Array:
     return target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
 
 
-def fit_moments(values: Array, share: Any) -> tuple[Array, Array]:
-    """The mean and the variance of ln L. Two draws are one and the same with a chance ``share``."""
-    return jnp.nanmean(values), jnp.nanvar(values) / (1 - share)
-
-
 @on_host()
 def from_the_centre_out(posterior: Posterior, count: int) -> np.ndarray:
     """Draws at even steps in distance, so that a light mode far away gets just its share."""

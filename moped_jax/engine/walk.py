@@ -193,10 +193,11 @@ def _walk_traced(target: Target, key: Array, samples: int, tolerance: float | No
         step = steps[0]._replace(number=number, stage=take(table, number), room=room)
         return number + 1, *step(model, progress, dice)
 
-    goes_on: Any
-    progress, goes_on = Progress.none(model, samples), np.True_
+    goes_on: Any = np.True_
     if target.dimension == 1 and samples >= SAMPLES:
         error = steps[0].first_error / 2
         progress, goes_on = along_the_line(model, samples, error, dice.child(len(steps)))
+    else:
+        progress = Progress.none(model, samples)
     start = jnp.zeros((), int), progress, goes_on
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < len(steps)), advance, start)[1].best

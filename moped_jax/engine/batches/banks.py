@@ -211,11 +211,13 @@ def sum_bank(
     predictions, log_weights, observed, centre = _compact(*arrays) if is_compact else arrays
     bank = bank._replace(predictions=predictions, log_weights=log_weights)
     step = functools.partial(_sum_tile, pilots.likelihood, bank, values, centre)
-    return in_tiles(step, observed, later, min(BANKS.rows[0], rows_in_a_table(pilots, bank)))
+    size = min(BANKS.rows[0], rows_in_a_table(pilots, log_weights.shape[1]))
+    return in_tiles(step, observed, later, size)
 
 
-def rows_in_a_table(pilots: Target, bank: Bank) -> int:
-    return 2 ** (pilots.likelihood.table_rows(bank.log_weights.shape[1]).bit_length() - 1)
+def rows_in_a_table(pilots: Target, points: int) -> int:
+    """A power of two."""
+    return 2 ** (pilots.likelihood.table_rows(points).bit_length() - 1)
 
 
 def _sum_tile(
@@ -290,5 +292,5 @@ def _pooled_weights(
         own = jnp.where(gaps > _WEIGHTLESS, jnp.exp(gaps), 0)
         return own / jnp.maximum(own.sum(), 1)
 
-    rows = pilots.likelihood.table_rows(len(log_weights))
-    return jax.lax.map(weights, observed, batch_size=2 ** (rows.bit_length() - 1)).mean(0)
+    size = rows_in_a_table(pilots, len(log_weights))
+    return jax.lax.map(weights, observed, batch_size=size).mean(0)

@@ -103,7 +103,8 @@ class ByBanks:
         return self._rows.lie_within(BANKS.compact)
 
     def _sum(self, block: int, observed: np.ndarray, track: Any = iter) -> tuple[Any, ...]:
-        size = banks.rows_in_a_table(self._pilots, bank := self._bank(block))
+        bank = self._bank(block)
+        size = banks.rows_in_a_table(self._pilots, bank.log_weights.shape[1])
         size = min(size, BANKS.rows[1]) if on_cpu() else size
         step = functools.partial(banks.sum_bank, self._pilots, bank, self._values, self._is_compact)
         arrays = observed, np.arange(len(observed))[::-1]

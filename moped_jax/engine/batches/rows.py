@@ -13,7 +13,7 @@ from jax import Array
 from moped_jax.base.chunks import map_chunks
 from moped_jax.base.progress import Clock
 from moped_jax.engine.arrays import evenly_by_weight
-from moped_jax.engine.estimate import Estimate, Unsearched, blank, fit_moments, fits_at
+from moped_jax.engine.estimate import Estimate, Unsearched, blank, fits_at
 from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
@@ -102,10 +102,10 @@ def row_figures(
     """``values`` are ln L at the result's samples, if those are known."""
     chosen = evenly_by_weight(result.posterior.log_weights, BATCHES.draws)
     draws = result.posterior.positions[chosen]
+    fits = fits_at(target, draws) if values is None else values[chosen]
+    # Two draws that are one and the same add nothing to the variance.
     is_same = (draws[:, None] == draws).all(2).mean(dtype=draws.dtype)
-    moments = fit_moments(
-        fits_at(target, draws) if values is None else values[chosen], jnp.minimum(is_same, 0.5)
-    )
+    moments = jnp.nanmean(fits), jnp.nanvar(fits) / (1 - jnp.minimum(is_same, 0.5))
     figures = result.log_evidence, result.error, result.status, *moments
     return (*figures, jnp.asarray(result.invalid_share), losses(draws).mean(0), draws[0])
 
