@@ -122,9 +122,11 @@ class Prepared(Generic[_Result]):
             return Prepared(_bodies[step.func], *step.args)
         return step if isinstance(step, Prepared) else None
 
-    def __call__(self, *arrays: Any) -> _Result:
+    def __call__(self, *arrays: Any, calls: int = 0) -> _Result:
+        """``calls`` says about how many there will be, if they are few."""
         with _near(self._device):
-            return self._program(self._held, *arrays).whole()
+            run = calls and self._program.in_numpy(self._held, *arrays, calls=calls)
+            return (run or self._program)(self._held, *arrays).whole()
 
     def suits_threads(self, *arrays: Any) -> bool:
         """Whether its program for such arrays calls no other code.
@@ -141,7 +143,7 @@ class Prepared(Generic[_Result]):
         return known[shapes]
 
 
-def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> bool:
+def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any, calls: int = 0) -> bool:
     """Start to compile ``Prepared(function, *fixed)`` on another core. Says whether it was new.
 
     With no further ``arrays``, that is also the program of ``compiled(function)(*fixed)``.
@@ -149,6 +151,8 @@ def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any) -> b
     arguments, device = together((fixed, {}))
     given = _Parted.of(arguments)
     if device is not None or (program := _program(function, given.rest, _options())) in _compiling:
+        return False
+    if (calls or not arrays) and program.in_numpy(given.arrays, *arrays, calls=calls or 1):
         return False
     lowered, settings = program.lower(given.arrays, *arrays), present_settings()
 

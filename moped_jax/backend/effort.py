@@ -1,7 +1,8 @@
 """How hard the compiler should work on a program. Most of ours run once, on small arrays.
 
 Unoptimised, one compiles three to five times as fast, and takes about 1 ns for each number that
-each of its steps handles. The choice rests on the program alone, so a key always gives one result.
+each of its steps handles. NumPy is about as quick, and needs no compiler at all. The choice rests
+on the program alone, so a key always gives one result.
 """
 
 import contextlib
@@ -12,13 +13,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
-from moped_jax.backend.internals import bodies
+from moped_jax.backend.blas import one_blas_thread
+from moped_jax.backend.floats import float_type
+from moped_jax.backend.internals import CHANGED, bodies
+from moped_jax.backend.uncompiled.plan import Plan
 
 LEVEL = "xla_backend_optimization_level"
 _UNOPTIMISED = {LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
 _LITTLE = 2**23, 2**15
 """The work that is not worth optimising: in a single call, and in one that a loop repeats."""
+_QUICKER_THAN_COMPILING = 2**25
+"""The work of a few calls together that NumPy does in a quarter of the time to compile them."""
 _FREE = {
     "reshape",
     "squeeze",
@@ -41,8 +48,11 @@ class Program:
         self._body, self._options = body, options
         self.optimised = jax.jit(body, compiler_options=options or None)
         self._chosen: dict[Any, Any] = {}
+        self._plans: dict[Any, tuple[Callable[..., Any] | None, float]] = {}
 
     def __call__(self, *arrays: Any) -> Any:
+        if len(arrays) == 1 and (run := self.in_numpy(*arrays)):
+            return run(*arrays)
         with jax.disable_jit(False):  # the steps take their arrays to be JAX's, and are too many
             return self._suited_to(arrays)(*arrays)
 
@@ -54,6 +64,20 @@ class Program:
     def lower(self, *arrays: Any) -> Any:
         with jax.disable_jit(False):
             return self._suited_to(arrays).lower(*arrays)
+
+    def in_numpy(self, *arrays: Any, calls: int = 1) -> Callable[..., Any] | None:
+        """On a CPU, if about so many calls have little work. Not in float32, where the checks for
+        rounding must see the arithmetic that the integral had."""
+        leaves = jax.tree.leaves(arrays)
+        is_placed = any(getattr(x, "committed", False) for x in leaves)
+        if is_placed or LEVEL not in self._options or float_type() != np.float64:
+            return None
+        types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
+        if types not in self._plans:
+            with jax.disable_jit(False), _uncollected():
+                self._plans[types] = _planned(self.optimised.trace(*arrays))
+        run, cost = self._plans[types]
+        return run if cost < min(_LITTLE[0], _QUICKER_THAN_COMPILING / calls) else None
 
     def _suited_to(self, arrays: tuple[Any, ...]) -> Any:
         if LEVEL not in self._options:
@@ -70,6 +94,22 @@ class Program:
     def _unoptimised(self) -> Any:
         options = {name: _UNOPTIMISED.get(name, value) for name, value in self._options.items()}
         return jax.jit(self._body, compiler_options=options)
+
+
+def _planned(traced: Any) -> tuple[Callable[..., Any] | None, float]:
+    """The program in NumPy, and its cost."""
+    try:
+        plan, (results, structure) = Plan(traced.jaxpr), jax.tree.flatten(traced.out_info)
+    except CHANGED:
+        return None, math.inf
+
+    def run(*arrays: Any) -> Any:
+        with np.errstate(all="ignore"), one_blas_thread():
+            found = plan(*jax.tree.leaves(arrays))
+        # Copies, as a result may be a view of an array that its owner will change.
+        return structure.unflatten(jax.device_put([np.array(x, order="C") for x in found]))
+
+    return run, math.inf if any(own.weak_type for own in results) else plan.cost
 
 
 def work(jaxpr: Any) -> float:

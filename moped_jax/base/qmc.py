@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
 from moped_jax.backend.sobol import BITS, direction_numbers
+from moped_jax.backend.tracers import is_traced
 
 
 def named_key(key: Array, label: str) -> Array:
@@ -19,13 +19,23 @@ def named_key(key: Array, label: str) -> Array:
 
 
 def numbered_key(key: Array, number: Any) -> Array:
-    """For the host: JAX's own ``fold_in`` takes three times as long to compile."""
-    return _folded(key, np.array(number, np.uint32))
+    """As ``fold_in``, for the host. For the usual kind of key, nothing is compiled."""
+    if is_traced(key) or (kind := jax.random.key_impl(key)) != "threefry2x32":
+        return jax.random.fold_in(key, np.uint32(number))
+    words = _threefry(*np.asarray(jax.random.key_data(key)).tolist(), int(number))
+    return jax.random.wrap_key_data(jax.device_put(np.array(words, np.uint32)), impl=kind)
 
 
-@compiled
-def _folded(key: Array, number: Any) -> Array:
-    return jax.random.fold_in(key, number)
+def _threefry(first: int, second: int, count: int) -> tuple[int, int]:
+    """Threefry-2x32 of 20 rounds (Salmon et al. 2011), on the words 0 and ``count``."""
+    keys, size = (first, second, first ^ second ^ 0x1BD11BDA), 2**32
+    x, y = first, (count + second) % size
+    for step in range(1, 6):
+        for turn in (13, 15, 26, 6) if step % 2 else (17, 29, 16, 24):
+            x = (x + y) % size
+            y = (y << turn | y >> 32 - turn) % size ^ x
+        x, y = (x + keys[step % 3]) % size, (y + keys[(step + 1) % 3] + step) % size
+    return x, y
 
 
 def random_shifts(key: Array, *shape: int) -> Array:

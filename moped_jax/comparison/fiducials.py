@@ -16,7 +16,7 @@ from moped_jax.core.problem import Problem, as_problem
 from moped_jax.engine.arrays import largest, on_host
 from moped_jax.engine.climbing import Peaks
 from moped_jax.engine.dice import Dice
-from moped_jax.engine.evaluator import HostEvaluator, compile_for_search
+from moped_jax.engine.evaluator import BriefEvaluator, compile_for_search
 from moped_jax.engine.search import find_modes
 from moped_jax.engine.stages import CLIMBS, FIRST, SAMPLES, Stage
 from moped_jax.engine.target import Target
@@ -58,9 +58,12 @@ def fit_fiducial(
 def with_fitted_fiducials(problem: Problem, key: Array) -> Problem:
     """Fit those that are missing. A linear model is compressed alike at any point."""
     missing = [k for k, m in problem.models.items() if m.fiducial is None and not m.is_linear]
-    for name in missing:
-        if problem.models[name].prior.dimension:
-            compile_for_search(_target(problem, name, 0), TILE)
+
+    def must_wait(name: str) -> bool:
+        is_searched = problem.models[name].prior.dimension > 0
+        return is_searched and compile_for_search(_target(problem, name, 0), TILE, is_brief=True)
+
+    missing.sort(key=must_wait)
     return problem.with_fiducials({name: _fit(problem, name, key) for name in missing})
 
 
@@ -106,7 +109,7 @@ def _at_centre(target: Target) -> Array:
 
 @on_host()
 def searched_peaks(target: Target, key: Array, stage: Stage = _STAGE) -> Peaks:
-    model = HostEvaluator(target, tile=TILE)
+    model = BriefEvaluator(target, tile=TILE)
     return find_modes(Task.plain(model, stage, 4 * TILE, 1.0), Dice.of(key, np)).modes.peaks
 
 

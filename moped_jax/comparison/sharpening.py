@@ -18,7 +18,7 @@ from moped_jax.base.progress import Clock
 from moped_jax.engine.arrays import finite_or, on_host, select
 from moped_jax.engine.climbing import climb
 from moped_jax.engine.estimate import fits_at
-from moped_jax.engine.evaluator import HostEvaluator, is_least_squares
+from moped_jax.engine.evaluator import BriefEvaluator, HostEvaluator, is_least_squares
 from moped_jax.engine.objects.searching import climbed
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
 from moped_jax.engine.stages import CLIMBS, SAMPLES
@@ -33,7 +33,7 @@ _FOLLOWED = 3
 """The best points of each of many rows, which go on after the first power."""
 
 
-class _Scaled(HostEvaluator):
+class _Scaled(BriefEvaluator):
     """Its expansions are those of ln L times a power, by the program that a search has compiled."""
 
     power = 1.0

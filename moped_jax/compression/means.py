@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
+from moped_jax.backend.deferred import after
 from moped_jax.backend.floats import float_type
 from moped_jax.backend.internals import shortcut
 from moped_jax.backend.programs.affine import AffineSplit
@@ -93,19 +94,23 @@ class FoldedMean(WhitenedLikelihood):
     is_read: Array
     """Whether each feature reaches the mean."""
 
-    def _features(self, parameters: Parameters) -> Array:
+    def features(self, parameters: Parameters) -> Array:
         return jnp.where(self.is_read, AffineSplit(self.plain.mean).features(parameters), 0)
 
     def predict(self, parameters: Parameters) -> Array:
-        return self._features(parameters) @ self.matrix.T + self.offset
+        return self.folded(self.features(parameters))
 
-    def cancellation(self, parameters: Parameters) -> Array:
+    def folded(self, features: Array) -> Array:
+        return features @ self.matrix.T + self.offset
+
+    def cancellation(self, features: Array) -> Array:
         """The rounding in ``predict``, in sigma. Its terms may cancel more than the mean's own."""
-        terms = jnp.abs(self.matrix) @ jnp.abs(self._features(parameters))
+        terms = jnp.abs(self.matrix) @ jnp.abs(features)
         return jnp.finfo(terms.dtype).eps * jnp.linalg.norm(terms)
 
     def rounding_shift(self, at: Parameters, near: Parameters, data: Array, seed: Array) -> Array:
-        return jnp.maximum(self.plain.rounding_shift(at, near, data, seed), self.cancellation(at))
+        shift = self.plain.rounding_shift(at, near, data, seed)
+        return jnp.maximum(shift, self.cancellation(self.features(at)))
 
     def confirmed(self, prior: Prior, positions: Any) -> Likelihood:
         chosen = np.linspace(0, len(positions) - 1, _SCANNED).astype(int)
@@ -149,11 +154,12 @@ def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
         return _SAME + jnp.linalg.norm(rounding) + eps**0.5 * jnp.linalg.norm(prediction)
 
     def scan(z: Array) -> tuple[Parameters, Array, Array]:
-        parameters = prior(z)
-        return parameters, folded.predict(parameters), folded.cancellation(parameters)
+        features = folded.features(parameters := prior(z))
+        return parameters, folded.folded(features), folded.cancellation(features)
 
     def check(pair: tuple[Parameters, Array]) -> Array:
-        mean, short = plain.mean(pair[0]), pair[1]
+        short = pair[1]
+        mean = plain.mean(jax.tree.map(lambda x: after(x, short), pair[0]))
         long = plain.seen(mean - plain.origin)
         close = jnp.linalg.norm(short - long) <= allowed(long, mean)
         return jnp.where(jnp.isfinite(long).all(), close, ~jnp.isfinite(short).all())
@@ -163,7 +169,7 @@ def _agrees(folded: FoldedMean, prior: Prior, positions: Array) -> Array:
     )
     cancels = lost > jax.vmap(allowed, (0, None))(predictions, plain.origin)
     some = jax.tree.map(lambda x: x[:: _SCANNED // _CHECKED], (parameters, predictions))
-    return jax.lax.map(check, some).all() & ~cancels.any()
+    return bounded_map(check, some, plain.footprint).all() & ~cancels.any()
 
 
 @compiled

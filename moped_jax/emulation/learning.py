@@ -10,6 +10,7 @@ prediction that would be as likely to hide a good fit.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +19,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.snapshots import Snapshot
+from moped_jax.base.qmc import numbered_key
 from moped_jax.emulation.neighbourhood import gaps_between, neighbourhood_of
 from moped_jax.emulation.surrogate import Metric, Surrogate
 from moped_jax.emulation.target import DRAWS, Draws, SlowTarget
@@ -48,6 +49,7 @@ class Learner:
     def __init__(self, target: SlowTarget, key: Array, room: Callable[[], int]):
         """``room`` tells at how many more points the codes may be called."""
         self.target, self.room, self._key = target, room, key
+        self._keys_made = itertools.count()
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.temperature, self.draws = np.inf, target.prior_draws(self._new_key())
         parts, drawn = target.pipeline.parts, target.inputs(self.draws.positions)
@@ -260,13 +262,7 @@ class Learner:
         return [(own, method(own, inputs[own.reading.part])) for own in self.surrogates]
 
     def _new_key(self) -> Array:
-        self._key, key = _split(self._key)
-        return key
-
-
-@compiled
-def _split(key: Array) -> tuple[Array, ...]:
-    return tuple(jax.random.split(key))
+        return numbered_key(self._key, next(self._keys_made))
 
 
 def _is_covered(surrogate: Surrogate, inputs: np.ndarray) -> np.ndarray:

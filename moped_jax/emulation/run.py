@@ -43,7 +43,7 @@ from moped_jax.models.layout import Layout
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise.base import as_noise
 
-_PATH = 3
+_PATH = 4
 """Raise it with any change that moves the points at which a run calls a code. The calls of an
 earlier release then all count as another run's, and train the emulator instead of lying unused."""
 

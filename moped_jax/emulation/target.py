@@ -15,22 +15,21 @@ from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.base.chunks import bounded_map, map_chunks
 from moped_jax.base.derivatives import value_and_gradient, value_and_jacobian
 from moped_jax.base.inputs import Parameters
-from moped_jax.base.qmc import numbered_key, random_shifts, unit_points
+from moped_jax.base.qmc import numbered_key
 from moped_jax.compression.linear import to_weights
 from moped_jax.compression.views import Projection, View, Whitened
 from moped_jax.emulation.pipeline import Pipeline, in_precision, is_slow, with_outputs
 from moped_jax.emulation.readings import CASES, Reading, as_predictions, readings_of
-from moped_jax.engine.arrays import evenly_by_weight
-from moped_jax.engine.estimate import fits_at
+from moped_jax.engine.arrays import evenly_by_weight, ndtri, on_host
+from moped_jax.engine.dice import Dice
+from moped_jax.engine.estimate import fits_on_host
 from moped_jax.engine.target import Target
-from moped_jax.integrators.base import Integrator
-from moped_jax.integrators.importance import Importance, run_ahead
+from moped_jax.integrators.importance import Importance, RunAhead, run_ahead
 from moped_jax.models.factor import with_factor
 from moped_jax.models.likelihood import Likelihood, Tempered, zero_where_invalid
 from moped_jax.models.traced import TracedModel, apart
 from moped_jax.priors.joint import Prior
 from moped_jax.priors.maps.calling import evaluated
-from moped_jax.priors.normal import normal_quantile
 
 DRAWS = 512
 _CHUNK = 32
@@ -90,11 +89,14 @@ class SlowTarget:
 
     def prior_draws(self, key: Array) -> Draws:
         """In an order of which every start is evenly spread."""
-        positions, log_weights = jax.device_get(_over_prior(self._prior, key))
-        return Draws.at(np.resize(positions[np.isfinite(log_weights)], (DRAWS, positions.shape[1])))
+        dimension, count = self._prior.dimension, DRAWS * (32 if self._prior.is_weighted else 1)
+        cube = Dice.of(key, np).cube(count, max(dimension, 1))[:, :dimension]
+        return Draws.at(np.resize(self.allowed(in_precision(ndtri(cube))), (DRAWS, dimension)))
 
     def is_allowed(self, positions: np.ndarray) -> np.ndarray:
         """Whether the prior does not rule them out."""
+        if not self._prior.is_weighted:
+            return np.ones(len(positions), bool)
         step = functools.partial(_log_weights, self._prior)
         return np.isfinite(map_chunks(step, (positions,), DRAWS, least=DRAWS))
 
@@ -112,9 +114,7 @@ class SlowTarget:
             values = self.emulated(function, near._replace(rows=np.full(DRAWS, row)))
             guess = self.parameters(near.positions[np.argmax(values)])
             target = Target(likelihood, self._prior, jax.device_put(observed[row]), guess)
-            own_key = numbered_key(key, index)
-            sampler = run_ahead(_SAMPLER, target, own_key)
-            positions, values = jax.device_get(_sample(sampler, target, own_key))
+            positions, values = _sample(target, numbered_key(key, index))
             own = Draws(positions, np.full(DRAWS, row), values.astype(float) * temperature)
             found.append(own.take(slice(index, None, len(rows))))
         return Draws(*map(np.concatenate, zip(*found, strict=True)))
@@ -197,13 +197,6 @@ def inputs_at(pipeline: Pipeline, prior: Prior, positions: np.ndarray) -> list[n
 
 
 @compiled
-def _over_prior(prior: Prior, key: Array) -> tuple[Array, Array]:
-    cube = unit_points(random_shifts(key, max(prior.dimension, 1)), 32 * DRAWS)
-    positions = normal_quantile(cube)[:, : prior.dimension]
-    return positions, _log_weights(prior, positions)
-
-
-@compiled
 def _positions(prior: Prior, parameters: Any) -> Array:
     return bounded_map(lambda x: prior.position(prior.unflatten(x)), parameters, prior.footprint)
 
@@ -218,12 +211,15 @@ def _log_weights(prior: Prior, positions: Any) -> Array:
     return bounded_map(prior.log_weight, positions, prior.footprint)
 
 
-@compiled
-def _sample(sampler: Integrator, target: Target, key: Array) -> tuple[Array, Array]:
-    posterior = sampler(target, key).posterior
-    order = jax.random.permutation(key, len(posterior.log_weights))
-    positions = posterior.positions[order][evenly_by_weight(posterior.log_weights[order], DRAWS)]
-    return positions, fits_at(target, positions)
+@on_host()
+def _sample(target: Target, key: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in no order, and ln L at each."""
+    found = run_ahead(_SAMPLER, target, key)
+    assert isinstance(found, RunAhead)
+    positions, log_weights = found.attempt.samples
+    order = Dice.of(key, np).bits(len(log_weights)).argsort()
+    positions = positions[order[evenly_by_weight(log_weights[order], DRAWS)]]
+    return positions, fits_on_host(target, positions, _SAMPLER.samples)
 
 
 @compiled

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
 from moped_jax.backend.floats import float_type
 from moped_jax.engine.arrays import evenly_by_weight, normalised, on_host
 from moped_jax.engine.attempt import Attempt
 from moped_jax.engine.dice import Dice
+from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.mixture import Mixture
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.posterior import Posterior
@@ -148,6 +150,17 @@ def invalid_share(target: Target, key: Array) -> Array:
 def fits_at(target: Target, draws: Array) -> Array:
     """ln L, without any weight of the prior."""
     return target.map(lambda z: target.likelihood(target.prior(z), target.observed), draws)
+
+
+def fits_on_host(target: Target, draws: Any, samples: int | None) -> np.ndarray:
+    """The same. A run of the engine with so many ``samples`` has left a program for that, unless
+    the prior adds a weight."""
+    if samples is None or target.prior.is_weighted:
+        return np.asarray(_fits_at(target, draws), float)
+    return HostEvaluator(target, tile=samples // 4).log_likelihood(np.asarray(draws))
+
+
+_fits_at = compiled(fits_at)
 
 
 @on_host()

@@ -1,5 +1,6 @@
 """The engine's only door to the model: a few small programs, each of a tile of points."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -29,6 +30,9 @@ _State = TypeVar("_State")
 _LEVELS_OFF = 0.03
 """A parameter has an edge if it moves from 3 to 5 sigma by under this share of its move before."""
 
+_BRIEF = 8, 32
+"""About how many scans and steps of climbing a short search has."""
+
 
 class Evaluator:
     """For use under ``jit``, where each program is traced in the place that calls it."""
@@ -39,9 +43,18 @@ class Evaluator:
     """How many the host has asked for."""
 
     def __init__(self, target: Target):
-        self.target, self.dimension = target, target.dimension
-        edges, self.guess = self.once(_description, target.prior, _guess(target))
-        self.has_edge, self.is_bounded = edges.any(0), edges.all(0)
+        self.target, self.dimension, self._given = _unguessed(target), target.dimension, target
+        if self.xp is jnp:  # now, as a loop's body cannot leave arrays behind
+            _ = self._described
+
+    @functools.cached_property
+    def _described(self) -> tuple[Any, Any, Any]:
+        edges, guess = self.once(_description, self.target.prior, _guess(self._given))
+        return edges.any(0), edges.all(0), guess
+
+    has_edge = property(lambda self: self._described[0])
+    is_bounded = property(lambda self: self._described[1])
+    guess = property(lambda self: self._described[2])
 
     def once(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return program(*arguments)
@@ -98,6 +111,8 @@ class HostEvaluator(Evaluator):
     """NumPy arrays of any length go in, and float64 comes out. Its loops heed a clock."""
 
     xp = np
+    is_brief = False
+    """Whether it serves a short search, for which a cheap model is not worth compiling."""
 
     def __init__(self, target: Target, clock: Clock | None = None, tile: int = SAMPLES // 4):
         self.clock, self._tile = clock or Clock(), min(tile, SAMPLES // 4)
@@ -113,7 +128,8 @@ class HostEvaluator(Evaluator):
         self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0
     ) -> Callable[[], Any]:
         if (name := (program, *fixed[1:])) not in self._programs:
-            self._programs[name] = Prepared(_quick(program), *fixed)
+            calls = self.is_brief * _BRIEF[tile > 0]
+            self._programs[name] = functools.partial(Prepared(_quick(program), *fixed), calls=calls)
         count, tile, parts = len(jax.tree.leaves(rows)[0]), tile or self._tile, []
         rows = jax.tree.map(in_working_precision, rows)
         if count == tile:
@@ -141,18 +157,25 @@ class HostEvaluator(Evaluator):
         return state
 
 
+class BriefEvaluator(HostEvaluator):
+    is_brief = True
+
+
 _quick = functools.cache(with_quick_sines)
 
 
-def compile_for_search(target: Target, tile: int) -> None:
-    """Begin to compile what every search needs, while the host goes on to other work."""
+def compile_for_search(target: Target, tile: int, is_brief: bool = False) -> bool:
+    """Begin to compile what every search needs, while the host goes on to other work, such as the
+    search of a model that is ready. Says whether there was any to compile."""
     positions = np.zeros((min(tile, SAMPLES // 4), target.dimension), float_type())
-    is_searched = target.dimension <= BRIDGE.parameters[0]
-    # The slopes come first, as they take the longest. If they are known, so is the rest.
-    if is_searched and not compile_ahead(_quick(_expansions), (target,), positions[:CLIMBS]):
-        return
-    if compile_ahead(_quick(_log_likelihoods), (target,), positions):
+    fixed, (scans, steps) = (_unguessed(target),), (is_brief * calls for calls in _BRIEF)
+    # The slopes come first, as they take the longest.
+    is_new = target.dimension <= BRIDGE.parameters[0] and compile_ahead(
+        _quick(_expansions), fixed, positions[:CLIMBS], calls=steps
+    )
+    if is_new := compile_ahead(_quick(_log_likelihoods), fixed, positions, calls=scans) or is_new:
         compile_ahead(_description, (target.prior, _guess(target)))
+    return is_new
 
 
 def in_working_precision(x: Any) -> Any:
@@ -162,6 +185,11 @@ def in_working_precision(x: Any) -> Any:
 
 def _fetched(x: Array) -> np.ndarray:
     return np.asarray(x, float if x.dtype.kind == "f" else None)
+
+
+def _unguessed(target: Target) -> Target:
+    """So that it has the same programs with a guess and without."""
+    return target if target.guess is None else dataclasses.replace(target, guess=None)
 
 
 def _guess(target: Target) -> Parameters:

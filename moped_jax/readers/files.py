@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import os
 import re
 import zlib
@@ -43,20 +44,19 @@ def read_bytes(path: FilePath) -> bytes:
     """The contents, unpacked if they are gzip, whatever the file is called."""
     file = Path(path).expanduser()
     check_bytes(file.stat().st_size)
-    with file.open("rb") as stream:
-        if not stream.peek(2).startswith(b"\x1f\x8b"):
-            return stream.read()
-        try:
-            with gzip.open(stream) as unpacked:
-                # The length that gzip states wraps at 4 GiB, so measure it first, keeping nothing.
-                while unpacked.read(2**20):
-                    check_bytes(unpacked.tell())
-                unpacked.seek(0)
-                return unpacked.read()
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(
-                f"the gzip data are truncated or damaged ({error}). Copy the file again."
-            ) from None
+    if not (content := file.read_bytes()).startswith(b"\x1f\x8b"):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as unpacked:
+            # The length that gzip states wraps at 4 GiB, so measure it first, keeping nothing.
+            while unpacked.read(2**20):
+                check_bytes(unpacked.tell())
+            unpacked.seek(0)
+            return unpacked.read()
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(
+            f"the gzip data are truncated or damaged ({error}). Copy the file again."
+        ) from None
 
 
 def check_encoding(encoding: str | None) -> None:

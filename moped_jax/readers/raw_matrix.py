@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -86,7 +87,7 @@ def read_raw_matrix(text: str, decimal: str | None, separator: str | None = None
         return RawMatrix(size, values, widths, text, top.line, names, size is not None and alike)
 
     if decimal != "," and not labels and (block := _read_fast(text, top, separator)) is not None:
-        return raw(block.ravel(), np.full(len(block), block.shape[1]))
+        return raw(block.ravel(), np.broadcast_to(block.shape[1], len(block)))
 
     every = [top, *body]
     if labels:
@@ -160,7 +161,8 @@ def _read_fast(text: str, top: cells.Row, separator: str | None) -> np.ndarray |
         return np.loadtxt(stream, delimiter=separator, comments=None, ndmin=2, encoding="ascii")
 
     try:
-        return np.concatenate(list(map(parsed, _pieces(text, top.line))))
+        with ThreadPoolExecutor(2) as pool:  # pandas parses with Python's lock released
+            return np.concatenate(list(pool.map(parsed, _pieces(text, top.line))))
     except ValueError:
         return None
 

@@ -147,10 +147,10 @@ def _cosine(x: Array) -> Array:
     return (q * q - p * p) / (p * p + q * q)
 
 
-def _as_primitive(function: Callable[..., Array], shape: Any = None) -> Primitive:
+def _as_primitive(name: str, function: Callable[..., Array], shape: Any = None) -> Primitive:
     from jax.interpreters import mlir
 
-    primitive = Primitive(f"quick{function.__name__}")
+    primitive = Primitive(f"quick_{name}")
     primitive.def_impl(function)
     primitive.def_abstract_eval(lambda *x, **own: shape(*x, **own)[0] if shape else x[0])
     mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
@@ -165,9 +165,9 @@ def _kept_apart(join: Primitive) -> Primitive:
         barrier = jax.lax.optimization_barrier
         return barrier(join.bind(*barrier(parts), **settings))
 
-    return _as_primitive(apart, join.abstract_eval)
+    return _as_primitive(join.name, apart, join.abstract_eval)
 
 
 @functools.cache
 def _quick_primitives() -> dict[str, Primitive]:
-    return {"sin": _as_primitive(_sine), "cos": _as_primitive(_cosine)}
+    return {"sin": _as_primitive("sine", _sine), "cos": _as_primitive("cosine", _cosine)}

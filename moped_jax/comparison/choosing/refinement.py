@@ -135,7 +135,7 @@ def _attempt(integration: Integration) -> tuple[dict[str, Estimate], np.ndarray 
     missed: list[np.ndarray] = []
     for model in integration.problem.models.values():
         compile_residuals(integration.summaries.unbiased, model, DRAWS)
-    for name, first in integration.first_estimates(observed, first_only=True):
+    for name, first in integration.first_estimates(observed, first_only=True).items():
         estimate, rows = _corrected(first, integration, name)
         # Later stages are worth their cost only on a compression that may stand.
         if rows is None and not missed:

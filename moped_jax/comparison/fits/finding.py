@@ -26,7 +26,7 @@ from moped_jax.core.problem import Problem
 from moped_jax.engine.arrays import joined, largest, ndtri, on_host
 from moped_jax.engine.batches.banks import predict
 from moped_jax.engine.dice import Dice
-from moped_jax.engine.evaluator import HostEvaluator
+from moped_jax.engine.evaluator import BriefEvaluator, HostEvaluator
 from moped_jax.engine.objects.stack import TILE as ROW_TILE
 from moped_jax.engine.objects.stack import Stack, StackEvaluator
 from moped_jax.engine.stages import CLIMBS, SAMPLES
@@ -56,11 +56,11 @@ def position_for_one(
     peaks = searched_peaks(quick := quick or target, key)
     heights = peaks.log_density - normal_log_density(peaks.position)
     if quick is not target and len(heights) > CLIMBS // 2:
-        heights = HostEvaluator(target, tile=TILE).log_likelihood(peaks.position)
+        heights = BriefEvaluator(target, tile=TILE).log_likelihood(peaks.position)
     chosen = peaks.position[largest(heights, CLIMBS // 2)]
     count = CLIMBS - len(chosen)
     samples = np.asarray(samples, float)[np.linspace(0, len(samples) - 1, 128 * count).astype(int)]
-    values = HostEvaluator(quick, tile=TILE).log_likelihood(samples).reshape(count, -1)
+    values = BriefEvaluator(quick, tile=TILE).log_likelihood(samples).reshape(count, -1)
     return highest(target, np.r_[chosen, samples[values.argmax(1) + 128 * np.arange(count)]])
 
 

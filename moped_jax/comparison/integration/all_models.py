@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -58,28 +57,30 @@ class Integration:
         if data.indices is not None:
             return self.of_rows(np.asarray(observed), data.indices)
         firsts = self.first_estimates(observed)
-        return {name: self.improved(name, first) for name, first in firsts}
+        return {name: self.improved(name, first) for name, first in firsts.items()}
 
-    def first_estimates(
-        self, observed: Array, first_only: bool = False
-    ) -> Iterator[tuple[str, Estimate]]:
-        """For one data set, each model in turn. ``first_only`` puts off the later stages."""
-        models = self.problem.models
+    def first_estimates(self, observed: Array, first_only: bool = False) -> dict[str, Estimate]:
+        """For one data set. ``first_only`` puts off the later stages."""
+        models, settings = self.problem.models, self.settings
         targets = {k: self.problem.target(k, self.summaries.view, observed) for k in models}
-        for name, target in targets.items():
-            samples = self.settings.first_method(models[name], target).bank_size
-            if samples and target.dimension:
-                compile_for_search(target, samples // 4)
-                if target.dimension <= BRIDGE.parameters[0]:
-                    compile_for_figures(target, samples, self.settings.key_for(name))
-        for name, target in targets.items():
-            self.settings.clock.stage = name
-            key, comb = self.settings.key_for(name), self.summaries.combs.get(name)
-            draws = self.settings.draws_for(name, target.prior)
-            yield (
-                name,
-                first_estimate(models[name], target, key, self.settings, comb, first_only, draws),
-            )
+
+        def must_wait(name: str) -> bool:
+            target = targets[name]
+            samples = settings.first_method(models[name], target).bank_size
+            if not (samples and target.dimension and compile_for_search(target, samples // 4)):
+                return False
+            if target.dimension <= BRIDGE.parameters[0]:
+                compile_for_figures(target, samples, settings.key_for(name))
+            return True
+
+        def first(name: str) -> Estimate:
+            settings.clock.stage, target = name, targets[name]
+            key, comb = settings.key_for(name), self.summaries.combs.get(name)
+            draws = settings.draws_for(name, target.prior)
+            return first_estimate(models[name], target, key, settings, comb, first_only, draws)
+
+        found = {name: first(name) for name in sorted(models, key=must_wait)}
+        return {name: found[name] for name in models}
 
     def improved(self, name: str, first: Estimate) -> Estimate:
         key, model = self.settings.key_for(name), self.problem.models[name]

@@ -23,10 +23,10 @@ from moped_jax.engine.estimate import (
     BRIDGED,
     DRAWS,
     Estimate,
-    fits_at,
+    fits_on_host,
     from_the_centre_out,
 )
-from moped_jax.engine.evaluator import HostEvaluator, in_working_precision
+from moped_jax.engine.evaluator import in_working_precision
 from moped_jax.engine.stages import BRIDGE, CHAINS
 from moped_jax.engine.target import Target
 from moped_jax.integrators.base import Integrator
@@ -187,17 +187,13 @@ def run_once(method: Integrator, target: Target, key: Array) -> Estimate:
     )
 
 
-_integrate, _fits_at = compiled(integrate), compiled(fits_at)
+_integrate = compiled(integrate)
 
 
 @on_host()
 def _mean_fit(method: Integrator, target: Target, draws: Array) -> float:
-    """Of ln L. The engine has a program for that already, unless the prior adds a weight to it."""
-    if not isinstance(method, RunAhead) or target.prior.is_weighted:
-        values = np.asarray(_fits_at(target, draws), float)
-    else:
-        model = HostEvaluator(target, tile=len(method.attempt.samples.log_weights) // 4)
-        values = model.log_likelihood(np.asarray(draws))
+    samples = len(method.attempt.samples.log_weights) if isinstance(method, RunAhead) else None
+    values = fits_on_host(target, draws, samples)
     is_valid = values > -np.inf
     return float(values.mean(where=is_valid) if is_valid.any() else values.mean())
 
