@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from moped_jax.backend import compiling
+from moped_jax.backend.effort import Program
 from tests.problems import SHARED
 
 jax.config.update("jax_enable_x64", True)
@@ -92,3 +93,9 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(listen)
 
     return record
+
+
+@pytest.fixture
+def always_compiled(monkeypatch):
+    """For a test of what XLA does with a program so small that NumPy would run it."""
+    monkeypatch.setattr(Program, "in_numpy", lambda *_, **__: None)

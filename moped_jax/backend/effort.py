@@ -107,7 +107,9 @@ def _planned(traced: Any) -> tuple[Callable[..., Any] | None, float]:
         with np.errstate(all="ignore"), one_blas_thread():
             found = plan(*jax.tree.leaves(arrays))
         # Copies, as a result may be a view of an array that its owner will change.
-        return structure.unflatten(jax.device_put([np.array(x, order="C") for x in found]))
+        return jax.tree.unflatten(
+            structure, jax.device_put([np.array(x, order="C") for x in found])
+        )
 
     return run, math.inf if any(own.weak_type for own in results) else plan.cost
 

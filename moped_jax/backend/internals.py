@@ -8,7 +8,7 @@ import contextlib
 import importlib
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -82,3 +82,19 @@ def bodies(equation: JaxprEqn) -> list[Any]:
     """The programs that an equation calls."""
     values = [x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,))]
     return [value for value in values if hasattr(value, "eqns")]
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:
+    """How many inputs of a scan are fixed and how many are carried, if this JAX says."""
+    settings = equation.params
+    if "num_carry" in settings:
+        return settings["num_consts"], settings["num_carry"]
+    if "ft_in" in settings:  # JAX 0.12
+        fixed, carried, _ = settings["ft_in"].update(equation.invars).unpack()
+        return len(list(fixed)), len(list(carried))
+    return None
+
+
+def parts_of(body: Any) -> tuple[Any, Sequence[Any]]:
+    """The jaxpr inside a call, and the arrays that it keeps to itself."""
+    return getattr(body, "jaxpr", body), getattr(body, "consts", ())

@@ -22,7 +22,8 @@ def numbered_key(key: Array, number: Any) -> Array:
     """As ``fold_in``, for the host. For the usual kind of key, nothing is compiled."""
     if is_traced(key) or (kind := jax.random.key_impl(key)) != "threefry2x32":
         return jax.random.fold_in(key, np.uint32(number))
-    words = _threefry(*np.asarray(jax.random.key_data(key)).tolist(), int(number))
+    first, second = np.asarray(jax.random.key_data(key)).tolist()
+    words = _threefry(first, second, int(number))
     return jax.random.wrap_key_data(jax.device_put(np.array(words, np.uint32)), impl=kind)
 
 

@@ -23,6 +23,7 @@ from moped_jax.emulation.readings import CASES, Reading, as_predictions, reading
 from moped_jax.engine.arrays import evenly_by_weight, ndtri, on_host
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import fits_on_host
+from moped_jax.engine.evaluator import parameters_at, positions_of
 from moped_jax.engine.target import Target
 from moped_jax.integrators.importance import Importance, RunAhead, run_ahead
 from moped_jax.models.factor import with_factor
@@ -196,14 +197,7 @@ def inputs_at(pipeline: Pipeline, prior: Prior, positions: np.ndarray) -> list[n
     return [rows.astype(float) for rows in map_chunks(step, (positions,), DRAWS, least=DRAWS)]
 
 
-@compiled
-def _positions(prior: Prior, parameters: Any) -> Array:
-    return bounded_map(lambda x: prior.position(prior.unflatten(x)), parameters, prior.footprint)
-
-
-@compiled
-def _vectors(prior: Prior, positions: Any) -> Array:
-    return bounded_map(lambda z: prior.flatten(prior(z)), positions, prior.footprint)
+_positions, _vectors = compiled(positions_of), compiled(parameters_at)
 
 
 @compiled

@@ -96,11 +96,11 @@ class Evaluator:
 
     def parameters(self, positions: Any) -> Any:
         """At each position, as one vector."""
-        return self.tiled(_parameters, (self.target.prior,), positions)
+        return self.tiled(parameters_at, (self.target.prior,), positions)
 
     def positions(self, parameters: Any) -> Any:
         """Undo ``parameters``. Those outside the prior end up somewhere inside it."""
-        return self.tiled(_positions, (self.target.prior,), parameters)
+        return self.tiled(positions_of, (self.target.prior,), parameters)
 
     def is_beyond_help(self, draws: Any) -> Any:
         """Whether rounding, or the reach of the prior's map, spoils a posterior in any stage."""
@@ -202,7 +202,7 @@ def _description(prior: Prior, guess: Parameters) -> tuple[Array, Array]:
     """Which coordinates have a bound on either side, and the position of the guess or NaN."""
     axes = jnp.eye(prior.dimension)
     places = np.array([[1.0, 3, 5], [-1, -3, -5]])[..., None, None] * axes
-    values = _parameters(prior, places.reshape(-1, prior.dimension))
+    values = parameters_at(prior, places.reshape(-1, prior.dimension))
     moves = jnp.abs(jnp.diff(values.reshape(*places.shape[:3], -1), axis=1))
     edges = jnp.all(moves[:, 1] <= _LEVELS_OFF * moves[:, 0], -1)
     is_given = ~jnp.isnan(prior.flatten(guess)).any()
@@ -251,11 +251,11 @@ def is_least_squares(target: Target) -> bool:
     return target.likelihood.is_whitened and not target.prior.has_weighted_maps
 
 
-def _parameters(prior: Prior, positions: Array) -> Array:
+def parameters_at(prior: Prior, positions: Array) -> Array:
     return bounded_map(lambda z: prior.flatten(prior(z)), positions, prior.footprint)
 
 
-def _positions(prior: Prior, parameters: Array) -> Array:
+def positions_of(prior: Prior, parameters: Array) -> Array:
     return bounded_map(lambda x: prior.position(prior.unflatten(x)), parameters, prior.footprint)
 
 

@@ -12,7 +12,7 @@ import moped_jax as mj
 from moped_jax.backend.compiling import Prepared, compiled, short_sums
 
 
-def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations):
+def test_new_values_compile_nothing_and_a_new_setting_compiles_once(compilations, always_compiled):
     @compiled
     def power(x, exponent):
         return x**exponent
@@ -85,10 +85,10 @@ def test_a_first_comparison_compiles_few_programs():
     run = subprocess.run([sys.executable, "-c", COLD], check=True, capture_output=True, text=True)
     # An empty program is tried once more for each of the options that this XLA does not know.
     programs = [name for name in run.stdout.splitlines() if name != "jit(try_options)"]
-    assert 0 < len(programs) <= 25, programs
+    assert 0 < len(programs) <= 8, programs
 
 
-def test_a_new_formula_compiles_its_values_its_slopes_and_its_result_and_no_step(compilations):
+def test_a_new_formula_compiles_its_values_and_its_slopes_and_no_step(compilations):
     times, prior = np.linspace(0, 1, 37), {"rate": dist.Uniform(0.5, 4), "level": dist.Normal(0, 1)}
     data, noise = 30 * np.exp(-2 * times), mj.DiagonalNoise(sigma=np.ones(37))
 
@@ -99,7 +99,7 @@ def test_a_new_formula_compiles_its_values_its_slopes_and_its_result_and_no_step
     compared(jnp.exp)
     with compilations() as names:
         assert compared(lambda x: 2.0**x).reliable
-    wanted = "_expansions", "_log_likelihoods", "integrate"
+    wanted = "_expansions", "_log_likelihoods"
     assert sorted(names) == [f"jit({name})" for name in wanted]
 
 

@@ -57,7 +57,7 @@ def test_a_loop_over_many_models_stays_under_the_limit_of_mappings(monkeypatch):
 
 
 def test_mappings_that_are_not_the_librarys_are_warned_of_and_cost_one_compilation(
-    monkeypatch, compilations
+    monkeypatch, compilations, always_compiled
 ):
     monkeypatch.setattr(compiling, "_crowding", lambda: 0.8)
     functions = [compiled(jnp.sin), compiled(jnp.cos)]

@@ -25,17 +25,11 @@ from moped_jax.backend.distributions import (
     kind_of,
     with_sorted_fields,
 )
+from moped_jax.backend.internals import parts_of
 from moped_jax.backend.jaxns import run_jaxns
 from moped_jax.backend.programs.affine import is_linear
 from moped_jax.backend.programs.fingerprints import Program
-from moped_jax.backend.programs.interpreting import (
-    JAX_FOLDER,
-    calls,
-    enter,
-    interpret,
-    parts_of,
-    source_of,
-)
+from moped_jax.backend.programs.interpreting import JAX_FOLDER, calls, enter, interpret, source_of
 from moped_jax.backend.programs.snapshots import Snapshot
 from moped_jax.backend.tracers import at_once, is_traced
 from moped_jax.interop.cobaya.loading import model_of

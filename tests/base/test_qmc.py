@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pytest
 from scipy.stats import qmc
 
 from moped_jax.backend import sobol
-from moped_jax.base.qmc import unit_points
+from moped_jax.base.qmc import numbered_key, unit_points
 
 
 @pytest.mark.parametrize("has_file", [True, False])
@@ -25,3 +26,10 @@ def test_later_blocks_fill_the_gaps_of_earlier_ones():
         cells = np.sort((points[:count] * count).astype(int), 0)
         assert np.all(cells == np.arange(count)[:, None])
     assert len(np.unique((points[:, :2] * 16).astype(int), axis=0)) == 256
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_a_numbered_key_is_that_of_fold_in(kind):
+    for seed, number in [(0, 0), *np.random.default_rng(0).integers(2**32, size=(20, 2))]:
+        key = jax.random.key(int(seed) << 31, impl=kind)
+        assert numbered_key(key, number) == jax.random.fold_in(key, np.uint32(number))

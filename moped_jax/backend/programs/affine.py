@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, shortcut
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, parts_of, scan_counts, shortcut
 from moped_jax.backend.programs.interpreting import (
     among,
     downstream,
@@ -22,9 +22,7 @@ from moped_jax.backend.programs.interpreting import (
     interpret,
     is_applying,
     is_interpolation,
-    parts_of,
     pruned,
-    scan_counts,
     shape_of,
 )
 from moped_jax.backend.programs.snapshots import Snapshot

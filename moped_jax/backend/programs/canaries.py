@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
+from moped_jax.backend.internals import parts_of
 from moped_jax.backend.programs.fingerprints import Program
-from moped_jax.backend.programs.interpreting import enter, interpret, parts_of
+from moped_jax.backend.programs.interpreting import enter, interpret
 from moped_jax.backend.programs.operands import Reinterpreted
 from moped_jax.backend.programs.snapshots import Snapshot
 

@@ -5,8 +5,7 @@ from typing import Any
 
 import jax
 
-from moped_jax.backend.internals import JaxprEqn, Literal
-from moped_jax.backend.programs.interpreting import parts_of, scan_counts
+from moped_jax.backend.internals import JaxprEqn, Literal, parts_of, scan_counts
 
 Sources = frozenset[Any]
 

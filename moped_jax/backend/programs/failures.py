@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from moped_jax.backend.internals import JaxprEqn, bodies
-from moped_jax.backend.programs.interpreting import interpret, parts_of, rewritten
+from moped_jax.backend.internals import JaxprEqn, bodies, parts_of
+from moped_jax.backend.programs.interpreting import interpret, rewritten
 
 
 def with_nan_for_failures(body: Any) -> Any:

@@ -10,14 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, eval_jaxpr, shortcut
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, eval_jaxpr, parts_of, shortcut
 from moped_jax.backend.programs.interpreting import (
     JAX_FOLDER,
     all_equations,
     footprint,
     inlined,
     joint_footprint,
-    parts_of,
     source_of,
 )
 from moped_jax.backend.programs.probing import if_possible, is_foreign

@@ -9,7 +9,16 @@ from typing import Any
 
 import jax
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, Literal, Var, bodies, eval_jaxpr
+from moped_jax.backend.internals import (
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    bodies,
+    eval_jaxpr,
+    parts_of,
+    scan_counts,
+)
 
 Step = Callable[[JaxprEqn, list[Any], Callable[..., list[Any]]], list[Any]]
 """From an equation, its inputs and the usual way to evaluate it, to its outputs."""
@@ -96,22 +105,6 @@ def rewritten(body: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
     jaxpr = parts_of(body)[0]
     changed = jaxpr.replace(eqns=equations)
     return changed if jaxpr is body else body.replace(jaxpr=changed)
-
-
-def scan_counts(equation: JaxprEqn) -> tuple[int, int] | None:
-    """How many inputs of a scan are fixed and how many are carried, if this JAX says."""
-    settings = equation.params
-    if "num_carry" in settings:
-        return settings["num_consts"], settings["num_carry"]
-    if "ft_in" in settings:  # JAX 0.12
-        fixed, carried, _ = settings["ft_in"].update(equation.invars).unpack()
-        return len(list(fixed)), len(list(carried))
-    return None
-
-
-def parts_of(body: Any) -> tuple[Any, Sequence[Any]]:
-    """The jaxpr inside a call, and the arrays that it keeps to itself."""
-    return getattr(body, "jaxpr", body), getattr(body, "consts", ())
 
 
 def calls(equations: Sequence[JaxprEqn]) -> Iterator[tuple[JaxprEqn, Any]]:

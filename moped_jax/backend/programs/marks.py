@@ -7,7 +7,7 @@ import jax
 from jax.ad_checkpoint import checkpoint_name
 from jax.tree_util import PyTreeDef
 
-from moped_jax.backend.internals import JaxprEqn, UnknownJax
+from moped_jax.backend.internals import JaxprEqn, UnknownJax, parts_of
 from moped_jax.backend.programs.interpreting import (
     all_equations,
     among,
@@ -15,7 +15,6 @@ from moped_jax.backend.programs.interpreting import (
     downstream,
     enter,
     interpret,
-    parts_of,
 )
 from moped_jax.backend.programs.snapshots import Snapshot
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from moped_jax.backend.internals import Jaxpr, JaxprEqn
-from moped_jax.backend.programs.interpreting import enter, interpret, parts_of
+from moped_jax.backend.internals import Jaxpr, JaxprEqn, parts_of
+from moped_jax.backend.programs.interpreting import enter, interpret
 from moped_jax.backend.tracers import is_traced
 
 _ELEMENTWISE = {

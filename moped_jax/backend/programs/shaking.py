@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from moped_jax.backend.internals import JaxprEqn, Literal
-from moped_jax.backend.programs.interpreting import enter, interpret, parts_of
+from moped_jax.backend.internals import JaxprEqn, Literal, parts_of
+from moped_jax.backend.programs.interpreting import enter, interpret
 
 _EXACT = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "concatenate", "stack", "unstack"),

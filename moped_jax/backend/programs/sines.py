@@ -16,15 +16,8 @@ import numpy as np
 from jax import Array
 
 from moped_jax.backend.devices import on_cpu
-from moped_jax.backend.internals import JaxprEqn, Primitive, bodies, eval_jaxpr, shortcut
-from moped_jax.backend.programs.interpreting import (
-    among,
-    calls,
-    downstream,
-    parts_of,
-    pruned,
-    rewritten,
-)
+from moped_jax.backend.internals import JaxprEqn, Primitive, bodies, eval_jaxpr, parts_of, shortcut
+from moped_jax.backend.programs.interpreting import among, calls, downstream, pruned, rewritten
 from moped_jax.backend.programs.marks import marked
 from moped_jax.backend.programs.snapshots import Snapshot
 

@@ -19,7 +19,14 @@ from jax import Array
 from moped_jax.backend.arithmetic import own_arithmetic
 from moped_jax.backend.compiling import forget_programs
 from moped_jax.backend.floats import float_type
-from moped_jax.backend.internals import Jaxpr, JaxprEqn, eval_jaxpr, forget_traces, shortcut
+from moped_jax.backend.internals import (
+    Jaxpr,
+    JaxprEqn,
+    eval_jaxpr,
+    forget_traces,
+    parts_of,
+    shortcut,
+)
 from moped_jax.backend.programs.failures import with_nan_for_failures
 from moped_jax.backend.programs.fingerprints import Program
 from moped_jax.backend.programs.interpreting import (
@@ -27,7 +34,6 @@ from moped_jax.backend.programs.interpreting import (
     calls,
     enter,
     interpret,
-    parts_of,
     pruned,
     shape_of,
     source_of,

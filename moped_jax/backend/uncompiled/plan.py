@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from moped_jax.backend.internals import JaxprEqn, Literal, bodies
-from moped_jax.backend.programs.interpreting import parts_of, scan_counts
+from moped_jax.backend.internals import JaxprEqn, Literal, bodies, parts_of, scan_counts
 from moped_jax.backend.uncompiled.steps import HINTS, STEPS
 
 _CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _IDLE = {"optimization_barrier", "stop_gradient", "copy", "name", "moped_jax_derivative"}
 """Their results are their first operands."""
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice"}
+_NEED_ENTRIES = "reduce_max", "reduce_min", "gather", "scatter", "triangular_solve"
+"""NumPy would refuse these on an empty array."""
 _OVERHEAD = 1500
 """A call of NumPy takes about as long as it does to handle so many numbers."""
 
@@ -40,6 +41,8 @@ class Plan:
         self._inputs = self._new(jaxpr.invars)
         steps: list[tuple[JaxprEqn, list[int], list[int]]] = []
         self._outputs = self._unfolded(program, self._inputs, steps)
+        if _joins_exponentials(steps):
+            raise LookupError("a product or a logarithm of exponentials")
         self._calls: list[_Call] = []
         self.cost = 0
         """In numbers handled, each of which takes about a nanosecond."""
@@ -100,6 +103,24 @@ class Plan:
         return list(map(place_of, jaxpr.outvars))
 
 
+def _joins_exponentials(steps: list[tuple[JaxprEqn, list[int], list[int]]]) -> bool:
+    """XLA simplifies such as ln(exp(x)) and exp(x) exp(y), which can spare them an overflow. A
+    model that leans on that must have the same values in all its programs."""
+    sizes: dict[int, int] = {}
+    for equation, operands, results in steps:
+        name, found = equation.primitive.name, [sizes.get(place) for place in operands]
+        size = math.prod(equation.outvars[0].aval.shape) if results else 0
+        if name in ("log", "pow") and found[0]:
+            return True
+        if name in ("mul", "div") and found[1] and found[1] in (found[0], name == "div" and size):
+            return True
+        if name in ("exp", "pow"):
+            sizes[results[0]] = size
+        elif name in _VIEWS and found[0]:
+            sizes[results[0]] = found[0]
+    return False
+
+
 def _kind(variable: Any) -> np.dtype:
     """Not that of a key, a complex number or a short float."""
     kind = variable.aval.dtype
@@ -123,7 +144,7 @@ def _function(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
     if is_combining or (name == "dot_general" and len(kinds) > 1):
         raise TypeError(equation)
     sizes = [math.prod(shape) for shape in shapes]
-    if not all(sizes) and name.startswith(("reduce", "gather", "scatter", "triangular")):
+    if not all(sizes) and name.startswith(_NEED_ENTRIES):
         raise TypeError(equation)
     cost = _OVERHEAD + (0 if name in _VIEWS else max(sizes))
     return STEPS[name](**settings), cost

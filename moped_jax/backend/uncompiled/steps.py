@@ -64,7 +64,10 @@ def _slice(start_indices: Any, limit_indices: Any, strides: Any = None) -> Funct
 def _pad(padding_config: Sequence[tuple[int, int, int]]) -> Function:
     def step(x: Any, filling: Any) -> Any:
         for axis, (low, high, between) in enumerate(padding_config):
-            size, before = x.shape[axis] + max(x.shape[axis] - 1, 0) * between, (slice(None),) * axis
+            size, before = (
+                x.shape[axis] + max(x.shape[axis] - 1, 0) * between,
+                (slice(None),) * axis,
+            )
             first, length = max(low, 0), max(low, 0) + size + max(high, 0)
             wide = np.full((*x.shape[:axis], length, *x.shape[axis + 1 :]), filling)
             wide[(*before, slice(first, first + size, between + 1))] = x
@@ -139,7 +142,7 @@ _WITHOUT_SETTINGS: dict[str, Function] = {name: getattr(np, name) for name in _A
     "erf": special.erf,
     "erfc": special.erfc,
     "erf_inv": special.erfinv,
-    "lgamma": special.gammaln,
+    "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
     "quick_sine": np.sin,
     "quick_cosine": np.cos,
     "is_finite": np.isfinite,

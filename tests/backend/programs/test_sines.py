@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from moped_jax.backend.compiling import compiled
+from moped_jax.backend.compiling import Prepared
 from moped_jax.backend.programs.sines import has_waves, with_quick_sines
 from moped_jax.backend.programs.snapshots import Snapshot
 
@@ -11,7 +11,7 @@ TIMES = np.linspace(0, 1, 5)
 
 
 def quickly(function, x):
-    return compiled(with_quick_sines(lambda own, x: own(x)))(Snapshot(function, x), jnp.asarray(x))
+    return Prepared(with_quick_sines(lambda own, x: own(x)), Snapshot(function, x))(jnp.asarray(x))
 
 
 def test_quick_sines_are_as_accurate_as_their_angles():
@@ -51,7 +51,7 @@ def test_no_sine_is_left_inside_a_loop_or_a_derivative():
     own = Snapshot(solved, TIMES)
     text = jax.jit(lambda x: slope(own, x)).lower(TIMES).as_text()
     assert "stablehlo.sine" not in text and "stablehlo.cosine" not in text
-    np.testing.assert_allclose(compiled(slope)(own, TIMES), jax.grad(solved)(TIMES), 1e-13)
+    np.testing.assert_allclose(Prepared(slope, own)(TIMES), jax.grad(solved)(TIMES), 1e-13)
 
 
 @pytest.mark.parametrize(
