@@ -64,7 +64,7 @@ def mocks(problem, count):
     for start in range(0, count, 1000):
         scatter = jax.vmap(noise.colour)(rng.normal(size=(1000, noise.size)))
         data[start : start + 1000] = truth + scatter[: count - start]
-    return models, jax.device_put(data, may_alias=True), noise
+    return models, jax.device_put(data, may_alias=True).block_until_ready(), noise
 
 
 def batch(problem, count, compression="auto", method=None):

@@ -106,6 +106,7 @@ class Prepared(Generic[_Result]):
 
     They are flattened, hashed and placed once. The remaining arguments must be concrete arrays, or
     pytrees of them. Programs are shared by all calls with this function and equal static parts.
+    A call that is one of only about so many ``calls`` may be run with no compiling.
     """
 
     def __init__(self, function: Callable[..., _Result], *fixed: Any):
@@ -123,10 +124,8 @@ class Prepared(Generic[_Result]):
         return step if isinstance(step, Prepared) else None
 
     def __call__(self, *arrays: Any, calls: int = 0) -> _Result:
-        """``calls`` says about how many there will be, if they are few."""
         with _near(self._device):
-            run = calls and self._program.in_numpy(self._held, *arrays, calls=calls)
-            return (run or self._program)(self._held, *arrays).whole()
+            return self._program(self._held, *arrays, calls=calls).whole()
 
     def suits_threads(self, *arrays: Any) -> bool:
         """Whether its program for such arrays calls no other code.
@@ -147,12 +146,13 @@ def compile_ahead(function: Callable[..., Any], fixed: tuple, *arrays: Any, call
     """Start to compile ``Prepared(function, *fixed)`` on another core. Says whether it was new.
 
     With no further ``arrays``, that is also the program of ``compiled(function)(*fixed)``.
+    One that NumPy will run for so many ``calls`` is not compiled.
     """
     arguments, device = together((fixed, {}))
     given = _Parted.of(arguments)
     if device is not None or (program := _program(function, given.rest, _options())) in _compiling:
         return False
-    if (calls or not arrays) and program.in_numpy(given.arrays, *arrays, calls=calls or 1):
+    if program.in_numpy(given.arrays, *arrays, calls=calls):
         return False
     lowered, settings = program.lower(given.arrays, *arrays), present_settings()
 

@@ -24,7 +24,7 @@ LEVEL = "xla_backend_optimization_level"
 _UNOPTIMISED = {LEVEL: 0, "xla_cpu_parallel_codegen_split_count": 1}
 _LITTLE = 2**23, 2**15
 """The work that is not worth optimising: in a single call, and in one that a loop repeats."""
-_QUICKER_THAN_COMPILING = 2**25
+_FEW_CALLS = 2**25
 """The work of a few calls together that NumPy does in a quarter of the time to compile them."""
 _FREE = {
     "reshape",
@@ -48,11 +48,19 @@ class Program:
         self._body, self._options = body, options
         self.optimised = jax.jit(body, compiler_options=options or None)
         self._chosen: dict[Any, Any] = {}
-        self._plans: dict[Any, tuple[Callable[..., Any] | None, float]] = {}
+        self._plans: dict[Any, tuple[Plan, Any] | None] = {}
 
-    def __call__(self, *arrays: Any) -> Any:
-        if len(arrays) == 1 and (run := self.in_numpy(*arrays)):
-            return run(*arrays)
+    def __call__(self, *arrays: Any, calls: int = 0) -> Any:
+        """``calls`` says about how many a loop will make, if they are few."""
+        if (planned := self.in_numpy(*arrays, calls=calls)) is not None:
+            plan, structure = planned
+            # What NumPy refuses, XLA may still define.
+            with contextlib.suppress(ValueError, *CHANGED), np.errstate(all="ignore"):
+                with one_blas_thread():
+                    found = plan(*jax.tree.leaves(arrays))
+                # Copies, as a result may be a view of an array that its owner will change.
+                copies = jax.device_put([np.array(x, order="C") for x in found])
+                return jax.tree.unflatten(structure, copies)
         with jax.disable_jit(False):  # the steps take their arrays to be JAX's, and are too many
             return self._suited_to(arrays)(*arrays)
 
@@ -65,19 +73,22 @@ class Program:
         with jax.disable_jit(False):
             return self._suited_to(arrays).lower(*arrays)
 
-    def in_numpy(self, *arrays: Any, calls: int = 1) -> Callable[..., Any] | None:
-        """On a CPU, if about so many calls have little work. Not in float32, where the checks for
-        rounding must see the arithmetic that the integral had."""
+    def in_numpy(self, *arrays: Any, calls: int = 0) -> tuple[Plan, Any] | None:
+        """With the structure of its results, if a CPU has little to do in all its calls.
+
+        Not in float32, where the checks for rounding must see the arithmetic of the integral.
+        """
+        if (len(arrays) > 1 and not calls) or LEVEL not in self._options:
+            return None
         leaves = jax.tree.leaves(arrays)
-        is_placed = any(getattr(x, "committed", False) for x in leaves)
-        if is_placed or LEVEL not in self._options or float_type() != np.float64:
+        if float_type() != np.float64 or any(getattr(x, "committed", False) for x in leaves):
             return None
         types = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in leaves)
         if types not in self._plans:
             with jax.disable_jit(False), _uncollected():
-                self._plans[types] = _planned(self.optimised.trace(*arrays))
-        run, cost = self._plans[types]
-        return run if cost < min(_LITTLE[0], _QUICKER_THAN_COMPILING / calls) else None
+                self._plans[types] = _planned(self.optimised.trace(*arrays), len(leaves))
+        planned, most = self._plans[types], min(_LITTLE[0], _FEW_CALLS // max(calls, 1))
+        return planned if planned and planned[0].cost < most else None
 
     def _suited_to(self, arrays: tuple[Any, ...]) -> Any:
         if LEVEL not in self._options:
@@ -96,22 +107,12 @@ class Program:
         return jax.jit(self._body, compiler_options=options)
 
 
-def _planned(traced: Any) -> tuple[Callable[..., Any] | None, float]:
-    """The program in NumPy, and its cost."""
-    try:
-        plan, (results, structure) = Plan(traced.jaxpr), jax.tree.flatten(traced.out_info)
-    except CHANGED:
-        return None, math.inf
-
-    def run(*arrays: Any) -> Any:
-        with np.errstate(all="ignore"), one_blas_thread():
-            found = plan(*jax.tree.leaves(arrays))
-        # Copies, as a result may be a view of an array that its owner will change.
-        return jax.tree.unflatten(
-            structure, jax.device_put([np.array(x, order="C") for x in found])
-        )
-
-    return run, math.inf if any(own.weak_type for own in results) else plan.cost
+def _planned(traced: Any, inputs: int) -> tuple[Plan, Any] | None:
+    with contextlib.suppress(*CHANGED):
+        results, structure = jax.tree.flatten(traced.out_info)
+        if len(traced.jaxpr.in_avals) == inputs and not any(own.weak_type for own in results):
+            return Plan(traced.jaxpr), structure
+    return None
 
 
 def work(jaxpr: Any) -> float:

@@ -34,7 +34,7 @@ _FOLLOWED = 3
 
 
 class _Scaled(BriefEvaluator):
-    """Its expansions are those of ln L times a power, by the program that a search has compiled."""
+    """Its expansions are those of ln L times a power, by the program that a search has made."""
 
     power = 1.0
 

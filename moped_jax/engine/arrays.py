@@ -119,8 +119,9 @@ def place_of_largest(scores: Any) -> Any:
 def search_sorted(edges: Any, values: Any) -> Any:
     if namespace(edges, values) is np:
         return np.searchsorted(edges, values)
-    is_small = min(edges.size, values.size) <= 32  # then this is far quicker to compile
-    return jnp.searchsorted(edges, values, method="compare_all" if is_small else "scan")
+    if min(edges.size, values.size) <= 32:  # then this is far quicker to compile
+        return jnp.sum(edges < values[..., None], -1, np.int32)
+    return jnp.searchsorted(edges, values)
 
 
 def log_sum_exp(values: Any, axis: int = -1) -> Any:

@@ -29,7 +29,6 @@ from moped_jax.priors.maps.base import quantile_reach
 _State = TypeVar("_State")
 _LEVELS_OFF = 0.03
 """A parameter has an edge if it moves from 3 to 5 sigma by under this share of its move before."""
-
 _BRIEF = 8, 32
 """About how many scans and steps of climbing a short search has."""
 
@@ -111,8 +110,7 @@ class HostEvaluator(Evaluator):
     """NumPy arrays of any length go in, and float64 comes out. Its loops heed a clock."""
 
     xp = np
-    is_brief = False
-    """Whether it serves a short search, for which a cheap model is not worth compiling."""
+    _calls = 0, 0
 
     def __init__(self, target: Target, clock: Clock | None = None, tile: int = SAMPLES // 4):
         self.clock, self._tile = clock or Clock(), min(tile, SAMPLES // 4)
@@ -128,7 +126,7 @@ class HostEvaluator(Evaluator):
         self, program: Callable[..., Any], fixed: tuple, rows: Any, tile: int = 0
     ) -> Callable[[], Any]:
         if (name := (program, *fixed[1:])) not in self._programs:
-            calls = self.is_brief * _BRIEF[tile > 0]
+            calls = self._calls[tile == CLIMBS]
             self._programs[name] = functools.partial(Prepared(_quick(program), *fixed), calls=calls)
         count, tile, parts = len(jax.tree.leaves(rows)[0]), tile or self._tile, []
         rows = jax.tree.map(in_working_precision, rows)
@@ -158,7 +156,9 @@ class HostEvaluator(Evaluator):
 
 
 class BriefEvaluator(HostEvaluator):
-    is_brief = True
+    """For a short search, for which a cheap model is not worth compiling."""
+
+    _calls = _BRIEF
 
 
 _quick = functools.cache(with_quick_sines)
@@ -168,7 +168,7 @@ def compile_for_search(target: Target, tile: int, is_brief: bool = False) -> boo
     """Begin to compile what every search needs, while the host goes on to other work, such as the
     search of a model that is ready. Says whether there was any to compile."""
     positions = np.zeros((min(tile, SAMPLES // 4), target.dimension), float_type())
-    fixed, (scans, steps) = (_unguessed(target),), (is_brief * calls for calls in _BRIEF)
+    fixed, (scans, steps) = (_unguessed(target),), _BRIEF if is_brief else (0, 0)
     # The slopes come first, as they take the longest.
     is_new = target.dimension <= BRIDGE.parameters[0] and compile_ahead(
         _quick(_expansions), fixed, positions[:CLIMBS], calls=steps

@@ -3,7 +3,6 @@
 import io
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain, islice
 
@@ -161,8 +160,7 @@ def _read_fast(text: str, top: cells.Row, separator: str | None) -> np.ndarray |
         return np.loadtxt(stream, delimiter=separator, comments=None, ndmin=2, encoding="ascii")
 
     try:
-        with ThreadPoolExecutor(2) as pool:  # pandas parses with Python's lock released
-            return np.concatenate(list(pool.map(parsed, _pieces(text, top.line))))
+        return np.concatenate(list(map(parsed, _pieces(text, top.line))))
     except ValueError:
         return None
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 import moped_jax as mj
 from moped_jax.backend.compiling import Prepared, compiled
 from moped_jax.backend.effort import LEVEL, Program, work
+from moped_jax.backend.uncompiled.steps import STEPS
 
 
 def test_work_counts_each_turn_of_a_loop():
@@ -59,6 +60,11 @@ def test_a_small_program_compiles_only_if_it_is_called_often_or_in_float32(compi
         assert compiles(lambda function, x: compiled(function)(x))
 
 
+def test_a_step_that_numpy_refuses_is_left_to_the_compiler(monkeypatch):
+    monkeypatch.setitem(STEPS, "exp", lambda: lambda x: x.reshape(7))
+    assert compiled(lambda x: jnp.exp(x).sum())(np.zeros(3)) == 3
+
+
 def test_a_result_of_numpy_is_an_array_of_its_own_with_the_type_that_jit_gives():
     same = compiled(lambda x: x)
     for x in np.zeros(64), np.zeros(64, np.float32), np.zeros(64, int):
@@ -72,9 +78,29 @@ def test_a_likelihood_that_is_finite_only_once_compiled_has_its_best_fit():
     def log_likelihood(p, data):
         return jnp.log(jnp.exp(-jnp.sum((data - p["a"]) ** 2) / 2))
 
+    if jax.jit(log_likelihood)({"a": 0.0}, 80.0) == -np.inf:
+        pytest.skip("this XLA does not simplify it")
     model = mj.LikelihoodModel(log_likelihood, {"a": dist.Normal()})
     best = mj.compare(model, np.array([-40.0, 41]), key=0).best_fit("model")
     assert best.log_likelihood == pytest.approx(-(40.5**2), abs=1e-4)
+
+
+def test_a_mask_that_hides_nan_once_compiled_hides_it_from_the_whole_comparison():
+    times, starts = np.linspace(0, 1, 60), (np.arange(20_000)[:, None] + 0.5) / 20_000
+    data = np.random.default_rng(0).normal(3 * np.maximum(times - 0.4, 0) ** 1.5, 0.1)
+    fits = stats.norm.logpdf(data, 3 * np.maximum(times - starts, 0) ** 1.5, 0.1).sum(1)
+
+    def mean(p):
+        return 3 * ((times > p["start"]) * (times - p["start"]) ** 1.5)
+
+    model, noise = (
+        mj.Model(mean, {"start": dist.Uniform()}),
+        mj.DiagonalNoise(sigma=np.full(60, 0.1)),
+    )
+    result = mj.compare(model, data, noise, key=0)
+    due = special.logsumexp(fits, b=1 / len(fits))
+    assert result.log_evidence["model"] == pytest.approx(due, abs=0.01)
+    assert result.best_fit("model").log_likelihood == pytest.approx(fits.max(), abs=0.01)
 
 
 def test_a_comparison_gives_the_same_with_every_program_compiled(request):

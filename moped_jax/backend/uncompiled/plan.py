@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from moped_jax.backend.internals import JaxprEqn, Literal, bodies, parts_of, scan_counts
-from moped_jax.backend.uncompiled.steps import HINTS, STEPS
+from moped_jax.backend.uncompiled.simplified import (
+    Step,
+    joins_exponentials,
+    products_with_masks,
+    refusing_nan,
+)
+from moped_jax.backend.uncompiled.steps import HINTS, STEPS, VIEWS
 
 _CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _IDLE = {"optimization_barrier", "stop_gradient", "copy", "name", "moped_jax_derivative"}
 """Their results are their first operands."""
-_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice"}
 _NEED_ENTRIES = "reduce_max", "reduce_min", "gather", "scatter", "triangular_solve"
 """NumPy would refuse these on an empty array."""
 _OVERHEAD = 1500
@@ -39,17 +44,18 @@ class Plan:
             raise LookupError("an effect")
         self._values: list[Any] = []
         self._inputs = self._new(jaxpr.invars)
-        steps: list[tuple[JaxprEqn, list[int], list[int]]] = []
+        steps: list[Step] = []
         self._outputs = self._unfolded(program, self._inputs, steps)
-        if _joins_exponentials(steps):
+        if joins_exponentials(steps):
             raise LookupError("a product or a logarithm of exponentials")
         self._calls: list[_Call] = []
         self.cost = 0
         """In numbers handled, each of which takes about a nanosecond."""
-        needed = set(self._outputs)
+        needed, masked = set(self._outputs), products_with_masks(steps)
         for equation, operands, results in reversed(steps):
             if needed.intersection(results):
                 function, cost = _function(equation)
+                function = refusing_nan(function) if results[0] in masked else function
                 kinds, spent = [_kind(v) for v in equation.outvars], set(operands) - needed
                 has_several = equation.primitive.multiple_results
                 self._calls.append(_Call(function, operands, results, kinds, has_several, spent))
@@ -82,7 +88,7 @@ class Plan:
         self._values.append(np.asarray(value, _kind(variable)))
         return len(self._values) - 1
 
-    def _unfolded(self, program: Any, inputs: list[int], steps: list[Any]) -> list[int]:
+    def _unfolded(self, program: Any, inputs: list[int], steps: list[Step]) -> list[int]:
         """The places of its results, once its steps and those of all its calls are listed."""
         jaxpr, arrays = parts_of(program)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -101,24 +107,6 @@ class Plan:
                 steps.append((equation, operands, results := self._new(equation.outvars)))
             places.update(zip(equation.outvars, results, strict=True))
         return list(map(place_of, jaxpr.outvars))
-
-
-def _joins_exponentials(steps: list[tuple[JaxprEqn, list[int], list[int]]]) -> bool:
-    """XLA simplifies such as ln(exp(x)) and exp(x) exp(y), which can spare them an overflow. A
-    model that leans on that must have the same values in all its programs."""
-    sizes: dict[int, int] = {}
-    for equation, operands, results in steps:
-        name, found = equation.primitive.name, [sizes.get(place) for place in operands]
-        size = math.prod(equation.outvars[0].aval.shape) if results else 0
-        if name in ("log", "pow") and found[0]:
-            return True
-        if name in ("mul", "div") and found[1] and found[1] in (found[0], name == "div" and size):
-            return True
-        if name in ("exp", "pow"):
-            sizes[results[0]] = size
-        elif name in _VIEWS and found[0]:
-            sizes[results[0]] = found[0]
-    return False
 
 
 def _kind(variable: Any) -> np.dtype:
@@ -146,7 +134,7 @@ def _function(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
     sizes = [math.prod(shape) for shape in shapes]
     if not all(sizes) and name.startswith(_NEED_ENTRIES):
         raise TypeError(equation)
-    cost = _OVERHEAD + (0 if name in _VIEWS else max(sizes))
+    cost = _OVERHEAD + (0 if name in VIEWS else max(sizes))
     return STEPS[name](**settings), cost
 
 

@@ -17,6 +17,7 @@ Function = Callable[..., Any]
 HINTS = {"precision", "preferred_element_type", "weak_type", "indices_are_sorted", "unique_indices"}
 HINTS |= {"sharding", "out_sharding", "update_jaxpr", "update_consts"}
 """Settings that change no value, once the operands of a product have the type of its result."""
+VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice"}
 
 
 def _divide(x: Any, y: Any) -> Any:
@@ -27,6 +28,12 @@ def _divide(x: Any, y: Any) -> Any:
 
 def _remainder(x: Any, y: Any) -> Any:
     return np.where((y == 0) & (x.dtype.kind != "f"), x, np.fmod(x, y))
+
+
+def _polynomial(x: Any, *terms: Any) -> Any:
+    return functools.reduce(
+        lambda total, own: total * x + own, terms[-2::-1], terms[-1] + np.zeros_like(x)
+    )
 
 
 def _converted(x: Any, kind: np.dtype) -> Any:
@@ -165,6 +172,7 @@ _WITHOUT_SETTINGS: dict[str, Function] = {name: getattr(np, name) for name in _A
 }
 STEPS: dict[str, Callable[..., Function]] = {
     **{name: functools.partial(lambda f: f, own) for name, own in _WITHOUT_SETTINGS.items()},
+    "polynomial": lambda unroll=None: _polynomial,
     "integer_pow": lambda y: lambda x: x**y,
     "convert_element_type": lambda new_dtype: lambda x: _converted(x, new_dtype),
     "broadcast_in_dim": _broadcast,

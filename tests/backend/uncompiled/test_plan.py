@@ -100,11 +100,7 @@ CASES = {
         PLACES,
         CUBE[:3, :4, :2],
     ),
-    "searches": (
-        lambda x, y: [jnp.searchsorted(x, y, s) for s in ("left", "right")],
-        np.sort(ODD),
-        ODD,
-    ),
+    "polynomials": (lambda x: (jax.scipy.special.ndtri(abs(x) % 1), jnp.polyval(x[0, 0], x)), CUBE),
     "reductions": (lambda x: [f(x, axis) for f in REDUCTIONS for axis in (1, None)], HOLED),
     "sums": (lambda x: (x.sum((0, 2)), lax.cumsum(x, 1, reverse=True), x[:0].sum(0)), CUBE),
     "shapes": (
@@ -151,6 +147,17 @@ CASES = {
     "quick sines": (waves, CUBE),
 }
 
+LACKING = set() if hasattr(lax, "polynomial") else {"polynomial"}
+"""The steps that this release of JAX never takes."""
+if "le_to" in str(jax.make_jaxpr(jnp.searchsorted)(ODD, ODD)):
+    CASES["searches"] = (
+        lambda *x: [jnp.searchsorted(*x, s) for s in ("left", "right")],
+        np.sort(ODD),
+        ODD,
+    )
+else:
+    LACKING |= {"le_to", "lt_to"}
+
 
 @functools.cache
 def traced(case):
@@ -171,7 +178,7 @@ def test_numpy_gives_what_the_compiled_program_does(case):
 
 def test_those_cases_hold_every_step():
     met = {own.primitive.name for case in CASES for own in all_equations(traced(case).jaxpr.jaxpr)}
-    assert set(STEPS) - met == set()
+    assert set(STEPS) - met == LACKING
 
 
 @pytest.mark.parametrize(
