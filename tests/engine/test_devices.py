@@ -35,12 +35,12 @@ def calls(monkeypatch):
     seen, program = [], compiling._program
 
     def recorded(function, rest, options):
-        def call(*arrays):
+        def call(*arrays, **few):
             seen.append((function.__name__, program(function, rest, None).optimised, arrays))
-            return own(*arrays)
+            return own(*arrays, **few)
 
         own = program(function, rest, options)
-        call.lower = own.lower
+        call.lower, call.in_numpy = own.lower, own.in_numpy
         return own if options is None else call
 
     monkeypatch.setattr(compiling, "_program", recorded)

@@ -129,7 +129,8 @@ def _function(equation: JaxprEqn) -> tuple[Callable[..., Any], int]:
     shapes = [v.aval.shape for v in (*equation.invars, *equation.outvars)]
     kinds = {_kind(v) for v in (*equation.invars, *equation.outvars)}
     is_combining = name == "scatter" and given["update_jaxpr"] is not None
-    if is_combining or (name == "dot_general" and len(kinds) > 1):
+    is_resized = name == "bitcast_convert_type" and shapes[0] != shapes[1]
+    if is_combining or is_resized or (name == "dot_general" and len(kinds) > 1):
         raise TypeError(equation)
     sizes = [math.prod(shape) for shape in shapes]
     if not all(sizes) and name.startswith(_NEED_ENTRIES):

@@ -15,7 +15,7 @@ from moped_jax.backend.uncompiled import windows
 
 Function = Callable[..., Any]
 HINTS = {"precision", "preferred_element_type", "weak_type", "indices_are_sorted", "unique_indices"}
-HINTS |= {"sharding", "out_sharding", "update_jaxpr", "update_consts"}
+HINTS |= {"sharding", "out_sharding", "accuracy", "update_jaxpr", "update_consts"}
 """Settings that change no value, once the operands of a product have the type of its result."""
 VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice"}
 
@@ -175,6 +175,7 @@ STEPS: dict[str, Callable[..., Function]] = {
     "polynomial": lambda unroll=None: _polynomial,
     "integer_pow": lambda y: lambda x: x**y,
     "convert_element_type": lambda new_dtype: lambda x: _converted(x, new_dtype),
+    "bitcast_convert_type": lambda new_dtype: lambda x: x.view(new_dtype),
     "broadcast_in_dim": _broadcast,
     "reshape": lambda new_sizes: lambda x: x.reshape(new_sizes),
     "squeeze": lambda dimensions: lambda x: x.squeeze(dimensions),

@@ -95,6 +95,7 @@ CASES = {
     "neighbours": (lambda x: (lax.nextafter(x, 2 * x) - x) / x, CUBE),
     "clamps": (lambda x, y: (lax.clamp(-1.0, x, y), lax.clamp(y, x, 2.0)), *pairs(ODD)),
     "types": (lambda *both: [x.astype(kind) for x in both for kind in KINDS], ODD, WHOLE),
+    "bits": (lambda x: lax.bitcast_convert_type(x.T, np.int64), CUBE),
     "choices": (
         lambda i, x: (lax.select_n(abs(i) % 3, *x), jnp.where(i > 0, *x[:2])),
         PLACES,
@@ -195,6 +196,7 @@ def test_those_cases_hold_every_step():
         lambda x: jnp.exp(x) * jnp.exp(-x),
         lambda x: x / jnp.exp(x),
         lambda x: jnp.exp(x) ** 0.1,
+        lambda x: lax.bitcast_convert_type(x, np.int32),
         lambda x: x.at[1].apply(jnp.sin),
         lambda x: x[:0].max(initial=0),
         lambda x: lax.reshape(x.reshape(2, 2), (4,), (1, 0)),
