@@ -83,11 +83,13 @@ class LinearPart(eqx.Module):
         )
         return lambda: (self.embedded(positions[:, self.others], z), finite_or(values, -np.inf))
 
-    def drawn(self, model: Evaluator, positions: Any, cube: Any) -> tuple[Any, Any, Any]:
+    def drawn(
+        self, model: Evaluator, positions: Any, cube: Any, known: Parabola | None = None
+    ) -> tuple[Any, Any, Any]:
         """With their linear parameters drawn, ln(prior / density) of those, and the ln L due."""
         if not self.axes:
             return positions, 0.0, None
-        z, log_factor, due = self._drawn(self._parabola(model, positions), cube)
+        z, log_factor, due = self._drawn(known or self._parabola(model, positions), cube)
         return self.embedded(positions[:, self.others], z), log_factor, due
 
     def integrated(self, parabola: Parabola, cube: Any) -> Any:

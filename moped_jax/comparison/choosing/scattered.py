@@ -15,7 +15,6 @@ from moped_jax.compression.linear import Compression, extended, padded
 from moped_jax.compression.lost_signal import leading_directions, residuals
 from moped_jax.core.data import FullData
 from moped_jax.core.problem import Problem
-from moped_jax.engine.batches.batch import Batch
 from moped_jax.engine.batches.rows import choose_pilots, lie_apart
 from moped_jax.engine.stages import PILOTS
 
@@ -33,13 +32,15 @@ def for_a_grid(problem: Problem, settings: Settings) -> Summaries | None:
         return None
     full = Summaries.full(problem, "no small set of summaries holds a signal at any place", True)
 
-    def batches(count: int) -> dict[str, Batch]:
-        observed = np.asarray(_sample(problem, count).observe(full.view))
-        return Integration(full, settings).adapted_to(observed[choose_pilots(observed)])
-
-    if not any(own.grid.is_rugged for k, own in batches(PILOTS).items() if k in bending):
+    integration, first = Integration(full, settings), problem.data.row(0).observe(full.view)
+    alone = integration.adapted_to(np.asarray(first)[None])
+    if not any(alone[name].grid.is_rugged for name in bending):
         return None
-    chosen = batches(np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS))
+    count = np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS)
+    observed = np.asarray(_sample(problem, count).observe(full.view))
+    chosen = integration.adapted_to(observed[choose_pilots(observed)])
+    for name in bending:  # which is of the model alone
+        chosen[name].grid.is_rugged = alone[name].grid.is_rugged
     is_best = any(chosen[name].grid.is_best for name in bending)
     return dataclasses.replace(full, batches=chosen) if is_best else None
 

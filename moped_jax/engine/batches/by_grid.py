@@ -103,7 +103,7 @@ class ByGrid:
         """The figures, and which rows they do not serve."""
         rows, active, size = self._rows, np.arange(len(observed)), self._least_points // COPIES
         most = np.clip(GRID.doublings * self._least_points, self._finest, GRID.most_points)
-        sums = own = self._sums(observed, size, 0)
+        sums = own = self._sums(observed, size)
         figures = np.zeros((len(observed), 2))
         while True:
             log_evidence, error, wanted = self._figures(own, size)
@@ -111,19 +111,23 @@ class ByGrid:
             going = (wanted > size * COPIES) & (wanted <= most)
             if rows.clock.is_late or not len(active := active[going]):
                 break
-            own = take(own, going).plus(self._sums(observed[active], size, 2**31 // size), 0.5)
+            if self._lattice.is_even:  # whose roughness needs all the points side by side
+                own = self._sums(observed[active], 2 * size)
+            else:
+                own = take(own, going).plus(self._sums(observed[active], size, 2**31 // size), 0.5)
             for whole, part in zip(sums, own, strict=True):
                 whole[active] = part
             size *= 2
         step = functools.partial(confirm_rows, self._pilots, self._lattice, rows.losses)
         arrays = jax.tree.map(in_working_precision, (sums, figures, observed))
-        copies = COPIES * (len(self._lattice.linear.axes) + 1)
-        found = map_chunks(step, arrays, min(128, room_for(copies * self._pilots.footprint)))
+        found = map_chunks(step, arrays, min(256, room_for(COPIES * self._pilots.footprint)))
         estimate = rows.estimate(found, len(observed), "Importance")
         estimate = dataclasses.replace(estimate, invalid_share=self._invalid_share)
         return estimate, ~(estimate.error <= GRID.aim[1] * rows.tolerance) | (estimate.status != 0)
 
-    def _sums(self, observed: np.ndarray, size: int, offset: int) -> Sums:
+    def _sums(self, observed: np.ndarray, size: int, offset: int = 0) -> Sums:
+        if self._lattice.is_even:  # under one step, so that it runs from end to end of the prior
+            offset = int(self._dice[2].bits(1)[0]) // (size * COPIES)
         numbers = np.array(size, np.uint32), np.array(offset, np.uint32)
         step = functools.partial(sum_lattice, self._pilots, self._lattice, *numbers)
         arrays = observed, np.arange(len(observed))[::-1]
@@ -139,10 +143,13 @@ class ByGrid:
         largest = (
             log_sum_exp(log_sums) - np.log(points) if linear.is_exact else sums.log_largest.max(1)
         )
-        tally = Tally(points, log_sums, log_sum_exp(sums.log_squares), largest)
+        tally = Tally(points, log_sums, log_sum_exp(sums.log_squares.astype(float)), largest)
         log_evidence, error, effective = tally.figures()
         is_told = effective >= (COPIES if linear.is_exact else FEWEST_EFFECTIVE)
-        error = np.where(is_told, np.hypot(error, GRID.least_error), np.inf)
+        error = np.where(is_told, error, np.inf)
+        if self._lattice.is_even:
+            error = np.where(effective > 0, effective**-0.5, np.inf)
+        error = np.hypot(error, GRID.least_error)
         drop = log_sums.max(1) - np.median(log_sums, 1)
         factor = np.maximum(2, 2 * drop ** (len(linear.others) / 2))
         aim = GRID.aim[points > 4 * self._least_points] * self._rows.tolerance
@@ -152,7 +159,7 @@ class ByGrid:
     @on_host()
     def _trial(self) -> _Trial:
         size, observed = self._least_points // COPIES, np.asarray(self._pilots.observed)
-        sums, linear = self._sums(observed, size, 0), self._lattice.linear
+        sums, linear = self._sums(observed, size), self._lattice.linear
         is_faint = sums.log_largest.max(1) - sums.mean.mean(1) < GRID.faint
         cube = self._lattice.cube(sums.place.T).reshape(COPIES, len(observed), -1)
         bins = (64 * cube[..., : len(linear.others), None]).astype(int) == np.arange(64)

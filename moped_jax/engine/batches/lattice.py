@@ -2,7 +2,8 @@
 
 The grid is a rank-one lattice, which is about equally good however narrow a posterior is along
 either axis. Each doubling of it puts new points midway between the old. It comes in copies that
-are shifted at random, whose spread is the error.
+are shifted at random, whose spread is the error. Where nothing is left but one axis, the copies
+take turns along it at even steps, and the error is from the ``roughness`` of the weights.
 """
 
 import dataclasses
@@ -29,6 +30,7 @@ from moped_jax.engine.arrays import (
     place_of_largest,
     select,
 )
+from moped_jax.engine.batches import roughness
 from moped_jax.engine.batches.rows import Losses, row_figures
 from moped_jax.engine.dice import Dice
 from moped_jax.engine.estimate import rounding_checked
@@ -38,7 +40,7 @@ from moped_jax.engine.stages import GRID
 from moped_jax.engine.target import Target
 from moped_jax.priors.normal import normal_log_density
 
-COPIES = 8
+COPIES = roughness.ORDER
 """Half as many as other stages have, as each must be fine enough on its own."""
 _STEPS = np.array([1, 604009, 206573, 861993], np.uint32)
 """Along each axis. Their ratios to 2^7 ... 2^21 were chosen for continued fractions with small
@@ -55,12 +57,16 @@ class Lattice(eqx.Module):
     """For each of the other axes. The points are then even over the prior, and otherwise in z."""
     dice: Dice
 
+    @property
+    def is_even(self) -> bool:
+        """Whether the weights are a function of one axis, with no random numbers in them."""
+        return len(self.is_bounded) == 1 and self.linear.is_exact
+
     def cube(self, places: Any) -> Any:
         """From places ``(COPIES, m)`` to points ``(COPIES * m, dimension)``."""
         dimension = self.linear.dimension
-        bits = (
-            places[..., None] * _STEPS[:dimension] + self.dice.bits(COPIES, 1, 4)[..., :dimension]
-        )
+        shifts = self.dice.bits(COPIES, 1, 4) * np.array([not self.is_even, 1, 1, 1], np.uint32)
+        bits = places[..., None] * _STEPS[:dimension] + shifts[..., :dimension]
         spare = Dice(self._seeds(places)[..., None]).child(np.arange(4, dimension)).seed
         bits = namespace(places).concatenate([bits, spare], 2).reshape(-1, dimension)
         dropped = 0 if float_type() == np.float64 else 9
@@ -90,17 +96,22 @@ class Sums(NamedTuple):
 
     log_sum: Any
     log_squares: Any
+    """On an even lattice, those of the part of the weights that is rough."""
     log_largest: Any
+    last: Any
     mean: Any
     """Of some of the ln weights that are finite."""
     score: Any
     place: Any
-    """Those two are of one point that is drawn by weight."""
+    shape: Any
+    """Those three are of one point that is drawn by weight. The last is that of ln L in the linear
+    parameters there: a row for the gradient, and then the precision."""
 
     @staticmethod
-    def of(logs: Array, luck: Array, places: Array) -> "Sums":
-        """Over the last axis, whose length is a power of two."""
-        top = logs.max(-1)
+    def of(logs: Array, luck: Array, places: Array, before: Any, shape_at: Callable) -> "Sums":
+        """Over the last axis, whose length is a power of two. On an even lattice, ``before`` has
+        the ln weights that come just before these."""
+        top, copies = logs.max(-1), np.arange(COPIES)
         level = finite_or(top, 0)
         weights = jnp.exp((logs - level[..., None]).astype(jnp.float32))
         best = place_of_largest(weights * jnp.exp(luck).astype(jnp.float32))[..., None]
@@ -109,7 +120,13 @@ class Sums(NamedTuple):
             for x in (logs, luck, places)
         )
         log_sum, log_squares = (jnp.log((weights**n).sum(-1)) + n * level for n in (1, 2))
-        return Sums(log_sum, log_squares, top, finite_or(logs[..., 0], level), value + luck, place)
+        if before is not None:
+            line = jnp.concatenate([before, logs.mT.reshape(*logs.shape[:-2], -1)], -1)
+            each = roughness.log_variance(computed_once(line)) - math.log(COPIES)
+            log_squares = jnp.broadcast_to(each[..., None], top.shape)
+        usual = finite_or(logs[..., copies, (2 * copies + 1) * logs.shape[-1] // (2 * COPIES)], level)
+        shape = shape_at(copies * logs.shape[-1] + best[..., 0])
+        return Sums(log_sum, log_squares, top, logs[..., -1], usual, value + luck, place, shape)
 
     def plus(self, other: "Sums", share: Any) -> "Sums":
         """With a ``share`` of all the points in the other."""
@@ -118,8 +135,9 @@ class Sums(NamedTuple):
             xp.logaddexp(self.log_sum, other.log_sum),
             xp.logaddexp(self.log_squares, other.log_squares),
             xp.maximum(self.log_largest, other.log_largest),
+            other.last,
             self.mean + share * (other.mean - self.mean),
-            *select(other.score > self.score, other[4:], self[4:]),
+            *select(other.score > self.score, other[-3:], self[-3:]),
         )
 
 
@@ -143,11 +161,12 @@ def sum_lattice(
     observed = (observed - centre).reshape(-1, tiles, _ROWS, len(centre))
     widest = jnp.sum((pilots.observed - centre) ** 2, 1).max()
     each = np.uint32(points // COPIES)
-    within = np.tile(np.arange(each, dtype=np.uint32), (COPIES, 1))
+    within = np.arange(each, dtype=np.uint32)
+    turns = np.arange(COPIES, dtype=np.uint32)[:, None] * lattice.is_even
 
     def add_block(block: Array, sums: Sums) -> Sums:
-        indices = block.astype(np.uint32) * each + within
-        places = indices * (np.uint32(2**31) // size * 2) + offset
+        indices, step = block.astype(np.uint32) * each + within, np.uint32(2**31) // size * 2
+        places = indices * step + turns * (step // COPIES) + offset
         positions, log_ratio = lattice.positions(cube := lattice.cube(places))
         means, slopes = jax.vmap(lambda z: linear.templates(pilots, z), out_axes=(0, 1))(positions)
         gaps, slopes = computed_once((centre - means, slopes))
@@ -166,21 +185,28 @@ def sum_lattice(
             logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
             return jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
 
+        def shapes(along_slopes: Array, at: Array) -> Array:
+            gradient = shared.gradient[:, at] + along_slopes.reshape(shared.gradient.shape)[:, at]
+            return jnp.concatenate([gradient[None], shared.precision[..., at]]).transpose(2, 0, 1)
+
         def add_tile(tile: Array, sums: Sums) -> Sums:
             old = jax.tree.map(lambda x: x[:, tile], sums)
             rows = observed[:, tile]
             # Without the barriers, each later step would work out the whole table again.
             matches = computed_once([own(rows) for own in products])
             table = computed_once(jax.vmap(jax.vmap(of_row))(rows, *matches))
-            new = old.plus(Sums.of(table, luck, places), 1 / (block + 1))
+            shape_at = functools.partial(jax.vmap(jax.vmap(shapes)), matches[1])
+            own = Sums.of(table, luck, places, old.last if lattice.is_even else None, shape_at)
+            new = old.plus(own, 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
         return jax.lax.fori_loop(0, jnp.minimum(tiles, later[0] // _ROWS + 1), add_tile, sums)
 
     none = jnp.full((*observed.shape[:3], COPIES), -jnp.inf, observed.dtype)
-    sums = Sums(none, none, none, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32))
+    shape = jnp.zeros((*none.shape, len(linear.axes) + 1, len(linear.axes)), none.dtype)
+    sums = Sums(*[none] * 4, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32), shape)
     sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
-    return jax.tree.map(lambda x: x.reshape(-1, COPIES), sums)
+    return jax.tree.map(lambda x: x.reshape(len(later), *x.shape[3:]), sums)
 
 
 def _products_with(templates: Array, is_compact: Array) -> Callable[[Array], Array]:
@@ -205,13 +231,14 @@ def confirm_rows(
 
     Any miss of the grid's own weights there is added to the error.
     """
-    others = lattice.linear.others
+    linear, others = lattice.linear, lattice.linear.others
 
     def one(own: Sums, figures: Array, row: Array) -> tuple[Array, ...]:
         target, cube = dataclasses.replace(pilots, observed=row), lattice.cube(own.place[:, None])
         model, (positions, log_ratio) = Evaluator(target), lattice.positions(cube)
         is_far = jnp.any(~lattice.is_bounded & (abs(cube[:, : len(others)] - 0.5) > 0.4), 1)
-        positions, log_factor, _ = lattice.linear.drawn(model, positions, cube[:, len(others) :])
+        parabola = Parabola(jnp.zeros(COPIES), own.shape[:, 0].T, own.shape[:, 1:].T)
+        positions, log_factor, _ = linear.drawn(model, positions, cube[:, len(others) :], parabola)
         due = own.score - lattice.luck(own.place[:, None])[:, 0]
         values = model.log_likelihood(positions)
         misses = abs(values + log_factor + log_ratio - due) + is_far

@@ -43,7 +43,8 @@ def points_needed(model: HostEvaluator, lattice: Lattice) -> float:
         probes[_PROBES - 1 :: _PROBES] = _cube_at(lattice, model.guess)
     room = 0.5 - abs(probes[np.arange(len(axes)), axes] - 0.5)
     cells, quiet, pending = np.ones(len(axes)), np.zeros(len(axes)), np.arange(len(axes))
-    is_valid, step = np.zeros(len(axes), bool), 0.25
+    # Along one axis, longer steps could not ask for more than the least grid.
+    is_valid, step = np.zeros(len(axes), bool), 0.25 if axes.any() else 4 / GRID.points[0]
     while len(pending) and step * GRID.most_points >= 1:
         is_bent, bend = _bends(model, lattice, probes[pending], axes[pending], step)
         cells[pending[is_bent]], is_valid[pending] = 2 / step, np.isfinite(bend)
