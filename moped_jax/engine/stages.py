@@ -107,11 +107,13 @@ class OneGaussian(NamedTuple):
     rivals: tuple[int, ...] = 2, 15
     """Further starts: for every row, and then where their climbs disagree."""
     steps: int = 40
-    blocks: tuple[int, ...] = 1, 4, 16
+    blocks: tuple[int, ...] = 1, 4, 12, 32
     """Of ``points``, for each attempt at a row."""
-    points: int = 128
+    points: int = 64
     bend: float = 0.25
     """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
+    slight: float = 0.1
+    """One block serves only where it scatters less than this."""
     aim: float = 0.6
     """Of the tolerance. A batch is judged by its typical error too."""
     compact: float = 1e6

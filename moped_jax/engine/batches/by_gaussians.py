@@ -59,16 +59,17 @@ class ByGaussians:
             )
             arrays = fits, observed[active], indices[active].astype(np.uint32)
             found, lost, beyond = map_chunks(step, arrays, size, own.tracker("one Gaussian"))
-            log_evidence, error, _ = found.tally.figures()
+            log_evidence, drawn_error, _ = found.tally.figures()
             # The more a posterior bends, the more of it lies in tails that few draws reach.
             unseen = _IN_THE_TAILS * found.bend**2
-            error = np.sqrt(error**2 + unseen**2 + self._pilots.prior.error**2)
+            error = np.sqrt(drawn_error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.log_integral[active], rows.error[active] = log_evidence, error
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
             rows.fit_variance[active] = found.fit_variance
             unsearched.fits[active] = found.draws[:, 0]
             rows.set_losses(lost, active)
-            done = found.tally.meets(aim)
+            is_slight = (found.bend < ONE_GAUSSIAN.slight) & (drawn_error <= aim)
+            done = is_slight if blocks == 1 else found.tally.meets(aim)
             is_gaussian = (found.bend < ONE_GAUSSIAN.bend) & (unseen < aim) & ~beyond
             pending[active[done & is_gaussian]] = False
             fits, active = take(fits, is_gaussian & ~done), active[is_gaussian & ~done]

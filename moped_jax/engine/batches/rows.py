@@ -18,6 +18,7 @@ from moped_jax.engine.evaluator import HostEvaluator
 from moped_jax.engine.stages import BANKS, BATCHES, PILOTS
 from moped_jax.engine.target import Evidence, Target
 from moped_jax.engine.walk import Itinerary
+from moped_jax.priors.normal import squared_length
 
 Losses = Callable[[Array], Array]
 """A pytree that gives, at each position, the chi-squared that the summaries lose and that which
@@ -113,14 +114,15 @@ def row_figures(
 def choose_pilots(observed: np.ndarray) -> np.ndarray:
     """Indices of ``PILOTS`` rows: a central one, then outlying ones, then a spread of all."""
     spread = np.linspace(0, len(observed) - 1, min(len(observed), 4096)).astype(int)
-    rows = np.nan_to_num(observed[spread], posinf=0, neginf=0)  # scores hold ln L itself
-    rows = rows - rows.mean(0)
-    rows = rows / np.maximum(rows.std(0), 1)
-    squares = np.sum(rows**2, 1)
+    rows = observed[spread]
+    rows[~np.isfinite(rows)] = 0  # scores hold ln L itself
+    rows -= rows.mean(0)
+    rows /= np.maximum(np.sqrt(np.einsum("rn,rn->n", rows, rows) / len(rows)), 1)
+    squares = squared_length(rows := rows.astype(np.float32))
     chosen = [np.argmin(squares)]
     distance = np.full(len(rows), np.inf)
     for _ in range(PILOTS // 8 - 1):
-        gaps = squares + squares[chosen[-1]] - 2 * rows @ rows[chosen[-1]]
+        gaps = squares + squares[chosen[-1]] - rows @ (2 * rows[chosen[-1]])
         distance = np.minimum(distance, gaps)
         chosen.append(np.argmax(distance))
     even = np.linspace(0, len(observed) - 1, PILOTS - len(chosen)).astype(int)
