@@ -112,8 +112,8 @@ class OneGaussian(NamedTuple):
     points: int = 64
     bend: float = 0.25
     """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
-    slight: float = 0.1
-    """One block serves only where it scatters less than this."""
+    scatter: tuple[float, float] = 0.1, 0.6
+    """The most for its ratio to the density of the draws: if one block is to serve, and at all."""
     aim: float = 0.6
     """Of the tolerance. A batch is judged by its typical error too."""
     compact: float = 1e6

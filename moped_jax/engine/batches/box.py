@@ -85,8 +85,9 @@ class CutGaussian(NamedTuple):
         order = jnp.argsort(jnp.where(box.has_edge, room, jnp.inf))
         return CutGaussian(order, centre[order], precision_root(covariance[order][:, order]))
 
-    def carry(self, box: Box, normals: Array) -> tuple[Array, Array]:
-        """Points x for standard normals ``(d, m)``, and ln of their density over the normals'."""
+    def carry(self, box: Box, normals: Array) -> tuple[Array, Array, Array]:
+        """Points x for standard normals ``(d, m)``, ln of their density over the normals', and the
+        Gaussian's own ln density there but for a constant. They differ where several edges cut."""
         has_edge = box.has_edge[self.order]
 
         def step(moves: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -104,4 +105,4 @@ class CutGaussian(NamedTuple):
         moves, log_densities = jax.lax.scan(step, jnp.zeros_like(normals), rows)
         back = jnp.argsort(self.order)
         log_ratio = log_densities.sum(0) - jnp.log(jnp.diagonal(self.factor)).sum()
-        return self.centre[back] + moves.T @ self.factor[back].T, log_ratio
+        return self.centre[back] + moves.T @ self.factor[back].T, log_ratio, -(moves**2).sum(0) / 2

@@ -51,6 +51,7 @@ class ByGaussians:
         unsearched = Unsearched.none(count, self._pilots.dimension)
         (fits, active), rows.status[:] = self._fit(observed), 0
         size = _chunk_size(ONE_GAUSSIAN.points * self._pilots.footprint)
+        variances, drawn = np.zeros((count, 2)), 0
         for dice, blocks in zip(self._dice[1:], ONE_GAUSSIAN.blocks, strict=True):
             if not len(active):
                 break
@@ -59,20 +60,26 @@ class ByGaussians:
             )
             arrays = fits, observed[active], indices[active].astype(np.uint32)
             found, lost, beyond = map_chunks(step, arrays, size, own.tracker("one Gaussian"))
-            log_evidence, drawn_error, _ = found.tally.figures()
+            log_evidence, error, _ = found.tally.figures()
+            # A heavy weight is not forgotten because the next attempt met none.
+            variances[active], drawn = variances[active] + blocks * found.variances, drawn + blocks
+            scatter, bend = np.sqrt(variances[active].T / drawn)
             # The more a posterior bends, the more of it lies in tails that few draws reach.
-            unseen = _IN_THE_TAILS * found.bend**2
-            error = np.sqrt(drawn_error**2 + unseen**2 + self._pilots.prior.error**2)
-            rows.log_integral[active], rows.error[active] = log_evidence, error
+            unseen = _IN_THE_TAILS * bend**2
+            rows.log_integral[active] = log_evidence
+            rows.error[active] = np.sqrt(error**2 + unseen**2 + self._pilots.prior.error**2)
             rows.mean_log_likelihood[active] = found.mean_log_likelihood
             rows.fit_variance[active] = found.fit_variance
             unsearched.fits[active] = found.draws[:, 0]
             rows.set_losses(lost, active)
-            is_slight = (found.bend < ONE_GAUSSIAN.slight) & (drawn_error <= aim)
-            done = is_slight if blocks == 1 else found.tally.meets(aim)
-            is_gaussian = (found.bend < ONE_GAUSSIAN.bend) & (unseen < aim) & ~beyond
-            pending[active[done & is_gaussian]] = False
-            fits, active = take(fits, is_gaussian & ~done), active[is_gaussian & ~done]
+            goes_on = (scatter < ONE_GAUSSIAN.scatter[1]) & ~beyond
+            if drawn == 1:
+                done = goes_on & (scatter < ONE_GAUSSIAN.scatter[0]) & (error + unseen <= aim)
+            else:
+                goes_on &= (bend < ONE_GAUSSIAN.bend) & (unseen < aim)
+                done = goes_on & found.tally.meets(aim)
+            pending[active[done]] = False
+            fits, active = take(fits, goes_on & ~done), active[goes_on & ~done]
         return dataclasses.replace(rows, unsearched=unsearched), pending
 
     @functools.cached_property

@@ -74,8 +74,8 @@ class Starts(NamedTuple):
 
 class Weighed(NamedTuple):
     tally: Tally
-    bend: Array
-    """The scatter of the posterior's ratio to the Gaussian, under that Gaussian."""
+    variances: Array
+    """Of the posterior's ratio to the density that drew the points, and to the Gaussian itself."""
     mean_log_likelihood: Array
     fit_variance: Array
     draws: Array
@@ -202,28 +202,30 @@ def sample_peaks(
 
         def add(block: Array, state: tuple) -> tuple:
             tally, sums, draws = state
-            positions, values, log_weights, control = _weigh(
+            positions, values, log_weights, control, exact = _weigh(
                 target, box, gaussian, own.child(block)
             )
             level = jax.nn.logsumexp(log_weights) - jnp.log(control.sum())
             weights = jnp.exp(log_weights - level)
             # The control has a mean of one, so taking it off leaves only the scatter of the bend.
             tally = tally.plus(Tally.of(jnp.log(jnp.maximum(weights - control + 1, 0)) + level))
-            ratios = jnp.sum(weights**2 / jnp.maximum(control, _LEAST_CONTROL))
+            both = control, jax.nn.softmax(exact) * control.sum()
+            ratios = [jnp.sum(weights**2 / jnp.maximum(own, _LEAST_CONTROL)) for own in both]
             value = weights @ jnp.where(weights > 0, values, 0)
             spread = weights @ jnp.where(weights > 0, values - value / control.sum(), 0) ** 2
             draws = jnp.where(block == 0, positions[evenly_by_weight(log_weights, _DRAWS)], draws)
-            return tally, sums + jnp.stack([ratios, value, spread]) / control.sum() / blocks, draws
+            return tally, sums + jnp.stack([*ratios, value, spread]) / control.sum() / blocks, draws
 
-        start = Tally.empty(jnp), jnp.zeros(3), jnp.zeros((_DRAWS, pilots.dimension))
-        tally, (ratios, value, spread), draws = jax.lax.fori_loop(0, blocks, add, start)
-        return Weighed(tally, jnp.sqrt(jnp.maximum(ratios - 1, 0)), value, spread, draws)
+        start = Tally.empty(jnp), jnp.zeros(4), jnp.zeros((_DRAWS, pilots.dimension))
+        tally, sums, draws = jax.lax.fori_loop(0, blocks, add, start)
+        return Weighed(tally, jnp.maximum(sums[:2] - 1, 0), sums[2], sums[3], draws)
 
     return jax.vmap(one)(gaussians, observed, indices)
 
 
 def _weigh(target: Target, box: Box, gaussian: CutGaussian, dice: Dice) -> tuple[Array, ...]:
-    """A block's positions, ln L and ln weights, and the weights that an exact Gaussian would have.
+    """A block's positions, ln L and ln weights. Then the weights of the density that drew them, had
+    it a normal's tails, and the ln weights of the cut Gaussian.
 
     The points come in pairs, on either side of the peak.
     """
@@ -231,9 +233,10 @@ def _weigh(target: Target, box: Box, gaussian: CutGaussian, dice: Dice) -> tuple
     half = computed_once(stretch(half))
     normals = jnp.concatenate([half, -half], 1).reshape(-1, target.dimension)
     log_shape = stretched_log_density(jnp.sum(normals**2, 1), target.dimension)
-    x, log_ratio = gaussian.carry(box, normals.T)
+    x, log_ratio, log_gaussian = gaussian.carry(box, normals.T)
     positions = box.z(x)
     values = target.map(target.log_likelihood, positions)
     log_weights = values + box.log_prior(x) - log_shape - log_ratio
     log_weights = jnp.where(jnp.abs(normals).max(1) < REACH, log_weights, -jnp.inf)
-    return positions, values, log_weights, jnp.exp(normal_log_density(normals) - log_shape)
+    control = jnp.exp(normal_log_density(normals) - log_shape)
+    return positions, values, log_weights, control, log_gaussian - log_shape - log_ratio

@@ -102,8 +102,9 @@ def test_a_cut_gaussian_has_the_density_that_it_states(centre):
     box = Box(jnp.array([True, False]))
     parabola = Expansion(jnp.array(centre), 0.0, jnp.zeros(2), jnp.linalg.inv(covariance))
     normals = np.random.default_rng(0).normal(size=(2, 20_000))
-    x, log_ratio = CutGaussian.of(box, parabola).carry(box, jnp.asarray(normals))
+    x, log_ratio, own = CutGaussian.of(box, parabola).carry(box, jnp.asarray(normals))
     log_weights = stats.multivariate_normal(centre, covariance).logpdf(x)
+    assert np.ptp(log_weights - own) < 1e-6
     log_weights -= stats.norm.logpdf(normals).sum(0) + np.asarray(log_ratio)
     ends = np.sort(np.sign(centre[0]) * (np.array([0, 1]) - centre[0]) / 0.1)
     mass = special.logsumexp(special.log_ndtr(ends), b=[-1, 1])
