@@ -107,13 +107,16 @@ class OneGaussian(NamedTuple):
     rivals: tuple[int, ...] = 2, 15
     """Further starts: for every row, and then where their climbs disagree."""
     steps: int = 40
-    blocks: tuple[int, ...] = 1, 4, 12, 32
-    """Of ``points``, for each attempt at a row."""
+    blocks: tuple[tuple[int, ...], ...] = (2, 8, 32), (1, 4, 32)
+    """Of ``points``, for each attempt at a row: as a rule, and if the pilots are ``even``."""
+    even: float = 0.025
+    """Then most of their weights scatter by less, times the root of the dimension. In any other
+    model, a single block would too often look even by luck."""
     points: int = 64
     bend: float = 0.25
     """Where the posterior's ratio to the Gaussian scatters more, a ridge may go unseen."""
-    scatter: tuple[float, float] = 0.1, 0.6
-    """The most for its ratio to the density of the draws: if one block is to serve, and at all."""
+    scatter: tuple[float, float] = 0.125, 0.6
+    """The most for the weights themselves: for each block that was drawn, and in any case."""
     aim: float = 0.6
     """Of the tolerance. A batch is judged by its typical error too."""
     compact: float = 1e6

@@ -29,9 +29,9 @@ _IN_THE_TAILS = 0.2
 class ByGaussians:
     def __init__(self, rows: Rows):
         self._rows, self._pilots = rows, rows.pilots
-        self._invalid_share = np.nan
+        self._invalid_share, self._blocks = np.nan, ONE_GAUSSIAN.blocks[0]
         with on_host():
-            self._dice = Dice.of(rows.key, np).split(4 + len(ONE_GAUSSIAN.blocks))[3:]
+            self._dice = Dice.of(rows.key, np).split(4 + len(self._blocks))[3:]
 
     @property
     def serves(self) -> bool:
@@ -40,19 +40,25 @@ class ByGaussians:
     @functools.cached_property
     def share(self) -> float:
         """Of the pilots that it accepts. Zero unless a long search gives those the same ln Z."""
-        share, self._invalid_share = share_confirmed(self._rows, self, PILOTS // 4)
+        scatters = np.full(PILOTS // 4, np.inf)
+        trial = functools.partial(self, scatters=scatters)
+        share, self._invalid_share = share_confirmed(self._rows, trial, len(scatters))
+        if np.mean(scatters < ONE_GAUSSIAN.even * self._pilots.dimension**0.5) >= 3 / 4:
+            self._blocks = ONE_GAUSSIAN.blocks[1]
         return share
 
     @on_host()
-    def __call__(self, observed: np.ndarray, indices: np.ndarray) -> tuple[Estimate, np.ndarray]:
-        """The figures, and which rows they do not serve."""
+    def __call__(
+        self, observed: np.ndarray, indices: np.ndarray, scatters: np.ndarray | None = None
+    ) -> tuple[Estimate, np.ndarray]:
+        """The figures, and which rows they do not serve. It fills in any ``scatters``."""
         own, count, aim = self._rows, len(observed), ONE_GAUSSIAN.aim * self._rows.tolerance
         rows, pending = blank(count, self._invalid_share, "Importance"), np.ones(count, bool)
         unsearched = Unsearched.none(count, self._pilots.dimension)
         (fits, active), rows.status[:] = self._fit(observed), 0
         size = _chunk_size(ONE_GAUSSIAN.points * self._pilots.footprint)
         variances, drawn = np.zeros((count, 2)), 0
-        for dice, blocks in zip(self._dice[1:], ONE_GAUSSIAN.blocks, strict=True):
+        for dice, blocks in zip(self._dice[1:], self._blocks, strict=True):
             if not len(active):
                 break
             step = functools.partial(
@@ -64,6 +70,8 @@ class ByGaussians:
             # A heavy weight is not forgotten because the next attempt met none.
             variances[active], drawn = variances[active] + blocks * found.variances, drawn + blocks
             scatter, bend = np.sqrt(variances[active].T / drawn)
+            if scatters is not None:
+                scatters[active] = scatter
             # The more a posterior bends, the more of it lies in tails that few draws reach.
             unseen = _IN_THE_TAILS * bend**2
             rows.log_integral[active] = log_evidence
@@ -72,12 +80,10 @@ class ByGaussians:
             rows.fit_variance[active] = found.fit_variance
             unsearched.fits[active] = found.draws[:, 0]
             rows.set_losses(lost, active)
-            goes_on = (scatter < ONE_GAUSSIAN.scatter[1]) & ~beyond
-            if drawn == 1:
-                done = goes_on & (scatter < ONE_GAUSSIAN.scatter[0]) & (error + unseen <= aim)
-            else:
-                goes_on &= (bend < ONE_GAUSSIAN.bend) & (unseen < aim)
-                done = goes_on & found.tally.meets(aim)
+            is_gaussian = (bend < ONE_GAUSSIAN.bend) & (unseen < aim)
+            goes_on = (is_gaussian | (drawn == 1)) & (scatter < ONE_GAUSSIAN.scatter[1]) & ~beyond
+            is_told = scatter < ONE_GAUSSIAN.scatter[0] * drawn
+            done = goes_on & is_gaussian & is_told & (error <= aim)
             pending[active[done]] = False
             fits, active = take(fits, goes_on & ~done), active[goes_on & ~done]
         return dataclasses.replace(rows, unsearched=unsearched), pending
