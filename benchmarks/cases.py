@@ -238,7 +238,7 @@ def sum_of_evidences(method="auto"):
     return Work(lambda key: step(0.0, key)[0][1], peer=peer, floor=floor)
 
 
-def sum_of_decays(as_catalogue=False):
+def sum_of_decays(as_catalogue=False, method="auto"):
     """The same for three parameters. The unit is one evaluation for each of the 200."""
     (models, _, noise), rng = decays(50), np.random.default_rng(0)
     mean, prior = models["plain"].mean, models["plain"].prior
@@ -249,11 +249,13 @@ def sum_of_decays(as_catalogue=False):
         if as_catalogue:
             found = mj.evidence(model, mj.Catalogue(data, noise), key=key)
         else:
-            found = jax.vmap(lambda y: mj.evidence(model, y, noise, key=key))(data)
+            found = jax.vmap(lambda y: mj.evidence(model, y, noise, key=key, method=method))(data)
         return found.log_evidence.sum(), Figures.of(found)
 
     step, inputs = jax.value_and_grad(total, has_aux=True), (models["plain"], data, noise)
-    step, samples = (step, 1024) if as_catalogue else (jax.jit(step), 8192)
+    step, samples = (
+        (step, 1024) if as_catalogue else (jax.jit(step), getattr(method, "samples", 8192))
+    )
     peer, floor = in_likelihoods(*inputs), gradient_at_samples(*inputs, samples)
     return Work(lambda key: step(0.0, key)[0][1], peer=peer, floor=floor)
 
@@ -299,5 +301,6 @@ CASES = {
     "gradient of 200 evidences": sum_of_evidences,
     "the same with 1,024 samples": lambda: sum_of_evidences(mj.Importance(samples=1024)),
     "gradient of 200 evidences of three parameters": sum_of_decays,
+    "those three with 1,024 samples": lambda: sum_of_decays(method=mj.Importance(samples=1024)),
     "the same as a Catalogue, with no jit": lambda: sum_of_decays(as_catalogue=True),
 }

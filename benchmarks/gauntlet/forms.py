@@ -51,9 +51,17 @@ def by_compare(problem, seed):
     return problem and as_runs(compared(problem, seed))[0]
 
 
-def by_evidence(problem, seed):
-    result = mj.evidence(problem.model, problem.data, problem.noise, key=jax.random.key(seed))
+def by_evidence(problem, seed, method="auto"):
+    inputs = problem.model, problem.data, problem.noise
+    result = mj.evidence(*inputs, key=jax.random.key(seed), method=method)
     return as_run(result.log_evidence, result.error, result.reliable, result.status, "evidence")
+
+
+def by_rough_evidence(problem, seed):
+    """The first stage alone, with an eighth of its points. It may flag, but must not be wrong."""
+    if 2 <= problem.parameters <= 4:
+        return by_evidence(problem, seed, mj.Importance(samples=1024))
+    return None
 
 
 def by_traced_evidence(problem, seed):
@@ -185,6 +193,7 @@ def by_derivatives(problem, seed):
 FORMS = {
     "compare": (by_compare, "one data set through mj.compare, the default"),
     "evidence": (by_evidence, "use mj.evidence"),
+    "rough": (by_rough_evidence, "use mj.evidence with 1,024 samples, at two to four parameters"),
     "traced": (by_traced_evidence, "use mj.evidence under vmap"),
     "batch": (in_a_crowd, "pass the seeds as the odd rows of one batch"),
     "catalogue": (by_catalogue, "as an object of a catalogue, if the short stage serves it"),

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from moped_jax.backend.compiling import compiled
+from moped_jax.backend.tracers import is_traced
+from moped_jax.base.chunks import over_rows
 from moped_jax.base.derivatives import value_and_slopes
 from moped_jax.base.inputs import Parameters
 from moped_jax.compression.means import WhitenedMean, projected_mean
@@ -14,6 +17,10 @@ from moped_jax.models.likelihood import GeneralLikelihood, Likelihood, log_norma
 from moped_jax.models.traced import TracedModel
 from moped_jax.noise import Noise
 from moped_jax.noise.base import on_rows
+
+_LARGE = 2**22
+_UNSEEN = 1e-6
+"""In sigma: the most that rounding may move a summary, were every term to err the same way."""
 
 
 class View(eqx.Module):
@@ -24,6 +31,10 @@ class View(eqx.Module):
 
     @abc.abstractmethod
     def observe(self, data: Array) -> Array: ...
+
+    def observe_rows(self, data: Array) -> Array:
+        """The same for one data set, or for one in each row."""
+        return over_rows(self.observe, data)
 
     @abc.abstractmethod
     def likelihood(self, name: str, model: TracedModel) -> Likelihood: ...
@@ -97,6 +108,14 @@ class Projection(View):
     def observe(self, data: Array) -> Array:
         return self.weights @ (data - self.origin)
 
+    def observe_rows(self, data: Array) -> Array:
+        """To take the origin from a large batch first would be most of the time."""
+        if data.size > _LARGE and not is_traced((self, data)):
+            terms = abs(np.asarray(self.weights)) @ abs(np.asarray(self.origin))
+            if np.finfo(data.dtype).eps * terms.max(initial=0) * len(self.origin) < _UNSEEN:
+                return _projected(self.weights, self.origin, data)
+        return super().observe_rows(data)
+
     def likelihood(self, name: str, model: TracedModel) -> Likelihood:
         return projected_mean(model, self.weights, self.origin, self.noise, self.simulations)
 
@@ -126,3 +145,8 @@ class Projection(View):
     def constant(self, data: Array) -> Array:
         assert self.noise is not None
         return log_normaliser(self.noise) - 0.5 * self.discarded(data)
+
+
+@compiled
+def _projected(weights: Array, origin: Array, data: Array) -> Array:
+    return data @ weights.T - weights @ origin

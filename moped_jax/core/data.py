@@ -63,7 +63,7 @@ class Data(abc.ABC):
     def seen(self, rows: np.ndarray, view: View, other: View) -> np.ndarray:
         """What another view sees of these rows. Noise that ``view`` discards may be left out."""
         if 2 * len(rows) > len(self.values):  # one pass over them all is then the quicker
-            return np.asarray(over_rows(other.observe, self.values))[rows]
+            return np.asarray(other.observe_rows(self.values))[rows]
         step = functools.partial(_observed_rows, other, self.values)
         return map_chunks(step, (rows,), min(256, room_for(self.points)))
 
@@ -94,7 +94,7 @@ class FullData(Data):
         return self._values
 
     def observe(self, view: View) -> Array:
-        return over_rows(view.observe, self.values)
+        return view.observe_rows(self.values)
 
     def constant(self, view: View) -> Array | None:
         return over_rows(view.constant, self.values) if view.has_constant else None

@@ -124,7 +124,9 @@ class Sums(NamedTuple):
             line = jnp.concatenate([before, logs.mT.reshape(*logs.shape[:-2], -1)], -1)
             each = roughness.log_variance(computed_once(line)) - math.log(COPIES)
             log_squares = jnp.broadcast_to(each[..., None], top.shape)
-        usual = finite_or(logs[..., copies, (2 * copies + 1) * logs.shape[-1] // (2 * COPIES)], level)
+        usual = finite_or(
+            logs[..., copies, (2 * copies + 1) * logs.shape[-1] // (2 * COPIES)], level
+        )
         shape = shape_at(copies * logs.shape[-1] + best[..., 0])
         return Sums(log_sum, log_squares, top, logs[..., -1], usual, value + luck, place, shape)
 
