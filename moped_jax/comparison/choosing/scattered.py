@@ -32,15 +32,15 @@ def for_a_grid(problem: Problem, settings: Settings) -> Summaries | None:
         return None
     full = Summaries.full(problem, "no small set of summaries holds a signal at any place", True)
 
-    integration, first = Integration(full, settings), problem.data.row(0).observe(full.view)
-    alone = integration.adapted_to(np.asarray(first)[None])
-    if not any(alone[name].grid.is_rugged for name in bending):
+    integration = Integration(full, settings)
+    few = integration.adapted_to(np.asarray(_sample(problem, PILOTS).observe(full.view)))
+    if not any(few[name].grid.is_rugged for name in bending):
         return None
     count = np.clip(len(problem.data.values), PILOTS, _SAMPLED_ROWS)
     observed = np.asarray(_sample(problem, count).observe(full.view))
     chosen = integration.adapted_to(observed[choose_pilots(observed)])
     for name in bending:  # which is of the model alone
-        chosen[name].grid.is_rugged = alone[name].grid.is_rugged
+        chosen[name].grid.is_rugged = few[name].grid.is_rugged
     is_best = any(chosen[name].grid.is_best for name in bending)
     return dataclasses.replace(full, batches=chosen) if is_best else None
 

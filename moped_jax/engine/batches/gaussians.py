@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from moped_jax.backend.compiling import compiled
 from moped_jax.backend.programs.sines import with_quick_sines
+from moped_jax.base.qmc import unit_points
 from moped_jax.engine.arrays import (
     computed_once,
     evenly_by_weight,
@@ -203,7 +205,7 @@ def sample_peaks(
         def add(block: Array, state: tuple) -> tuple:
             tally, sums, draws = state
             positions, values, log_weights, control, exact = _weigh(
-                target, box, gaussian, own.child(block)
+                target, box, gaussian, own, block
             )
             level = jax.nn.logsumexp(log_weights) - jnp.log(control.sum())
             weights = jnp.exp(log_weights - level)
@@ -223,14 +225,18 @@ def sample_peaks(
     return jax.vmap(one)(gaussians, observed, indices)
 
 
-def _weigh(target: Target, box: Box, gaussian: CutGaussian, dice: Dice) -> tuple[Array, ...]:
+def _weigh(
+    target: Target, box: Box, gaussian: CutGaussian, dice: Dice, block: Array
+) -> tuple[Array, ...]:
     """A block's positions, ln L and ln weights. Then the weights of the density that drew them, had
     it a normal's tails, and the ln weights of the cut Gaussian.
 
-    The points come in pairs, on either side of the peak.
+    The points come in pairs, on either side of the peak. Each replicate's blocks fill the gaps of
+    its earlier ones.
     """
-    half = dice.normal(REPLICATES, ONE_GAUSSIAN.points // REPLICATES // 2, target.dimension)
-    half = computed_once(stretch(half))
+    shifts, most = dice.bits(REPLICATES, target.dimension), int(np.max(ONE_GAUSSIAN.blocks))
+    cube = unit_points(shifts, ONE_GAUSSIAN.points // REPLICATES // 2, block, most)
+    half = computed_once(stretch(normal_quantile(cube)))
     normals = jnp.concatenate([half, -half], 1).reshape(-1, target.dimension)
     log_shape = stretched_log_density(jnp.sum(normals**2, 1), target.dimension)
     x, log_ratio, log_gaussian = gaussian.carry(box, normals.T)

@@ -99,19 +99,20 @@ class Sums(NamedTuple):
     """On an even lattice, those of the part of the weights that is rough."""
     log_largest: Any
     last: Any
+    """The ln weight of the last point."""
     mean: Any
     """Of some of the ln weights that are finite."""
     score: Any
     place: Any
-    shape: Any
-    """Those three are of one point that is drawn by weight. The last is that of ln L in the linear
-    parameters there: a row for the gradient, and then the precision."""
+    terms: Any
+    """Those three are of one point that is drawn by weight. The terms are those of ln L in the
+    linear parameters there: a row for the gradient, and then the precision."""
 
     @staticmethod
-    def of(logs: Array, luck: Array, places: Array, before: Any, shape_at: Callable) -> "Sums":
+    def of(logs: Array, luck: Array, places: Array, before: Any, terms_at: Callable) -> "Sums":
         """Over the last axis, whose length is a power of two. On an even lattice, ``before`` has
         the ln weights that come just before these."""
-        top, copies = logs.max(-1), np.arange(COPIES)
+        top, copies, count = logs.max(-1), np.arange(COPIES), logs.shape[-1]
         level = finite_or(top, 0)
         weights = jnp.exp((logs - level[..., None]).astype(jnp.float32))
         best = place_of_largest(weights * jnp.exp(luck).astype(jnp.float32))[..., None]
@@ -124,11 +125,9 @@ class Sums(NamedTuple):
             line = jnp.concatenate([before, logs.mT.reshape(*logs.shape[:-2], -1)], -1)
             each = roughness.log_variance(computed_once(line)) - math.log(COPIES)
             log_squares = jnp.broadcast_to(each[..., None], top.shape)
-        usual = finite_or(
-            logs[..., copies, (2 * copies + 1) * logs.shape[-1] // (2 * COPIES)], level
-        )
-        shape = shape_at(copies * logs.shape[-1] + best[..., 0])
-        return Sums(log_sum, log_squares, top, logs[..., -1], usual, value + luck, place, shape)
+        usual = logs[..., copies, (2 * copies + 1) * count // (2 * COPIES)]
+        drawn = value + luck, place, terms_at(copies * count + best[..., 0])
+        return Sums(log_sum, log_squares, top, logs[..., -1], finite_or(usual, level), *drawn)
 
     def plus(self, other: "Sums", share: Any) -> "Sums":
         """With a ``share`` of all the points in the other."""
@@ -187,7 +186,7 @@ def sum_lattice(
             logs = linear.integrated(parabola, cube[:, len(linear.others) :]) + log_ratio
             return jnp.where(is_valid, logs, -jnp.inf).reshape(places.shape)
 
-        def shapes(along_slopes: Array, at: Array) -> Array:
+        def terms(along_slopes: Array, at: Array) -> Array:
             gradient = shared.gradient[:, at] + along_slopes.reshape(shared.gradient.shape)[:, at]
             return jnp.concatenate([gradient[None], shared.precision[..., at]]).transpose(2, 0, 1)
 
@@ -197,16 +196,17 @@ def sum_lattice(
             # Without the barriers, each later step would work out the whole table again.
             matches = computed_once([own(rows) for own in products])
             table = computed_once(jax.vmap(jax.vmap(of_row))(rows, *matches))
-            shape_at = functools.partial(jax.vmap(jax.vmap(shapes)), matches[1])
-            own = Sums.of(table, luck, places, old.last if lattice.is_even else None, shape_at)
+            terms_at = functools.partial(jax.vmap(jax.vmap(terms)), matches[1])
+            own = Sums.of(table, luck, places, old.last if lattice.is_even else None, terms_at)
             new = old.plus(own, 1 / (block + 1))
             return jax.tree.map(lambda x, own: x.at[:, tile].set(own), sums, new)
 
         return jax.lax.fori_loop(0, jnp.minimum(tiles, later[0] // _ROWS + 1), add_tile, sums)
 
     none = jnp.full((*observed.shape[:3], COPIES), -jnp.inf, observed.dtype)
-    shape = jnp.zeros((*none.shape, len(linear.axes) + 1, len(linear.axes)), none.dtype)
-    sums = Sums(*[none] * 4, jnp.zeros_like(none), none, jnp.zeros(none.shape, np.uint32), shape)
+    zero, count = jnp.zeros_like(none), len(linear.axes)
+    flat = jnp.zeros((*none.shape, count + 1, count), none.dtype)
+    sums = Sums(none, none, none, none, zero, none, zero.astype(np.uint32), flat)
     sums = jax.lax.fori_loop(0, (size // each).astype(int), add_block, sums)
     return jax.tree.map(lambda x: x.reshape(len(later), *x.shape[3:]), sums)
 
@@ -239,7 +239,7 @@ def confirm_rows(
         target, cube = dataclasses.replace(pilots, observed=row), lattice.cube(own.place[:, None])
         model, (positions, log_ratio) = Evaluator(target), lattice.positions(cube)
         is_far = jnp.any(~lattice.is_bounded & (abs(cube[:, : len(others)] - 0.5) > 0.4), 1)
-        parabola = Parabola(jnp.zeros(COPIES), own.shape[:, 0].T, own.shape[:, 1:].T)
+        parabola = Parabola(jnp.zeros(COPIES), own.terms[:, 0].T, own.terms[:, 1:].T)
         positions, log_factor, _ = linear.drawn(model, positions, cube[:, len(others) :], parabola)
         due = own.score - lattice.luck(own.place[:, None])[:, 0]
         values = model.log_likelihood(positions)

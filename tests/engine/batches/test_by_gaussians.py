@@ -18,6 +18,7 @@ from moped_jax.engine.batches.box import Box, CutGaussian
 from moped_jax.engine.batches.by_gaussians import ByGaussians
 from moped_jax.engine.batches.rows import choose_pilots, lie_apart
 from moped_jax.engine.climbing import Expansion
+from moped_jax.engine.stages import ONE_GAUSSIAN
 
 TIMES, KEY = np.linspace(0, 1, 40), jax.random.key(0)
 
@@ -85,6 +86,29 @@ def test_no_row_that_it_accepts_is_wrong(mix, bounds, served):
     values, errors, pending = quick_path(model, rows)
     assert np.mean(~pending) >= served
     assert np.all(np.abs(values - truths)[~pending] < np.maximum(5 * errors[~pending], 0.01))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("loudness", "points"), [(200, 64), (3, 128)])
+def test_fewer_points_are_drawn_only_for_a_model_whose_posteriors_are_gaussian(loudness, points):
+    model, rows, _ = drawn([loudness, 0, 0, 0], [(1, 3), (0, 2)], order=2)
+    problem = as_problem(model, rows, NOISE)
+    way = one_gaussian(problem, np.asarray(problem.data.observe(problem.full_view())))
+    assert way.serves and way._blocks[0] * ONE_GAUSSIAN.points == points
+
+
+@pytest.mark.slow
+def test_a_gaussian_that_two_edges_cut_is_not_taken_for_a_bent_one():
+    design = 20 * np.stack([np.ones(40), TIMES - 0.3])
+    rows = np.random.default_rng(0).normal(size=(200, 40))  # whose truth is in a corner
+    model = mj.Model(lambda p: p["x"] @ design, {"x": dist.Uniform(np.zeros(2), np.ones(2))})
+    nodes, weights = special.roots_legendre(100)
+    means = 0.1 * (np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2) + 1) @ design
+    logits = rows @ means.T - np.sum(means**2, 1) / 2
+    truths = special.logsumexp(logits, 1, np.outer(weights, weights).ravel() * 0.1**2)
+    values, errors, pending = quick_path(model, rows)
+    misses = values - truths - stats.norm.logpdf(rows).sum(1)
+    assert not pending.any() and np.all(abs(misses) < np.maximum(5 * errors, 0.01))
 
 
 def test_a_rows_figures_do_not_depend_on_its_chunk():

@@ -117,6 +117,28 @@ def line_that_is_nan_in_a_part():
     return model, data, averaged(gains, data) + np.log(0.8)
 
 
+def scaled_shapes(shape):
+    """With a normal amplitude, from invisible to loud, and one parameter between 0 and 1."""
+    data = noisy(np.geomspace(0.2, 30, ROWS)[:, None] * shape(drawn(0, 1), np))
+    prior = {"a": dist.Normal(0, 10), "u": dist.Uniform(0, 1)}
+    shapes = shape(midpoints(0, 1, 100_000), np)
+    precision = np.sum(shapes**2, 1) + 0.01
+    gains = (data @ shapes.T) ** 2 / (2 * precision) - np.log(100 * precision) / 2
+    return mj.Model(lambda p: p["a"] * shape(p["u"], jnp), prior), data, averaged(gains, data)
+
+
+def each_peak_has_a_far_narrower_twin():
+    return scaled_shapes(lambda u, xp: wave(12 * xp.minimum(u / 0.96, (1 - u) / 0.04), 0, xp))
+
+
+def peaks_in_time_with_the_grid():
+    return scaled_shapes(lambda u, xp: wave(3, 2 * np.pi * 128 * u, xp))
+
+
+def box_with_sharp_edges():
+    return scaled_shapes(lambda u, xp: 1.0 * (abs(TIMES - u) < 0.03))
+
+
 @pytest.fixture
 def searched(monkeypatch):
     """The rows that went on to a search of their own."""
@@ -148,6 +170,9 @@ def assert_right(result, truth, truth_error=3e-4):
                 narrow_line,
                 tone_with_a_phase,
                 fixed_line_far_in_a_normal_prior,
+                each_peak_has_a_far_narrower_twin,
+                peaks_in_time_with_the_grid,
+                box_with_sharp_edges,
             )
         ),
         pytest.param(tone_from_invisible_to_loud, marks=LONG),
@@ -252,7 +277,7 @@ def test_a_posterior_next_to_the_bound_of_a_far_too_wide_prior_is_not_passed_ove
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_rows_that_run_out_of_time_keep_their_rough_figures_and_are_flagged():
-    model, data, truth = weak_line(noisy(6 * line(drawn(0, 99))))
+    model, data, truth = box_with_sharp_edges()
     with pytest.warns(mj.ReliabilityWarning, match="max_seconds"):
         result = mj.compare(model, data, NOISE, key=KEY, tolerance=5e-4, max_seconds=1e-6)
     is_late = result.status["model"] & mj.Status.OUT_OF_TIME > 0
