@@ -120,7 +120,7 @@ class ByGrid:
             size *= 2
         step = functools.partial(confirm_rows, self._pilots, self._lattice, rows.losses)
         arrays = jax.tree.map(in_working_precision, (sums, figures, observed))
-        found = map_chunks(step, arrays, min(256, room_for(COPIES * self._pilots.footprint)))
+        found = map_chunks(step, arrays, min(128, room_for(COPIES * self._pilots.footprint)))
         estimate = rows.estimate(found, len(observed), "Importance")
         estimate = dataclasses.replace(estimate, invalid_share=self._invalid_share)
         return estimate, ~(estimate.error <= GRID.aim[1] * rows.tolerance) | (estimate.status != 0)
