@@ -12,6 +12,9 @@ _UNSURE_EDGE = 0.25
 """The error in ln Z for each share of the posterior between calls that work and calls that fail."""
 _MOST_CREDIT = 0.25
 """However well the checks go, a stated error is not scaled by less."""
+_LEAST_ERROR = 1e-3
+"""In sigma. Smaller errors hold so much rounding that another machine would pick other draws by
+them, and so find none of its checks in a cache."""
 _NO_WEIGHT = 1e5
 
 
@@ -33,7 +36,7 @@ class Check:
             self._drawn_by = self.draws.log_likelihood + shift
             self._expected = np.where(margins > 0, np.exp(emulated - self._drawn_by), 0)
         errors = np.maximum(np.diagonal(learner.covariance(self.draws)), 0)
-        errors = np.sqrt(errors + learner.scatter(self.draws) + 1e-30)
+        errors = np.maximum(np.sqrt(errors + learner.scatter(self.draws)), _LEAST_ERROR)
         chances = 0.5 + 0.5 * errors / errors.mean()
         self._discounts = 1 / chances
         self._picks = _evenly(self.draws.positions, chances, learner.rng)

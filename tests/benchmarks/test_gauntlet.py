@@ -101,6 +101,7 @@ SLICE = [
     ("compare", "spike-2", 1),
     ("compare", "inexact_cache-digits", 1),
     ("evidence", "heavy_tails-lighthouse", 4),
+    ("rough", "nan_region", 2),
     ("traced", "heavy_tails-lighthouse", 2),
     ("batch", "rare_source-bright", 6),
     ("derivatives", "cut_by_a_bound", 4),
