@@ -90,7 +90,7 @@ def refine_for_batch(
 
     for _ in range(_ROUNDS):
         summaries = with_residual(problem, compression, centre)
-        observed = np.asarray(over_rows(summaries.view.observe, pilots))
+        observed = np.asarray(summaries.view.observe_rows(pilots))
         missed = [np.zeros((1, len(centre)))]
         batches = Integration(summaries, settings).adapted_to(observed)
         for name in bending:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from moped_jax.backend.arithmetic import own_arithmetic
-from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.findings import Findings
 from moped_jax.comparison.fit_records import BestFit, Curves, Picture
 from moped_jax.comparison.fits import finding
@@ -112,7 +111,7 @@ def _blocks(problem: Problem) -> Iterator[np.ndarray]:
         raise ValueError("The best fits of a batch need its `noise`.")
     values, view = problem.data.values, problem.full_view()
     for start in range(0, len(values), finding.BLOCK):
-        yield np.asarray(over_rows(view.observe, values[start : start + finding.BLOCK]))
+        yield np.asarray(view.observe_rows(values[start : start + finding.BLOCK]))
 
 
 def _shaped(fit: BestFit, shape: tuple[int, ...]) -> BestFit:

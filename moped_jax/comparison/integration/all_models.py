@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from moped_jax.base.chunks import over_rows
 from moped_jax.comparison.integration.methods import (
     compile_for_figures,
     first_estimate,
@@ -147,7 +146,7 @@ class Integration:
             return self.summaries.batches
         if self.summaries.pilots is not None:
             return self.adapted_to(
-                np.asarray(over_rows(self.summaries.view.observe, self.summaries.pilots))
+                np.asarray(self.summaries.view.observe_rows(self.summaries.pilots))
             )
         if self._pilots is None:
             return None

@@ -145,11 +145,11 @@ class ByGrid:
         )
         tally = Tally(points, log_sums, log_sum_exp(sums.log_squares.astype(float)), largest)
         log_evidence, error, effective = tally.figures()
-        is_told = effective >= (COPIES if linear.is_exact else FEWEST_EFFECTIVE)
-        error = np.where(is_told, error, np.inf)
-        if self._lattice.is_even:
-            error = np.where(effective > 0, effective**-0.5, np.inf)
-        error = np.hypot(error, GRID.least_error)
+        if self._lattice.is_even:  # whose squares are the variance of the sum
+            error, is_told = effective**-0.5, effective > 0
+        else:
+            is_told = effective >= (COPIES if linear.is_exact else FEWEST_EFFECTIVE)
+        error = np.where(is_told, np.hypot(error, GRID.least_error), np.inf)
         drop = log_sums.max(1) - np.median(log_sums, 1)
         factor = np.maximum(2, 2 * drop ** (len(linear.others) / 2))
         aim = GRID.aim[points > 4 * self._least_points] * self._rows.tolerance
